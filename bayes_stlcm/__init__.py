@@ -1,0 +1,1 @@
+"""Space-time cokriging with a linear model of coregionalization."""

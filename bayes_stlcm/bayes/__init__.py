@@ -1,0 +1,1 @@
+"""Priors, the PyMC model and sampling."""

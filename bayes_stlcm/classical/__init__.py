@@ -1,0 +1,1 @@
+"""Sample variograms and the deterministic fitting procedures."""

@@ -1,0 +1,1 @@
+"""Marginals, basics, mixing densities, the LCM and model files."""

@@ -1,0 +1,205 @@
+"""Basic space-time structures: what they share, and the generalized product–sum."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from bayes_stlcm.covariance.arrays import Value, is_symbolic, require_positive
+from bayes_stlcm.covariance.marginals import CONSTANT, Cosine, Marginal, Ranged, Structure
+from bayes_stlcm.errors import InputError
+
+ROUNDING = 1e-9
+
+
+class Reach(NamedTuple):
+    """The longest lags in use, over which a quadrature must hold."""
+
+    space: float
+    time: float
+
+
+class Part(NamedTuple):
+    """weight · ρs(h) · ρt(u), belonging to a basic's k1, k2 or k3 term (``term`` 0, 1 or 2)."""
+
+    term: int
+    weight: Value
+    space: Marginal
+    time: Marginal
+
+
+def coefficients_from_sills(space: float, time: float, total: float) -> tuple[float, float, float]:
+    """(k1, k2, k3) = (S + T − G, G − T, G − S) from the spatial, temporal and global sills."""
+    for name, sill in (("spatial", space), ("temporal", time), ("global", total)):
+        require_positive(f"The {name} sill", sill)
+    top = max(space, time)
+    if not top * (1 - ROUNDING) <= total < space + time:
+        raise _inadmissible(space, time, (space + time - total) / space / time)
+    return space + time - total, max(total - time, 0.0), max(total - space, 0.0)
+
+
+def coefficients_from_K(space: float, time: float, K: float) -> tuple[float, float, float]:
+    """(k1, k2, k3) from the marginal sills and K = k1 / (S · T)."""
+    if not 0 < K <= (1 + ROUNDING) / max(space, time):
+        raise _inadmissible(space, time, K)
+    k1 = K * space * time
+    return k1, max(space - k1, 0.0), max(time - k1, 0.0)
+
+
+def _inadmissible(space: float, time: float, K: float) -> InputError:
+    top = max(space, time)
+    return InputError(
+        f"The basic is not admissible: K = {K:.6g}, but its sills (space {space:.6g}, time {time:.6g}) allow "
+        f"0 < K ≤ {1 / top:.6g}. Give a global sill of at least {top:.6g} and below {space + time:.6g}."
+    )
+
+
+class Basic:
+    """C(h, u) = k1 · ρ(h, u) + k2 · ρ(h, 0) + k3 · ρ(0, u), for a correlation ρ that the subclass gives."""
+
+    k: Any
+    kind: ClassVar[str]
+    separable: ClassVar[bool] = True  # whether ``parts`` exists
+
+    def _check_coefficients(self) -> None:
+        if is_symbolic(*self.k):
+            return
+        k = tuple(float(value) for value in self.k)
+        if len(k) != 3 or not (np.isfinite(k).all() and k[0] > 0 and min(k) >= 0):
+            raise InputError(f"The basic is not admissible: k = {k}. Give k1 > 0, k2 ≥ 0 and k3 ≥ 0.")
+        object.__setattr__(self, "k", k)
+
+    @property
+    def space_sill(self) -> Value:
+        """S = k1 + k2."""
+        return self.k[0] + self.k[1]
+
+    @property
+    def time_sill(self) -> Value:
+        """T = k1 + k3."""
+        return self.k[0] + self.k[2]
+
+    @property
+    def global_sill(self) -> Value:
+        """G = k1 + k2 + k3."""
+        return self.k[0] + self.k[1] + self.k[2]
+
+    @property
+    def K(self) -> Value:
+        """K = k1 / (S · T)."""
+        return self.k[0] / self.space_sill / self.time_sill
+
+    @property
+    def K_max(self) -> float:
+        """The bound 1 / max(S, T) on K."""
+        return 1 / max(self.space_sill, self.time_sill)
+
+    @property
+    def planar(self) -> bool:
+        """Whether the basic is a covariance in the plane, not on a line alone."""
+        return True
+
+    @property
+    def periods(self) -> tuple[Value, ...]:
+        """The periods of its undamped cycles in time."""
+        return ()
+
+    def joint(self, dx: Value, dy: Value, u: Value) -> Value:
+        """ρ(h, u) at lags that broadcast together."""
+        raise NotImplementedError
+
+    def components(self, dx: Value, dy: Value, u: Value) -> tuple[Value, Value, Value]:
+        """The k1, k2 and k3 terms of the covariance."""
+        zero = np.zeros(())
+        k1, k2, k3 = self.k
+        return k1 * self.joint(dx, dy, u), k2 * self.joint(dx, dy, zero), k3 * self.joint(zero, zero, u)
+
+    def parts(self, reach: Reach) -> list[Part]:
+        """The basic as a sum of separable parts."""
+        raise NotImplementedError
+
+    def stretched(self, space: float, time: float) -> Self:
+        """The same basic after lags in space and time are multiplied by these factors."""
+        raise NotImplementedError
+
+    def _sills(self) -> str:
+        return (
+            f"sills: space {self.space_sill:.4g}, time {self.time_sill:.4g}, global {self.global_sill:.4g}; "
+            f"K = {self.K:.4g} (at most {self.K_max:.4g})"
+        )
+
+
+@dataclass(frozen=True, init=False)
+class ProductSum(Basic):
+    """γ = γs + γt − K · γs · γt (De Iaco, Myers and Posa 2003, Mathematical Geology, eq. 2).
+
+    Parameters
+    ----------
+    space, time : Structure or Marginal
+        The marginal variograms, with their sills S and T.
+    K : float, optional
+        Admissible if 0 < K ≤ 1 / max(S, T).
+    global_sill : float, optional
+        G, with max(S, T) ≤ G < S + T.
+    k : (k1, k2, k3), optional
+        The covariance is k1 ρs ρt + k2 ρs + k3 ρt. The marginals are rescaled to S = k1 + k2 and
+        T = k1 + k3. (1, 0, 0) is the product model.
+
+    Give exactly one of ``K``, ``global_sill`` and ``k``.
+    """
+
+    space: Marginal
+    time: Marginal
+    k: Any
+    kind = "product-sum"
+
+    def __init__(
+        self,
+        space: Structure | Marginal,
+        time: Structure | Marginal,
+        *,
+        K: float | None = None,
+        global_sill: float | None = None,
+        k: Any = None,
+    ) -> None:
+        space, time = Marginal.of(space), Marginal.of(time)
+        if sum(given is not None for given in (K, global_sill, k)) != 1:
+            raise InputError("A product–sum basic needs exactly one of K, global_sill and k.")
+        if any(isinstance(s, Ranged) and not s.isotropic for s in time.structures):
+            raise InputError(
+                "A temporal marginal has an anisotropy ratio. Give ratio and angle in space only."
+            )
+        if K is not None:
+            k = coefficients_from_K(space.sill, time.sill, K)
+        elif global_sill is not None:
+            k = coefficients_from_sills(space.sill, time.sill, global_sill)
+        object.__setattr__(self, "k", k)
+        self._check_coefficients()
+        for name, marginal, sill in (("space", space, self.space_sill), ("time", time, self.time_sill)):
+            keep = is_symbolic(sill, marginal.sill) or abs(marginal.sill / sill - 1) < 1e-12
+            object.__setattr__(self, name, marginal if keep else marginal.with_sill(sill))
+
+    @property
+    def planar(self) -> bool:
+        return all(s.planar for s in self.space.structures)
+
+    @property
+    def periods(self) -> tuple[Value, ...]:
+        return tuple(s.period for s in self.time.structures if isinstance(s, Cosine))
+
+    def joint(self, dx: Value, dy: Value, u: Value) -> Value:
+        return self.space.correlation(dx, dy) * self.time.correlation(u)
+
+    def components(self, dx: Value, dy: Value, u: Value) -> tuple[Value, Value, Value]:
+        space, time = self.space.correlation(dx, dy), self.time.correlation(u)
+        return self.k[0] * space * time, self.k[1] * space, self.k[2] * time
+
+    def parts(self, reach: Reach) -> list[Part]:
+        factors = (self.space, self.time), (self.space, CONSTANT), (CONSTANT, self.time)
+        return [Part(i, self.k[i], *factors[i]) for i in range(3) if is_symbolic(self.k[i]) or self.k[i] > 0]
+
+    def stretched(self, space: float, time: float) -> Self:
+        return replace(self, space=self.space.stretched(space), time=self.time.stretched(time))
+
+    def __str__(self) -> str:
+        return f"product–sum\n  space: {self.space}\n  time: {self.time}\n  {self._sills()}"

@@ -1,0 +1,153 @@
+"""Mixing densities φ(a) of integrated basics (De Iaco, Myers and Posa 2002, Mathematical Geology)."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import scipy.stats
+
+from bayes_stlcm.covariance.arrays import Value, is_symbolic, require_positive, require_within
+from bayes_stlcm.errors import InputError
+
+TAIL = 1e-9
+
+
+class Mixing:
+    """A probability measure on a > 0."""
+
+    kind: ClassVar[str]
+
+    @property
+    def distribution(self) -> Any:
+        """φ as a frozen SciPy distribution."""
+        raise NotImplementedError
+
+    def rule(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and positive weights, shape (about n,), of a quadrature that converges as n grows."""
+        # Gauss–Legendre in √a resolves oscillating kernels; panels between quantiles resolve φ.
+        phi = self.distribution
+        tails = np.geomspace(TAIL, 0.1, 9)
+        edges = np.sqrt(np.concatenate([phi.ppf(tails), phi.ppf([0.3, 0.5, 0.7]), phi.isf(tails[::-1])]))
+        x, w = np.polynomial.legendre.leggauss(max(n // 20, 2))
+        root = edges[:-1, None] + np.diff(edges)[:, None] * (x + 1) / 2
+        weights = w * root * phi.pdf(root**2)
+        weights *= (np.diff(phi.cdf(edges**2)) / np.maximum(weights.sum(axis=1), 1e-300))[:, None]
+        keep = (weights > 0) & (root > 0)
+        return root[keep] ** 2, weights[keep] / weights[keep].sum()
+
+
+@dataclass(frozen=True)
+class GammaMixing(Mixing):
+    """φ(a) ∝ aⁿ exp(−βa), of examples 1 and 3; n ≥ 0 and β > 0."""
+
+    n: Value = 0.0
+    beta: Value = 1.0
+    kind = "gamma"
+    exponent: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        require_within("n of the mixing density", self.n, 0)
+        require_positive("beta of the mixing density", self.beta)
+
+    @property
+    def shape(self) -> Value:
+        """The shape of the gamma distribution that a ** exponent has."""
+        return (self.n + 1) / self.exponent
+
+    @property
+    def distribution(self) -> Any:
+        return scipy.stats.gengamma(self.shape, self.exponent, scale=self.beta ** (-1 / self.exponent))
+
+    def log_density(self, a: np.ndarray) -> Value:
+        """log φ(a) up to a constant."""
+        return self.n * np.log(a) - self.beta * a**self.exponent
+
+    def __str__(self) -> str:
+        return f"{self.kind}(n = {self.n:.3g}, β = {self.beta:.3g})"
+
+
+@dataclass(frozen=True)
+class HalfNormalMixing(GammaMixing):
+    """φ(a) ∝ aⁿ exp(−βa²), of examples 2, 4 and 5."""
+
+    kind = "half-normal"
+    exponent = 2
+
+
+@dataclass(frozen=True)
+class GridMixing(Mixing):
+    """φ as ``weights`` on a grid ``a`` of positive values. The weights are scaled to sum to 1."""
+
+    a: Any
+    weights: Any
+    kind = "grid"
+
+    def __post_init__(self) -> None:
+        require_positive("A node a of the mixing density", self.a)
+        object.__setattr__(self, "a", tuple(np.atleast_1d(np.asarray(self.a, dtype=float)).tolist()))
+        if is_symbolic(self.weights):
+            return
+        require_within("A weight of the mixing density", self.weights, 0)
+        weights = np.asarray(self.weights, dtype=float)
+        if weights.shape != (len(self.a),) or weights.sum() <= 0:
+            raise InputError("The mixing grid needs one weight for each a, and at least one above 0.")
+        total = 1.0 if abs(weights.sum() - 1) < 1e-12 else weights.sum()
+        object.__setattr__(self, "weights", tuple((weights / total).tolist()))
+
+    def rule(self, n: int) -> tuple[np.ndarray, np.ndarray]:
+        return np.array(self.a), np.array(self.weights)
+
+    def __str__(self) -> str:
+        return f"weights on {len(self.a)} values of a from {min(self.a):.3g} to {max(self.a):.3g}"
+
+
+@dataclass(frozen=True)
+class ScipyMixing(Mixing):
+    """φ as the continuous distribution ``scipy.stats.<name>(*shapes, loc, scale)``, on positive values."""
+
+    name: str
+    shapes: tuple[float, ...] = ()
+    loc: float = 0.0
+    scale: float = 1.0
+    kind = "scipy"
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "shapes", tuple(float(s) for s in self.shapes))
+        family = vars(scipy.stats).get(self.name)
+        if not isinstance(family, scipy.stats.rv_continuous) or family.numargs != len(self.shapes):
+            raise InputError(
+                f"{self.name!r} with {len(self.shapes)} shapes is no continuous distribution of scipy.stats. "
+                "Give one such as lognorm with one shape."
+            )
+        if not self.distribution.support()[0] >= 0:
+            raise InputError(
+                f"The mixing density {self} is invalid or not confined to a > 0. Choose a positive one."
+            )
+
+    @property
+    def distribution(self) -> Any:
+        return vars(scipy.stats)[self.name](*self.shapes, loc=self.loc, scale=self.scale)
+
+    def __str__(self) -> str:
+        return f"{self.name}({', '.join(f'{s:.3g}' for s in self.shapes)}; scale {self.scale:.3g})"
+
+
+MIXINGS: dict[str, type[Mixing]] = {
+    m.kind: m for m in (GammaMixing, HalfNormalMixing, GridMixing, ScipyMixing)
+}
+
+
+def as_mixing(phi: Any) -> Mixing:
+    """``phi`` itself, or a frozen SciPy distribution as a mixing density."""
+    if isinstance(phi, Mixing):
+        return phi
+    if not isinstance(getattr(phi, "dist", None), scipy.stats.rv_continuous):
+        raise InputError(
+            f"{phi!r} is no mixing density. Give GammaMixing, HalfNormalMixing, GridMixing or a frozen SciPy "
+            "distribution; convert a PyMC distribution with st.pymc_mixing."
+        )
+    names = [*(phi.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+    given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, phi.args, strict=False)), **phi.kwds}
+    return ScipyMixing(
+        phi.dist.name, tuple(given[n] for n in names[:-2]), float(given["loc"]), float(given["scale"])
+    )

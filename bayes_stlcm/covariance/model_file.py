@@ -1,0 +1,209 @@
+"""The TOML model file. docs/models.md describes the format."""
+
+import tomllib
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+
+from bayes_stlcm.covariance.basics import Basic, ProductSum, coefficients_from_sills
+from bayes_stlcm.covariance.gneiting import Gneiting
+from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.covariance.lcm import LCM, nearest_psd
+from bayes_stlcm.covariance.marginals import STRUCTURES, Marginal
+from bayes_stlcm.covariance.mixing import MIXINGS, Mixing
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.files import PathLike, write_text
+
+FORMAT = 1
+MAX_BYTES = 10_000_000
+BASICS: dict[str, Any] = {basic.kind: basic for basic in (ProductSum, Integrated, Gneiting)}
+
+
+def read_model(path: PathLike) -> LCM:
+    """Read a model file, or a published model by name.
+
+    Parameters
+    ----------
+    path : path or str
+        A TOML file, or one of "milan_1997", "milan_1999", "puglia_2006" and "puglia_2009".
+
+    Returns
+    -------
+    LCM
+    """
+    return model_from_document(read_document(path), str(path))
+
+
+def write_model(model: LCM, path: PathLike) -> None:
+    """Write ``model`` as a TOML file, atomically."""
+    write_text(model_to_text(model), path)
+
+
+def read_document(path: PathLike) -> dict[str, Any]:
+    """The parsed TOML of a model file or a published model."""
+    package = Path(__file__).parents[1]
+    published = {
+        f.stem: f for folder in (package.parent, package) for f in (folder / "models").glob("*.toml")
+    }
+    file = Path(path) if Path(path).is_file() else published.get(str(path), Path(path))
+    try:
+        if file.stat().st_size > MAX_BYTES:
+            raise InputError(
+                f"{path} is over {MAX_BYTES // 10**6} MB, too large for a model file. Check the path."
+            )
+        raw = file.read_bytes()
+        encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+        return tomllib.loads(raw.decode(encoding))
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the model {path}: {error.strerror}. Give a TOML file, or one of {', '.join(sorted(published))}."
+        ) from error
+    except (ValueError, RecursionError) as error:
+        if isinstance(error, InputError):
+            raise
+        raise InputError(f"{path} is no model file: {error}. Save it as TOML in UTF-8.") from error
+
+
+def model_from_text(text: str) -> LCM:
+    """The inverse of ``model_to_text``."""
+    return model_from_document(tomllib.loads(text), "The model")
+
+
+def model_from_document(document: dict[str, Any], source: str) -> LCM:
+    """Build the model of a parsed file; ``source`` names it in errors."""
+    where = source
+    try:
+        version = document.get("format")
+        if type(version) is int and version > FORMAT:
+            raise InputError(
+                f"It has format {version}, and this release reads up to {FORMAT}. Upgrade bayes-stlcm."
+            )
+        if version != FORMAT:
+            raise InputError(f"It must open with the line: format = {FORMAT}")
+        _allow(
+            document, {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic"}
+        )
+        variables = document["variables"]
+        if not isinstance(variables, list) or not all(isinstance(name, str) for name in variables):
+            raise InputError('variables must be a list of names, such as ["CO", "NO2"].')
+        shared = {name: _build(MIXINGS, table) for name, table in document.get("phi", {}).items()}
+        basics, matrices, notes = [], [], []
+        for j, table in enumerate(document["basic"], 1):
+            where = f"{source}, basic {j}"
+            table = dict(table)
+            B, repair = np.atleast_2d(np.array(table.pop("B"), dtype=float)), table.pop("repair", False)
+            if repair is True and np.allclose(B, np.swapaxes(B, -1, -2)) and np.linalg.eigvalsh(B).min() < 0:
+                notes.append(
+                    f"B of basic {j} had an eigenvalue of {np.linalg.eigvalsh(B).min():.4g}, set to zero"
+                )
+                B = nearest_psd(B)
+            basics.append(basic_from_table(table, shared))
+            matrices.append(B)
+        where = source
+        return LCM(
+            variables, basics, matrices, document.get("space_unit"), document.get("time_unit"), tuple(notes)
+        )
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from error
+    except KeyError as error:
+        raise InputError(
+            f"{where}: the entry {error} is missing. See the model files in the manual."
+        ) from error
+    except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise InputError(
+            f"{where}: an entry is of the wrong kind ({error}). See the model files in the manual."
+        ) from error
+
+
+def basic_from_table(table: dict[str, Any], shared: dict[str, Mixing]) -> Basic:
+    """The basic of one ``[[basic]]`` table without its B; ``shared`` holds the named mixing densities."""
+    table = {"type": ProductSum.kind, **table}
+    if table["type"] == ProductSum.kind:
+        _allow(table, {"type", "space", "time", "K", "global_sill", "k"})
+        space, time = (marginal_from_tables(table[axis]) for axis in ("space", "time"))
+        return ProductSum(
+            space, time, K=table.get("K"), global_sill=table.get("global_sill"), k=table.get("k")
+        )
+    if "global_sill" in table and "k" not in table:
+        table["k"] = coefficients_from_sills(
+            *(table.pop(f"{part}_sill") for part in ("space", "time", "global"))
+        )
+    if isinstance(table.get("phi"), str):
+        if table["phi"] not in shared:
+            raise InputError(f"There is no table [phi.{table['phi']}]. Add it, or give phi in the basic.")
+        table["phi"] = shared[table["phi"]]
+    elif "phi" in table:
+        table["phi"] = _build(MIXINGS, table["phi"])
+    return _build(BASICS, table)
+
+
+def marginal_from_tables(tables: Any) -> Marginal:
+    """The marginal of one structure's table, or of a list of them."""
+    return Marginal(tuple(_build(STRUCTURES, t) for t in (tables if isinstance(tables, list) else [tables])))
+
+
+def _build(kinds: dict[str, Any], table: dict[str, Any]) -> Any:
+    table = dict(table)
+    kind = table.pop("type")
+    if kind not in kinds:
+        raise InputError(f"Unknown type {kind!r}. Use one of {', '.join(kinds)}.")
+    if kind == "cosine" and "period" in table:
+        table["range"] = table.pop("period")
+    _allow(table, {f.name for f in fields(kinds[kind])})
+    for name, value in table.items():
+        if isinstance(value, list) != (name in ("k", "a", "weights", "shapes")):
+            raise InputError(
+                f"{name} = {value!r} is of the wrong kind. Only k, a, weights and shapes are lists."
+            )
+    for f in fields(kinds[kind]):
+        if f.default is MISSING and f.name not in table:
+            raise InputError(f"A {kind} needs a {f.name}. Add it.")
+    return kinds[kind](**table)
+
+
+def _allow(table: dict[str, Any], known: set[str]) -> None:
+    for name in sorted(table.keys() - known):
+        raise InputError(f"Unknown entry {name!r}. The entries here are {', '.join(sorted(known))}.")
+
+
+def model_to_text(model: LCM) -> str:
+    """The TOML text of ``model``. Numbers keep their full precision."""
+    head = {"format": FORMAT, "variables": list(model.variables)}
+    head |= {name: getattr(model, name) for name in ("space_unit", "time_unit") if getattr(model, name)}
+    lines = [f"{name} = {_inline(value)}" for name, value in head.items()]
+    densities = {id(b.phi): b.phi for b in model.basics if isinstance(b, Integrated)}
+    names = {key: f"phi{i}" for i, key in enumerate(densities, 1)}
+    for key, phi in densities.items():
+        lines += ["", f"[phi.{names[key]}]", *(f"{k} = {_inline(v)}" for k, v in _table(phi).items())]
+    for basic, B in zip(model.basics, model.coregionalization, strict=True):
+        table = _table(basic) | {"B": B.tolist()}
+        if isinstance(basic, Integrated):
+            table["phi"] = names[id(basic.phi)]
+        lines += ["", "[[basic]]", *(f"{name} = {_inline(value)}" for name, value in table.items())]
+        lines.append(f"# K = {basic.K:.6g} (at most {basic.K_max:.6g}); global sill {basic.global_sill:.6g}")
+    return "\n".join(lines) + "\n"
+
+
+def _table(item: Any) -> dict[str, Any]:
+    if item.kind not in STRUCTURES | MIXINGS | BASICS:
+        raise InputError(f"A model file cannot hold a {item.kind!r} structure. Use the built-in ones.")
+    table = {"type": item.kind}
+    for f in fields(item):
+        value = getattr(item, f.name)
+        if isinstance(value, Marginal):
+            table[f.name] = [_table(s) for s in value.structures]
+        elif f.name in ("sill", "example", "n", "beta", "smoothness") or value != f.default:
+            table["period" if (item.kind, f.name) == ("cosine", "range") else f.name] = value
+    return table
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{name} = {_inline(item)}" for name, item in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_inline, value)) + "]"
+    plain = value.item() if isinstance(value, np.generic | np.ndarray) else value
+    return tomli_w.dumps({"v": plain})[len("v = ") :].strip()

@@ -1,0 +1,1 @@
+"""Observations, readers, coordinates, transforms and the mean."""

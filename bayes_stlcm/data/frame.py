@@ -1,0 +1,141 @@
+"""How the user's coordinates and times map to the numbers that a model sees."""
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyproj
+
+from bayes_stlcm.errors import InputError
+
+SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A time axis. Model time is counted in ``unit`` from ``origin``; plain numbers are kept as given.
+
+    Attributes
+    ----------
+    unit : {"s", "min", "h", "d", "month"} or None
+        None where the user's times are numbers.
+    origin : str or None
+        ISO timestamp of model time 0, in UTC if ``zone`` is set.
+    zone : str or None
+        Time zone in which times without an offset are read, and in which times are shown.
+    step : float or None
+        The sampling interval in ``unit``; None where times are irregular.
+    """
+
+    unit: str | None = None
+    origin: str | None = None
+    zone: str | None = None
+    step: float | None = None
+
+    def encode(self, times: Any) -> np.ndarray:
+        """Model times, shape (n,), of numbers, timestamps or ISO strings."""
+        times = [times] if np.ndim(times) == 0 else times
+        try:
+            t = np.asarray(times, dtype=float) if self.unit is None else self._count(self._stamps(times))
+        except (ValueError, TypeError, OverflowError) as error:
+            wanted = "numbers" if self.unit is None else "dates such as 2006-12-01 or 2006-12-01 08:00"
+            raise InputError(f"Cannot read the times ({error}). The data's times are {wanted}.") from error
+        if not np.isfinite(t).all():
+            raise InputError(f"Time {np.argmin(np.isfinite(t)) + 1} is missing. Give every target a time.")
+        return t
+
+    def decode(self, t: np.ndarray) -> Any:
+        """The user's times, numbers or a ``DatetimeIndex``, of model times of shape (n,)."""
+        t = np.asarray(t, dtype=float)
+        if self.unit is None:
+            return t.astype(np.int64) if np.all(t == np.round(t)) else t
+        origin = pd.Timestamp(self.origin)
+        if self.unit == "month":
+            months = np.datetime64(origin, "M") + np.round(t).astype("timedelta64[M]")
+            return pd.DatetimeIndex(months.astype("datetime64[s]"))
+        stamps = origin + pd.to_timedelta(np.round(t * SECONDS[self.unit] * 1e3), unit="ms")
+        return stamps.tz_localize("UTC").tz_convert(self.zone) if self.zone else stamps
+
+    def _stamps(self, times: Any) -> pd.DatetimeIndex:
+        index = pd.Index(times)
+        if index.dtype.kind in "iuf":
+            raise ValueError("got plain numbers")
+        if not isinstance(index, pd.DatetimeIndex):
+            index = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+        if index.tz is None and self.zone:
+            index = index.tz_localize(self.zone)
+        if index.tz is not None:
+            index = (index.tz_convert("UTC") if self.zone else index).tz_localize(None)
+        return index
+
+    def _count(self, stamps: pd.DatetimeIndex) -> np.ndarray:
+        origin = pd.Timestamp(self.origin)
+        if self.unit == "month":
+            return np.asarray(12 * (stamps.year - origin.year) + stamps.month - origin.month, dtype=float)
+        return np.asarray((stamps - origin).total_seconds()) / SECONDS[str(self.unit)]
+
+
+@dataclass(frozen=True)
+class Frame:
+    """The coordinate system, time axis and column names of a data set.
+
+    Attributes
+    ----------
+    x, y, time : str
+        The user's column names.
+    geographic : bool
+        Whether ``x`` and ``y`` hold longitude and latitude, which are projected to ``crs``.
+    crs : str or None
+        The coordinate reference system of the model's plane, if known.
+    space_unit : {"m", "km"} or None
+        The unit of the model's plane, if known.
+    """
+
+    x: str = "x"
+    y: str = "y"
+    time: str = "time"
+    geographic: bool = False
+    crs: str | None = None
+    space_unit: str | None = None
+    clock: Clock = field(default_factory=Clock)
+
+    def project(self, x: Any, y: Any) -> np.ndarray:
+        """Model coordinates, shape (n, 2), of the user's."""
+        x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
+        if self.geographic:
+            x, y = pyproj.Transformer.from_crs(4326, self.crs, always_xy=True).transform(x, y)
+        return np.column_stack([x, y])
+
+    def unproject(self, xy: np.ndarray) -> np.ndarray:
+        """The user's coordinates, shape (n, 2), of the model's."""
+        if not self.geographic:
+            return xy
+        back = pyproj.Transformer.from_crs(self.crs, 4326, always_xy=True)
+        return np.round(np.column_stack(back.transform(xy[:, 0], xy[:, 1])), 9)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, plain: dict[str, Any]) -> "Frame":
+        """The inverse of ``to_dict``."""
+        return cls(**{**plain, "clock": Clock(**plain["clock"])})
+
+
+def local_crs(lon: np.ndarray, lat: np.ndarray) -> str:
+    """An azimuthal equidistant projection in km, centred on the points (also across the date line)."""
+    centre = np.degrees(np.angle(np.exp(1j * np.radians(lon)).mean()))
+    return f"+proj=aeqd +lon_0={centre:.4f} +lat_0={np.mean(lat):.4f} +datum=WGS84 +units=km"
+
+
+def regular_step(t: np.ndarray) -> float | None:
+    """The least gap between the times ``t`` if all lie on a lattice of that step, else None."""
+    t = np.unique(t)
+    if t.size < 2:
+        return 1.0
+    span = t[-1] - t[0]
+    step = span / np.round(span / np.diff(t).min())
+    counts = (t - t[0]) / step
+    return float(step) if counts[-1] < 1e7 and np.abs(counts - np.round(counts)).max() < 1e-6 else None

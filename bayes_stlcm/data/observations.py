@@ -1,0 +1,211 @@
+"""Observations of several variables at places and times."""
+
+import html
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+from bayes_stlcm.data.frame import Clock, Frame, regular_step
+from bayes_stlcm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Lattice:
+    """Observations arranged as m series (a variable at a site) on T regular times.
+
+    Attributes
+    ----------
+    site, variable : ndarray of int, shape (m,)
+    t : ndarray, shape (T,)
+    row, column : ndarray of int, shape (n,)
+        The series and the time of each observation.
+    """
+
+    site: np.ndarray
+    variable: np.ndarray
+    t: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, T)."""
+        return self.site.size, self.t.size
+
+    def spread(self, values: np.ndarray, fill: float = 0.0) -> np.ndarray:
+        """Arrange ``values`` of shape (..., n) as (..., m, T), with ``fill`` in the gaps."""
+        out = np.full(values.shape[:-1] + self.shape, fill, dtype=float)
+        out[..., self.row, self.column] = values
+        return out
+
+    @cached_property
+    def observed(self) -> np.ndarray:
+        """Boolean, shape (m, T)."""
+        return self.spread(np.ones(self.row.size)) > 0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Data:
+    """n observations of p variables at distinct sites. ``read_data`` makes one from a table.
+
+    Attributes
+    ----------
+    variables : tuple of str, length p
+    stations : tuple of str
+        The name of each site.
+    xy : ndarray, shape (sites, 2)
+        Coordinates in the model's plane.
+    site, variable : ndarray of int, shape (n,)
+        Indices into ``xy`` and ``variables``. No (site, variable, time) occurs twice.
+    t, values : ndarray, shape (n,)
+        Model times, and finite measurements in the user's units.
+    frame : Frame
+    covariates : dict of str to ndarray, shape (n,)
+        Station attributes and covariates, per observation; NaN where unknown.
+    units : dict of str to str
+        The variables' units, where known.
+    notes : tuple of str
+        What the reader dropped, merged or assumed.
+    """
+
+    variables: tuple[str, ...]
+    stations: tuple[str, ...]
+    xy: np.ndarray
+    site: np.ndarray
+    variable: np.ndarray
+    t: np.ndarray
+    values: np.ndarray
+    frame: Frame = field(default_factory=Frame)
+    covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
+    units: Mapping[str, str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+    @classmethod
+    def from_arrays(
+        cls, xy: Any, t: Any, values: Any, variables: Sequence[str], frame: Frame | None = None
+    ) -> "Data":
+        """Build from sites ``xy`` (s, 2), times ``t`` (T,) and ``values`` (p, s, T) with NaN in gaps."""
+        xy, t, values = (np.asarray(a, dtype=float) for a in (xy, t, values))
+        variable, site, column = np.indices(values.shape).reshape(3, -1)
+        names = tuple(f"S{i + 1}" for i in range(len(xy)))
+        frame = frame or Frame(clock=Clock(step=regular_step(t)))
+        whole = cls(tuple(variables), names, xy, site, variable, t[column], values.ravel(), frame)
+        return whole.subset(np.isfinite(whole.values))
+
+    def __len__(self) -> int:
+        return self.values.size
+
+    def subset(self, keep: np.ndarray) -> "Data":
+        """The observations picked by a mask or indices. Emptied sites go; ``variables`` stays."""
+        used, site = np.unique(self.site[keep], return_inverse=True)
+        return replace(
+            self,
+            stations=tuple(self.stations[i] for i in used),
+            xy=self.xy[used],
+            site=site,
+            variable=self.variable[keep],
+            t=self.t[keep],
+            values=self.values[keep],
+            covariates={name: column[keep] for name, column in self.covariates.items()},
+        )
+
+    def select(self, variables: Sequence[str]) -> "Data":
+        """The named variables alone, in the given order."""
+        unknown = [name for name in variables if name not in self.variables]
+        if unknown or not variables or len(set(variables)) < len(variables):
+            raise InputError(
+                f"Cannot select the variables {list(variables)}. "
+                f"Name one or more of {', '.join(self.variables)}, each once."
+            )
+        new = np.array([variables.index(name) if name in variables else -1 for name in self.variables])
+        part = self.subset(new[self.variable] >= 0)
+        return replace(part, variables=tuple(variables), variable=new[part.variable])
+
+    @cached_property
+    def lattice(self) -> Lattice | None:
+        """The series on their regular time axis; None if irregular or less than 2 % filled."""
+        step = self.frame.clock.step
+        if step is None:
+            return None
+        column = np.round((self.t - self.t.min()) / step).astype(np.int64)
+        series, row = np.unique(self.variable * len(self.xy) + self.site, return_inverse=True)
+        if series.size * (column.max() + 1.0) > 50 * len(self):
+            return None
+        t = self.t.min() + step * np.arange(column.max() + 1)
+        return Lattice(series % len(self.xy), series // len(self.xy), t, row, column)
+
+    @cached_property
+    def dimension(self) -> int:
+        """1 if the sites lie on a line, else 2."""
+        return dimension_of(self.xy)
+
+    @cached_property
+    def spacing(self) -> float:
+        """The median distance from a site to its nearest neighbour; 1 for a single site."""
+        if len(self.xy) < 2:
+            return 1.0
+        return float(np.median(KDTree(self.xy).query(self.xy, k=2)[0][:, 1]))
+
+    @property
+    def extent(self) -> float:
+        """The diagonal of the sites' bounding box; 1 for a single site."""
+        return float(np.hypot(*np.ptp(self.xy, axis=0))) or 1.0
+
+    @property
+    def step(self) -> float:
+        """The time step, or the median gap between distinct times where they are irregular."""
+        times = np.unique(self.t) if self.frame.clock.step is None else np.empty(0)
+        return self.frame.clock.step or (float(np.median(np.diff(times))) if times.size > 1 else 1.0)
+
+    @property
+    def span(self) -> float:
+        """The length of the record, at least one step."""
+        return max(float(np.ptp(self.t)), self.step)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A long table in the user's coordinates: station, x, y, time, covariates, variable, value."""
+        xy = self.frame.unproject(self.xy)[self.site]
+        return pd.DataFrame(
+            {
+                "station": np.asarray(self.stations, dtype=object)[self.site],
+                self.frame.x: xy[:, 0],
+                self.frame.y: xy[:, 1],
+                self.frame.time: self.frame.clock.decode(self.t),
+                **self.covariates,
+                "variable": np.asarray(self.variables, dtype=object)[self.variable],
+                "value": self.values,
+            }
+        )
+
+    def __repr__(self) -> str:
+        clock = self.frame.clock
+        first, last = clock.decode(np.array([self.t.min(), self.t.max()]))
+        step = "irregular times" if clock.step is None else f"step {clock.step:g} {clock.unit or ''}".strip()
+        lines = [f"{len(self):,} values at {len(self.xy):,} stations, {first} to {last}, {step}"]
+        for a, name in enumerate(self.variables):
+            own = self.variable == a
+            sites = np.unique(self.site[own]).size
+            unit = f" ({self.units[name]})" if name in self.units else ""
+            line = f"  {name}{unit}: {own.sum():,} values at {sites:,} stations"
+            if own.any():
+                line += f", from {self.values[own].min():.4g} to {self.values[own].max():.4g}"
+                if self.lattice is not None:
+                    line += f", {1 - own.sum() / (sites * self.lattice.t.size):.1%} missing"
+            lines.append(line)
+        if self.covariates:
+            lines.append(f"  attributes and covariates: {', '.join(self.covariates)}")
+        return "\n".join(lines + [f"  note: {note}" for note in self.notes])
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def dimension_of(xy: np.ndarray) -> int:
+    """1 if the points ``xy`` (n, 2) lie on a line, else 2."""
+    spread = np.linalg.svd(xy - xy.mean(axis=0), compute_uv=False)
+    return 2 if spread.size > 1 and spread[1] > 1e-9 * spread[0] else 1

@@ -1,0 +1,99 @@
+"""The regressors of the mean: a constant, covariates and harmonics."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
+
+HARMONICS = 4
+
+
+@dataclass(frozen=True)
+class Trend:
+    """The J regressors that every variable has a coefficient for.
+
+    Attributes
+    ----------
+    covariates : tuple of str
+    centres : tuple of float
+        The value subtracted from each covariate, so that the constant is the mean at typical sites.
+    cycles : tuple of float
+        The period of each harmonic, in model time. Each gives a cosine and a sine.
+    """
+
+    covariates: tuple[str, ...] = ()
+    centres: tuple[float, ...] = ()
+    cycles: tuple[float, ...] = ()
+
+    @classmethod
+    def of(
+        cls,
+        data: Data,
+        covariates: Sequence[str] = (),
+        periods: Sequence[float] = (),
+        harmonics: int = HARMONICS,
+    ) -> "Trend":
+        """The trend for ``data``, with up to ``harmonics`` harmonics of each period (in time steps)."""
+        for name in covariates:
+            if name not in data.covariates:
+                raise InputError(
+                    f"The data have no covariate {name!r} (they have: {', '.join(data.covariates) or 'none'}). "
+                    f"If it changes in time, read the data with covariates=[{name!r}]."
+                )
+            unknown = ~np.isfinite(data.covariates[name])
+            if unknown.any():
+                raise InputError(
+                    f"The covariate {name!r} is missing for {unknown.sum():,} values, the first at station "
+                    f"{data.stations[data.site[unknown][0]]}. Fill it in, or drop those rows."
+                )
+        if harmonics < 1:
+            raise InputError(f"harmonics is {harmonics}. Give 1 or more.")
+        cycles: list[float] = []
+        for period in periods:
+            if not 2 < period <= 1.25 * (data.span / data.step + 1):
+                raise InputError(
+                    f"A period of {period:g} steps cannot be fitted to a record of "
+                    f"{data.span / data.step + 1:,.0f} steps. A period counts time steps: give one above 2 "
+                    "that the record covers."
+                )
+            own = [period * data.step / k for k in range(1, harmonics + 1) if period / k > 2]
+            # Two harmonics that drift apart by under half a turn over the record are one regressor.
+            cycles += [c for c in own if all(abs(1 / c - 1 / d) * data.span > 0.5 for d in cycles)]
+        centres = tuple(float(data.covariates[name].mean()) for name in covariates)
+        trend = cls(tuple(covariates), centres, tuple(cycles))
+        trend._check_rank(data)
+        return trend
+
+    @property
+    def names(self) -> list[str]:
+        """The J regressors' names."""
+        return ["constant", *self.covariates, *(f"{f}({c:g})" for c in self.cycles for f in ("cos", "sin"))]
+
+    def design(self, t: np.ndarray, covariates: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The regressors, shape (..., J), where ``t`` and the covariates broadcast to (...)."""
+        columns = [np.ones(np.shape(t))]
+        for name, centre in zip(self.covariates, self.centres, strict=True):
+            if name not in covariates:
+                raise InputError(
+                    f"The mean depends on {name!r}, which the targets lack. Add a column {name!r} to the "
+                    f"targets; for a grid give a raster (--covariate {name}=FILE, or covariates= in st.grid)."
+                )
+            columns.append(covariates[name] - centre)
+        for cycle in self.cycles:
+            columns += [np.cos(2 * np.pi * t / cycle), np.sin(2 * np.pi * t / cycle)]
+        return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+    def _check_rank(self, data: Data) -> None:
+        design = self.design(data.t, data.covariates)
+        design = design / np.maximum(np.abs(design).max(axis=0), 1e-300)
+        for a, variable in enumerate(data.variables):
+            own = design[data.variable == a]
+            for j in range(2, design.shape[1] + 1):
+                if np.linalg.matrix_rank(own[:, :j].T @ own[:, :j], rtol=1e-11, hermitian=True) < j:
+                    raise InputError(
+                        f"Where {variable} is measured, the regressor {self.names[j - 1]} is constant or a "
+                        "combination of the others. Leave it out."
+                    )

@@ -1,0 +1,20 @@
+"""The package's error and warning, and the memory check that precedes large jobs."""
+
+import psutil
+
+
+class InputError(ValueError):
+    """Bad input. The message names the cause and the cure; the command line exits with status 2."""
+
+
+class FitWarning(UserWarning):
+    """A result that should not be trusted as it stands. The message says what to do."""
+
+
+def require_memory(n_bytes: float, job: str, cure: str) -> None:
+    """Refuse ``job`` if its estimated ``n_bytes`` exceed the memory that is free."""
+    free = psutil.virtual_memory().available
+    if n_bytes > free:
+        raise InputError(
+            f"{job} needs about {n_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free. {cure}"
+        )

@@ -1,0 +1,1 @@
+"""The fitted object that both methods return, and its file."""

@@ -1,0 +1,1 @@
+"""The COK2ST and REMOVEMULT programs and their files."""

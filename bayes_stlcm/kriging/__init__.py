@@ -1,0 +1,1 @@
+"""Cokriging, neighbourhoods and conditional draws."""

@@ -1,0 +1,1 @@
+"""Gaussian likelihood engines: dense, spectral and Vecchia."""

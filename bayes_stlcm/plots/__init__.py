@@ -1,0 +1,1 @@
+"""Maps, variogram plots and the comparison page."""
