@@ -39,9 +39,7 @@ def power(base: Value, exponent: Value) -> Value:
     return (base + zero) ** exponent * (1 - zero)
 
 
-def require_within(
-    name: str, value: Value, low: float, high: float = np.inf, *, open_low: bool = False
-) -> None:
+def require_within(name: str, value: Value, low: float, high: float = np.inf, *, open_low: bool = False) -> None:
     """Refuse a numeric ``value`` that is not finite and between ``low`` and ``high``."""
     if is_symbolic(value):
         return
@@ -49,9 +47,7 @@ def require_within(
     if v.dtype.kind not in "iuf" or not np.all(
         np.isfinite(v) & (v >= low) & (v <= high) & ((v > low) | (not open_low))
     ):
-        allowed = f"{'above' if open_low else 'at least'} {low:g}" + (
-            f" and at most {high:g}" if high < np.inf else ""
-        )
+        allowed = f"{'above' if open_low else 'at least'} {low:g}" + (f" and at most {high:g}" if high < np.inf else "")
         raise InputError(f"{name} is {value!r}. Give a number that is {allowed}.")
 
 

@@ -166,9 +166,7 @@ class ProductSum(Basic):
         if sum(given is not None for given in (K, global_sill, k)) != 1:
             raise InputError("A product–sum basic needs exactly one of K, global_sill and k.")
         if any(isinstance(s, Ranged) and not s.isotropic for s in time.structures):
-            raise InputError(
-                "A temporal marginal has an anisotropy ratio. Give ratio and angle in space only."
-            )
+            raise InputError("A temporal marginal has an anisotropy ratio. Give ratio and angle in space only.")
         if K is not None:
             k = coefficients_from_K(space.sill, time.sill, K)
         elif global_sill is not None:

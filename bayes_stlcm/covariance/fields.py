@@ -95,9 +95,7 @@ def product_field(term: Term, xy: np.ndarray, t: np.ndarray, rng: np.random.Gene
     return np.tensordot(factor, mixed_series(term, t, factor.shape[1], rng), 1)
 
 
-def wave_field(
-    terms: Sequence[Term], sites: Sites, key: Sequence[int], noise_key: Sequence[int]
-) -> np.ndarray:
+def wave_field(terms: Sequence[Term], sites: Sites, key: Sequence[int], noise_key: Sequence[int]) -> np.ndarray:
     """A field at any number of values, shape (n,), as a sum of random waves.
 
     Its covariance is exact; it is Gaussian in the limit of many waves. The waves depend on ``key``
@@ -113,9 +111,7 @@ def wave_field(
             share = space.sill * time.sill / (term.space.sill * term.time.sill)
             rng = np.random.default_rng([*(noise_key if isinstance(space, Nugget) else key), i, j])
             count = int(np.clip(WAVES * 3 * share / len(terms), 32, WAVES))
-            out += np.sqrt(share) * (
-                mix * _wave_sum(space, time, sites, place, mix.shape[1], count, rng)
-            ).sum(axis=1)
+            out += np.sqrt(share) * (mix * _wave_sum(space, time, sites, place, mix.shape[1], count, rng)).sum(axis=1)
     return out
 
 

@@ -157,16 +157,10 @@ class Integrated(Basic):
                 "Example 5 adds a distance to a time lag, so its units cannot be converted. "
                 "Give the model in the data's units."
             )
-        return replace(
-            self, b=self.b * space**self.alpha, c=self.c * time**self.delta, omega=self.omega / space
-        )
+        return replace(self, b=self.b * space**self.alpha, c=self.c * time**self.delta, omega=self.omega / space)
 
     def __str__(self) -> str:
-        space = (
-            f"ω = {self.omega:.4g} ({self.form})"
-            if self.oscillates
-            else f"b = {self.b:.4g}, α = {self.alpha:.3g}"
-        )
+        space = f"ω = {self.omega:.4g} ({self.form})" if self.oscillates else f"b = {self.b:.4g}, α = {self.alpha:.3g}"
         return (
             f"integrated, example {self.example}\n  {space}, c = {self.c:.4g}, δ = {self.delta:.3g}\n"
             f"  φ: {self.phi}\n  {self._sills()}"

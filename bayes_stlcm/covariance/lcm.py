@@ -156,9 +156,7 @@ class LCM:
 
     def in_units(self, space_unit: str | None, time_unit: str | None) -> "LCM":
         """The model with its ranges converted. Where either side's unit is None, numbers stay as they are."""
-        space = (
-            SPACE_UNITS[self.space_unit] / SPACE_UNITS[space_unit] if self.space_unit and space_unit else 1
-        )
+        space = SPACE_UNITS[self.space_unit] / SPACE_UNITS[space_unit] if self.space_unit and space_unit else 1
         time = TIME_UNITS[self.time_unit] / TIME_UNITS[time_unit] if self.time_unit and time_unit else 1
         basics = [basic.stretched(space, time) for basic in self.basics]
         return replace(self, basics=basics, space_unit=space_unit, time_unit=time_unit)
@@ -173,16 +171,10 @@ class LCM:
                 )
 
     def __repr__(self) -> str:
-        units = [
-            f"{axis} in {unit}"
-            for axis, unit in (("space", self.space_unit), ("time", self.time_unit))
-            if unit
-        ]
+        units = [f"{axis} in {unit}" for axis, unit in (("space", self.space_unit), ("time", self.time_unit)) if unit]
         lines = ["; ".join([f"ST-LCM of {', '.join(self.variables)}", *units])]
         for j, (basic, B) in enumerate(zip(self.basics, self.coregionalization, strict=True), 1):
-            text = np.array2string(
-                B, formatter={"float_kind": "{:.4g}".format}, prefix="  B = ", separator=", "
-            )
+            text = np.array2string(B, formatter={"float_kind": "{:.4g}".format}, prefix="  B = ", separator=", ")
             lines += [f"Basic {j}: {basic}", f"  B = {text}"]
         return "\n".join(lines + [f"note: {note}" for note in self.notes])
 
@@ -196,9 +188,7 @@ def _checked(B: Any, p: int, number: int) -> np.ndarray:
     except (TypeError, ValueError):
         B = np.zeros(0)
     if B.shape not in ((p, p), (3, p, p)) or not np.isfinite(B).all():
-        raise InputError(
-            f"B of basic {number} must be a {p} × {p} matrix of finite numbers, or three of them."
-        )
+        raise InputError(f"B of basic {number} must be a {p} × {p} matrix of finite numbers, or three of them.")
     # Judge on the scale of correlations, so that a variable in small units cannot hide a fault.
     sd = np.sqrt(np.abs(np.diagonal(B, axis1=-2, axis2=-1)))
     sd = np.maximum(sd, 1e-6 * sd.max() + 1e-150)

@@ -120,9 +120,7 @@ class ScipyMixing(Mixing):
                 "Give one such as lognorm with one shape."
             )
         if not self.distribution.support()[0] >= 0:
-            raise InputError(
-                f"The mixing density {self} is invalid or not confined to a > 0. Choose a positive one."
-            )
+            raise InputError(f"The mixing density {self} is invalid or not confined to a > 0. Choose a positive one.")
 
     @property
     def distribution(self) -> Any:
@@ -132,9 +130,7 @@ class ScipyMixing(Mixing):
         return f"{self.name}({', '.join(f'{s:.3g}' for s in self.shapes)}; scale {self.scale:.3g})"
 
 
-MIXINGS: dict[str, type[Mixing]] = {
-    m.kind: m for m in (GammaMixing, HalfNormalMixing, GridMixing, ScipyMixing)
-}
+MIXINGS: dict[str, type[Mixing]] = {m.kind: m for m in (GammaMixing, HalfNormalMixing, GridMixing, ScipyMixing)}
 
 
 def as_mixing(phi: Any) -> Mixing:
@@ -148,6 +144,4 @@ def as_mixing(phi: Any) -> Mixing:
         )
     names = [*(phi.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
     given = {"loc": 0.0, "scale": 1.0, **dict(zip(names, phi.args, strict=False)), **phi.kwds}
-    return ScipyMixing(
-        phi.dist.name, tuple(given[n] for n in names[:-2]), float(given["loc"]), float(given["scale"])
-    )
+    return ScipyMixing(phi.dist.name, tuple(given[n] for n in names[:-2]), float(given["loc"]), float(given["scale"]))

@@ -45,15 +45,11 @@ def write_model(model: LCM, path: PathLike) -> None:
 def read_document(path: PathLike) -> dict[str, Any]:
     """The parsed TOML of a model file or a published model."""
     package = Path(__file__).parents[1]
-    published = {
-        f.stem: f for folder in (package.parent, package) for f in (folder / "models").glob("*.toml")
-    }
+    published = {f.stem: f for folder in (package.parent, package) for f in (folder / "models").glob("*.toml")}
     file = Path(path) if Path(path).is_file() else published.get(str(path), Path(path))
     try:
         if file.stat().st_size > MAX_BYTES:
-            raise InputError(
-                f"{path} is over {MAX_BYTES // 10**6} MB, too large for a model file. Check the path."
-            )
+            raise InputError(f"{path} is over {MAX_BYTES // 10**6} MB, too large for a model file. Check the path.")
         raw = file.read_bytes()
         encoding = "utf-16" if raw[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
         return tomllib.loads(raw.decode(encoding))
@@ -78,14 +74,10 @@ def model_from_document(document: dict[str, Any], source: str) -> LCM:
     try:
         version = document.get("format")
         if type(version) is int and version > FORMAT:
-            raise InputError(
-                f"It has format {version}, and this release reads up to {FORMAT}. Upgrade bayes-stlcm."
-            )
+            raise InputError(f"It has format {version}, and this release reads up to {FORMAT}. Upgrade bayes-stlcm.")
         if version != FORMAT:
             raise InputError(f"It must open with the line: format = {FORMAT}")
-        _allow(
-            document, {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic"}
-        )
+        _allow(document, {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic"})
         variables = document["variables"]
         if not isinstance(variables, list) or not all(isinstance(name, str) for name in variables):
             raise InputError('variables must be a list of names, such as ["CO", "NO2"].')
@@ -96,22 +88,16 @@ def model_from_document(document: dict[str, Any], source: str) -> LCM:
             table = dict(table)
             B, repair = np.atleast_2d(np.array(table.pop("B"), dtype=float)), table.pop("repair", False)
             if repair is True and np.allclose(B, np.swapaxes(B, -1, -2)) and np.linalg.eigvalsh(B).min() < 0:
-                notes.append(
-                    f"B of basic {j} had an eigenvalue of {np.linalg.eigvalsh(B).min():.4g}, set to zero"
-                )
+                notes.append(f"B of basic {j} had an eigenvalue of {np.linalg.eigvalsh(B).min():.4g}, set to zero")
                 B = nearest_psd(B)
             basics.append(basic_from_table(table, shared))
             matrices.append(B)
         where = source
-        return LCM(
-            variables, basics, matrices, document.get("space_unit"), document.get("time_unit"), tuple(notes)
-        )
+        return LCM(variables, basics, matrices, document.get("space_unit"), document.get("time_unit"), tuple(notes))
     except InputError as error:
         raise InputError(f"{where}: {error}") from error
     except KeyError as error:
-        raise InputError(
-            f"{where}: the entry {error} is missing. See the model files in the manual."
-        ) from error
+        raise InputError(f"{where}: the entry {error} is missing. See the model files in the manual.") from error
     except (TypeError, ValueError, AttributeError, ArithmeticError) as error:
         raise InputError(
             f"{where}: an entry is of the wrong kind ({error}). See the model files in the manual."
@@ -124,13 +110,9 @@ def basic_from_table(table: dict[str, Any], shared: dict[str, Mixing]) -> Basic:
     if table["type"] == ProductSum.kind:
         _allow(table, {"type", "space", "time", "K", "global_sill", "k"})
         space, time = (marginal_from_tables(table[axis]) for axis in ("space", "time"))
-        return ProductSum(
-            space, time, K=table.get("K"), global_sill=table.get("global_sill"), k=table.get("k")
-        )
+        return ProductSum(space, time, K=table.get("K"), global_sill=table.get("global_sill"), k=table.get("k"))
     if "global_sill" in table and "k" not in table:
-        table["k"] = coefficients_from_sills(
-            *(table.pop(f"{part}_sill") for part in ("space", "time", "global"))
-        )
+        table["k"] = coefficients_from_sills(*(table.pop(f"{part}_sill") for part in ("space", "time", "global")))
     if isinstance(table.get("phi"), str):
         if table["phi"] not in shared:
             raise InputError(f"There is no table [phi.{table['phi']}]. Add it, or give phi in the basic.")
@@ -154,10 +136,8 @@ def _build(kinds: dict[str, Any], table: dict[str, Any]) -> Any:
         table["range"] = table.pop("period")
     _allow(table, {f.name for f in fields(kinds[kind])})
     for name, value in table.items():
-        if isinstance(value, list) != (name in ("k", "a", "weights", "shapes")):
-            raise InputError(
-                f"{name} = {value!r} is of the wrong kind. Only k, a, weights and shapes are lists."
-            )
+        if isinstance(value, list | tuple) != (name in ("k", "a", "weights", "shapes")):
+            raise InputError(f"{name} = {value!r} is of the wrong kind. Only k, a, weights and shapes are lists.")
     for f in fields(kinds[kind]):
         if f.default is MISSING and f.name not in table:
             raise InputError(f"A {kind} needs a {f.name}. Add it.")

@@ -86,9 +86,7 @@ class Data:
     notes: tuple[str, ...] = ()
 
     @classmethod
-    def from_arrays(
-        cls, xy: Any, t: Any, values: Any, variables: Sequence[str], frame: Frame | None = None
-    ) -> "Data":
+    def from_arrays(cls, xy: Any, t: Any, values: Any, variables: Sequence[str], frame: Frame | None = None) -> "Data":
         """Build from sites ``xy`` (s, 2), times ``t`` (T,) and ``values`` (p, s, T) with NaN in gaps."""
         xy, t, values = (np.asarray(a, dtype=float) for a in (xy, t, values))
         variable, site, column = np.indices(values.shape).reshape(3, -1)

@@ -121,9 +121,7 @@ def _box(data: Data, bounds: tuple[float, float, float, float] | None) -> tuple[
     if bounds is None:
         margin = 0.05 * (np.ptp(data.xy, axis=0).max() or 1.0)
         return data.xy.min(axis=0) - margin, data.xy.max(axis=0) + margin
-    if len(bounds) != 4 or not (
-        np.isfinite(bounds).all() and bounds[0] < bounds[2] and bounds[1] <= bounds[3]
-    ):
+    if len(bounds) != 4 or not (np.isfinite(bounds).all() and bounds[0] < bounds[2] and bounds[1] <= bounds[3]):
         raise InputError(f"The bounds {bounds} are no box. Give them as west, south, east, north.")
     x, y = np.meshgrid(np.linspace(bounds[0], bounds[2], 9), np.linspace(bounds[1], bounds[3], 9))
     corners = data.frame.project(x.ravel(), y.ravel())

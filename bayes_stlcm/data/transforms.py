@@ -21,9 +21,7 @@ class Transform:
     @classmethod
     def parse(cls, text: str) -> "Transform":
         """Read "none", "log", "sqrt", or one with a shift such as "log+0.5"."""
-        match = re.fullmatch(
-            r"none|(log|sqrt)(?:\+(\d*\.?\d+(?:e[-+]?\d+)?))?", text.replace(" ", "").lower()
-        )
+        match = re.fullmatch(r"none|(log|sqrt)(?:\+(\d*\.?\d+(?:e[-+]?\d+)?))?", text.replace(" ", "").lower())
         if match is None:
             raise InputError(f"Unknown transform {text!r}. Use log, sqrt, none, or a shift such as log+1.")
         return cls(match[1] or "none", float(match[2] or 0))
