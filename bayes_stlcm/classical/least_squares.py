@@ -1,0 +1,225 @@
+"""Sample variograms as a weighted least-squares problem, and the matrices B that solve it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import xarray as xr
+
+from bayes_stlcm.classical.variogram import DIMS
+from bayes_stlcm.covariance.basics import Basic
+from bayes_stlcm.covariance.lcm import LCM, nearest_psd
+from bayes_stlcm.errors import InputError
+
+RIDGE = 1e-7  # relative to the total weight: settles what the lags leave open
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The n lag classes that have pairs, for standardized variables.
+
+    Attributes
+    ----------
+    gamma, pairs, h, u : ndarray, shape (n, p, p)
+        The variogram (0 where empty), the pair counts, and each entry's mean lags.
+    row, column : ndarray of int, shape (n,)
+        The time class and the space class.
+    pseudo : ndarray of bool, shape (p, p)
+    """
+
+    variables: tuple[str, ...]
+    gamma: np.ndarray
+    pairs: np.ndarray
+    h: np.ndarray
+    u: np.ndarray
+    row: np.ndarray
+    column: np.ndarray
+    pseudo: np.ndarray
+    sd: np.ndarray
+    direction: float = 90.0
+    units: tuple[str | None, str | None] = (None, None)
+
+    @classmethod
+    def of(cls, variogram: xr.Dataset) -> "Sample":
+        """From the result of ``sample_variogram``."""
+        if not isinstance(variogram, xr.Dataset) or "sd" not in variogram or set(variogram.dims) != set(DIMS):
+            raise InputError("This is no sample variogram. Give the result of sample_variogram, with all its axes.")
+        variogram = variogram.transpose(*DIMS)
+        names, sd = tuple(map(str, variogram["variable"].values)), variogram["sd"].values
+        for name in np.array(names)[sd <= 0]:
+            raise InputError(f"{name} does not vary, so it has no variogram. Leave it out, or give more data.")
+        pairs = np.where(np.isfinite(variogram["gamma"].values), variogram["pairs"].values, 0).astype(float)
+        row, column = np.nonzero(np.trace(pairs, axis1=2, axis2=3))
+        if row.size == 0:
+            raise InputError("No lag class holds a pair of values. Give more data, or a longer cutoff or time lags.")
+        gamma, h, u = (np.nan_to_num(variogram[name].values[row, column]) for name in ("gamma", "distance", "duration"))
+        return cls(
+            names,
+            gamma / np.outer(sd, sd),
+            pairs[row, column],
+            h,
+            u,
+            np.where(variogram["time_lag"].values[row] == 0, 0, row + (variogram["time_lag"].values[0] > 0)),
+            np.where(variogram["space_lag"].values[column] == 0, 0, column + (variogram["space_lag"].values[0] > 0)),
+            variogram["pseudo"].values,
+            sd,
+            variogram.attrs.get("direction", 90.0),
+            (variogram.attrs.get("space_unit"), variogram.attrs.get("time_unit")),
+        )
+
+    @property
+    def p(self) -> int:
+        return len(self.variables)
+
+    @property
+    def direct(self) -> np.ndarray:
+        """The direct variograms, shape (n, p)."""
+        return np.einsum("naa->na", self.gamma)
+
+    @property
+    def has_space(self) -> bool:
+        """Whether any pair is apart in space."""
+        return bool(self.column.any())
+
+    @property
+    def has_time(self) -> bool:
+        """Whether any pair is apart in time."""
+        return bool(self.row.any())
+
+    def limits(self, axis: str) -> tuple[float, float]:
+        """The shortest and the longest positive lag in "space" or "time"; (1, 1) without any."""
+        lags = (self.h[self.column > 0] if axis == "space" else self.u[self.row > 0]).ravel()
+        lags = lags[lags > 0]
+        return (float(lags.min()), float(lags.max())) if lags.size else (1.0, 1.0)
+
+    def marginals(self) -> "Sample":
+        """The classes of the two marginals, or all classes if either marginal is empty."""
+        space, time = (self.row == 0) & (self.column > 0), (self.column == 0) & (self.row > 0)
+        if not (space.any() and time.any()):
+            return self
+        keep = space | time
+        return replace(self, **{f: getattr(self, f)[keep] for f in ("gamma", "pairs", "h", "u", "row", "column")})
+
+    def without_cross(self) -> "Sample":
+        """The direct variograms alone."""
+        return replace(self, pairs=self.pairs * np.eye(self.p))
+
+    def design(self, basic: Basic) -> np.ndarray:
+        """The variograms of the basic's three terms at each entry's lags, shape (3, n, p, p)."""
+        angle = np.radians(self.direction)
+        terms = basic.components(self.h * np.sin(angle), self.h * np.cos(angle), self.u)
+        return np.stack([k - np.broadcast_to(c, self.h.shape) for k, c in zip(basic.k, terms, strict=True)])
+
+    def standardized(self, model: LCM) -> LCM:
+        """``model`` for this sample's standardized variables and its units."""
+        model = model.select(self.variables).in_units(*self.units)
+        return replace(model, coregionalization=[B / np.outer(self.sd, self.sd) for B in model.coregionalization])
+
+    def model(self, basics: Sequence[Basic], matrices: Sequence[np.ndarray]) -> LCM:
+        """The model in the data's units, from standardized matrices."""
+        scaled = [(B + np.swapaxes(B, -1, -2)) / 2 * np.outer(self.sd, self.sd) for B in matrices]
+        return LCM(self.variables, basics, scaled, *self.units)
+
+    def fitted(self, model: LCM) -> np.ndarray:
+        """The standardized variogram of ``model``, shape (n, p, p)."""
+        model = self.standardized(model)
+        parts = (self.design(basic) * model.term_matrices(j)[:, None] for j, basic in enumerate(model.basics))
+        return np.sum([part.sum(axis=0) for part in parts], axis=0)
+
+    def weights(self, fitted: np.ndarray | None = None) -> np.ndarray:
+        """Cressie's weights N / (γ_aa γ_bb), shape (n, p, p), with γ from ``fitted`` or else the sample."""
+        level = self.direct if fitted is None else np.einsum("naa->na", fitted)
+        typical = np.maximum(self.direct.max(axis=0), 1e-6)
+        level = np.maximum(level, 1e-3 * typical)
+        count = self.pairs / self.pairs.sum()
+        # A pseudo-cross variogram is as noisy as its own level, which no direct variogram sets.
+        spread = np.where(self.pseudo, np.maximum(self.gamma, 0.1) ** 2, level[:, :, None] * level[:, None, :])
+        return count / spread
+
+    def centred(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """``values`` (..., n, p, p) without the level of pseudo-cross entries, which says nothing of B[a, b]."""
+        if not self.pseudo.any():
+            return values
+        share = self.pseudo * weights / np.maximum(weights.sum(axis=0), 1e-300)
+        return values - (values * share).sum(axis=-3, keepdims=True)
+
+    def loss(self, model: LCM) -> float:
+        """The weighted mean of squared relative errors, with weights that are the same for every model."""
+        weights = self.weights()
+        return float((weights * self.centred(self.gamma - self.fitted(model), weights) ** 2).sum())
+
+
+def normal_equations(sample: Sample, design: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry of the J matrices: its normal matrix (J, J, p, p) and right side (J, p, p)."""
+    design = sample.centred(design, weights)
+    normal = np.einsum("inab,jnab->ijab", design * weights, design)
+    ridge = RIDGE * weights.sum(axis=0).max() * np.maximum((design**2).max(axis=(1, 2, 3)), 1e-12)
+    return normal + np.diag(ridge)[:, :, None, None], (design * weights * sample.gamma).sum(axis=1)
+
+
+def free_matrices(sample: Sample, basics: Sequence[Basic]) -> np.ndarray:
+    """The standardized B (J, p, p) that fit each direct and cross variogram alone; they may be indefinite."""
+    design = np.stack([sample.design(basic).sum(axis=0) for basic in basics])
+    normal, right = normal_equations(sample, design, sample.weights())
+    return np.linalg.solve(normal.transpose(2, 3, 0, 1), right.transpose(1, 2, 0)[..., None])[..., 0].transpose(2, 0, 1)
+
+
+def psd_matrices(sample: Sample, basics: Sequence[Basic], sweeps: int = 300) -> np.ndarray:
+    """The standardized, positive semidefinite B (J, p, p) by Goulard and Voltz's cyclic projections."""
+    design = np.stack([sample.design(basic).sum(axis=0) for basic in basics])
+    normal, right = normal_equations(sample, design, sample.weights())
+    B = np.zeros_like(right)
+    # Projection needs weights of the form d_a · d_b. Bounding the true ones by such keeps every step a descent.
+    own = np.einsum("jjab->jab", normal)
+    d = np.einsum("jaa->ja", own) ** 0.25
+    metric = d[:, :, None] * d[:, None, :]
+    metric = metric * np.sqrt((own / metric**2).max(axis=(1, 2), keepdims=True))
+    for _ in range(sweeps):
+        before = B.copy()
+        for j in range(len(B)):
+            descent = right[j] - (normal[j] * B).sum(axis=0)
+            B[j] = nearest_psd(B[j] * metric[j] + descent / metric[j]) / metric[j]
+        if np.abs(B - before).max() < 1e-9 * np.abs(B).max():
+            break
+    return B
+
+
+def goulard_voltz(variogram: xr.Dataset, basics: Sequence[Basic]) -> LCM:
+    """Fit a positive semidefinite B to each of the given basics (Goulard and Voltz 1992, Mathematical Geology).
+
+    Parameters
+    ----------
+    variogram : xarray.Dataset
+        From ``sample_variogram``.
+    basics : sequence of basics
+        With ranges in the data's units. They are kept as they are.
+
+    Returns
+    -------
+    LCM
+    """
+    sample = Sample.of(variogram)
+    return sample.model(basics, list(psd_matrices(sample, basics, sweeps=3000)))
+
+
+def misfit(model: LCM, variogram: xr.Dataset, *, standardize: bool = False) -> float:
+    """Σ ‖Ĝ − G‖² / ‖G‖² over the lag classes (De Iaco, Myers and Posa 2003, Mathematical Geology).
+
+    Parameters
+    ----------
+    model : LCM
+    variogram : xarray.Dataset
+        From ``sample_variogram``. Empty and pseudo-cross entries are left out of the Frobenius norms.
+    standardize : bool
+        Divide each variable by its standard deviation first. Otherwise, as in the paper, the variable
+        with the largest numbers dominates.
+    """
+    return float(relative_errors(Sample.of(variogram), model, standardize).sum())
+
+
+def relative_errors(sample: Sample, model: LCM, standardize: bool = True) -> np.ndarray:
+    """‖Ĝ − G‖² / ‖G‖² in each class, shape (n,)."""
+    scale = ((sample.pairs > 0) & ~sample.pseudo) * (1 if standardize else np.outer(sample.sd, sample.sd))
+    scale, fitted = scale / scale.max(), sample.fitted(model)
+    error, size = (((x * scale) ** 2).sum(axis=(1, 2)) for x in (sample.gamma - fitted, fitted))
+    return error / np.maximum(size, 1e-300)

@@ -1,0 +1,129 @@
+"""Sums over the pairs of each lag class: by matrix products on a lattice, by sorting elsewhere.
+
+Both return an array (4, time classes, space classes): the count of pairs, and the sums of their
+products of increments, their distances and their time lags.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_stlcm.classical.lags import LagClasses
+
+GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+class Records(NamedTuple):
+    """Two variables' values at n places and times.
+
+    For a pseudo-cross variogram each record has one of the two, and NaN for the other.
+    """
+
+    site: np.ndarray
+    t: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+    pseudo: bool
+
+
+def lattice_steps(classes: LagClasses, step: float, length: int) -> list[range]:
+    """The whole numbers of steps, below ``length``, in each time class."""
+    low, high = (np.minimum(np.floor(bound / step) + 1, length).astype(int) for bound in (classes.low, classes.high))
+    return [range(max(first, 0), last) for first, last in zip(low, high, strict=True)]
+
+
+def lattice_sums(records: Records, xy: np.ndarray, step: float, classes: LagClasses) -> np.ndarray:
+    """Exact sums for records at whole multiples of ``step``."""
+    used, row = np.unique(records.site, return_inverse=True)
+    column = np.round((records.t - records.t.min()) / step).astype(int)
+    length, size = column.max() + 1, classes.edges.size
+    a, b, has_a, has_b = np.zeros((4, used.size, length))
+    for values, table, mask in ((records.first, a, has_a), (records.second, b, has_b)):
+        own = np.isfinite(values)
+        table[row[own], column[own]], mask[row[own], column[own]] = values[own], 1
+    label, distance = classes.space_class(*((x[:, None] - x).ravel() for x in xy[used].T))
+    aa, bb, ab = a * a, b * b, a * b
+
+    def lagged(x: np.ndarray, y: np.ndarray, u: int) -> np.ndarray:
+        return x[:, : length - u] @ y[:, u:].T
+
+    def pseudo_sums(u: int) -> tuple[np.ndarray, np.ndarray]:
+        count = lagged(has_a, has_b, u) + lagged(has_b, has_a, u)
+        squares = lagged(aa, has_b, u) + lagged(has_b, aa, u) + lagged(has_a, bb, u) + lagged(bb, has_a, u)
+        return count, squares - 2 * (lagged(a, b, u) + lagged(b, a, u))
+
+    def cross_sums(u: int) -> tuple[np.ndarray, np.ndarray]:
+        count = lagged(has_a, has_a, u)
+        mixed = 2 * lagged(a, a, u) if records.first is records.second else lagged(a, b, u) + lagged(b, a, u)
+        products = lagged(ab, has_a, u) + lagged(has_a, ab, u) - mixed
+        if u == 0:  # a record makes no pair with itself
+            np.fill_diagonal(count, 0)
+            np.fill_diagonal(products, 0)
+        return count, products
+
+    out = np.zeros((4, classes.time_lags.size, size))
+    for k, steps in enumerate(lattice_steps(classes, step, length)):
+        for u in steps:
+            count, products = (x.ravel() for x in (pseudo_sums if records.pseudo else cross_sums)(u))
+            once = 1 if u else 0.5  # at equal times the matrices hold each pair twice
+            for i, weights in enumerate((count, products, count * distance, count * (u * step))):
+                out[i, k] += once * np.bincount(label, weights, size + 1)[:size]
+    return out
+
+
+def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget: int) -> tuple[np.ndarray, bool]:
+    """Sums for any records, and whether pairs were thinned to ``budget`` per time class and band of distance."""
+    place, size = xy[records.site], classes.edges.size
+    groups, starts = [records.site], [0, 1]
+    if records.t.size**2 / 2 > budget:
+        # Even thinning would leave few close pairs, so these are sought within small cells.
+        for cell in np.ptp(place, axis=0).max() / np.array([64.0, 8.0]):
+            stop = int(np.searchsorted(classes.edges, cell / 2, side="right"))
+            if stop > starts[-1] and _windows(records.t, 0 * records.site, classes)[2].sum(axis=1).max() > budget:
+                groups.append(((place - place.min(axis=0)) // cell).astype(int) @ [1, 100])
+                starts.append(stop)
+    groups.append(0 * records.site)
+    out, thinned = np.zeros((4, classes.time_lags.size, size)), len(groups) > 2
+    for group, start, stop in zip(groups, starts, [*starts[1:], size], strict=True):
+        order, firsts, counts = _windows(records.t, group, classes)
+        x, y, t, a, b = (v[order] for v in (*place.T, records.t, records.first, records.second))
+        for k in range(classes.time_lags.size):
+            thinned |= bool(counts[k].sum() > budget)
+            i, j = _pairs(firsts[k], counts[k], budget)
+            label, distance = classes.space_class(x[j] - x[i], y[j] - y[i])
+            keep = (label >= start) & (label < stop)
+            if records.pseudo:
+                keep &= np.isnan(a[i]) != np.isnan(a[j])
+            i, j, label = i[keep], j[keep], label[keep]
+            if records.pseudo:
+                products = (np.fmax(a[i], b[i]) - np.fmax(a[j], b[j])) ** 2
+            else:
+                products = (a[i] - a[j]) * (b[i] - b[j])
+            for n, weights in enumerate((None, products, distance[keep], t[j] - t[i])):
+                out[n, k] += np.bincount(label, weights, size)
+    return out, thinned
+
+
+def _windows(t: np.ndarray, group: np.ndarray, classes: LagClasses) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The order by group and time; per time class and record, its first later partner and their count."""
+    order = np.lexsort((t, group))
+    times, rank = np.unique(t[order], return_inverse=True)
+    base = group[order].astype(np.int64) * (times.size + 1)
+
+    def after(bounds: np.ndarray) -> np.ndarray:
+        ends = np.searchsorted(times, times + bounds[:, None], side="right")[:, rank]
+        return np.maximum(np.searchsorted(base + rank, base + ends), np.arange(1, t.size + 1))
+
+    first = after(classes.low)
+    return order, first, after(classes.high) - first
+
+
+def _pairs(first: np.ndarray, count: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    """All pairs, or one from each of ``budget`` equal runs, at offsets that cannot lock onto a period."""
+    ends = np.cumsum(count)
+    pick = np.arange(min(ends[-1], budget))
+    if ends[-1] > budget:
+        bounds = (np.arange(budget + 1) * (ends[-1] / budget)).astype(np.int64)
+        pick = bounds[:-1] + (pick * GOLDEN % 1 * np.diff(bounds)).astype(np.int64)
+    i = np.searchsorted(ends, pick, side="right")
+    return i, first[i] + pick - (ends - count)[i]

@@ -1,0 +1,156 @@
+"""Weighted least squares over ranges, sills and matrices, among admissible models only."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from scipy.optimize import least_squares
+
+from bayes_stlcm.classical.least_squares import Sample
+from bayes_stlcm.classical.parameters import blocks_of
+from bayes_stlcm.covariance.basics import Basic
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.errors import InputError
+
+FREE = ("ranges", "sills", "K", "B")
+ANCHOR = 1e-3  # the pull towards the start, which decides only what the variograms do not
+STEP = 1e-6
+
+
+def refine_model(model: LCM, variogram: xr.Dataset, *, free: Collection[str] = FREE, separate: bool = False) -> LCM:
+    """Improve ``model`` by least squares with Cressie's weights (1985, Mathematical Geology).
+
+    Parameters
+    ----------
+    model : LCM
+        The start. Its structure types, periods and anisotropy are kept.
+    variogram : xarray.Dataset
+        From ``sample_variogram``.
+    free : collection of str
+        What may change: "ranges" (with the shares of nested structures and the shape of φ), "sills"
+        (all of k1, k2, k3), "K" (under fixed marginal sills) and "B".
+    separate : bool
+        Give each of a basic's three terms its own B.
+
+    Returns
+    -------
+    LCM
+        Admissible, as every trial was: K stays in its bounds and B is fitted as L Lᵀ.
+    """
+    if isinstance(free, str) or set(free) - set(FREE):
+        raise InputError(f"free is {free!r}. Give a list of some of {', '.join(FREE)}.")
+    if separate:
+        model = replace(model, coregionalization=[model.term_matrices(j) for j in range(len(model.basics))])
+    return descend(Sample.of(variogram), model, [free] * len(model.basics), rounds=2)
+
+
+def descend(sample: Sample, model: LCM, free: Sequence[Collection[str]], rounds: int = 1, steps: int = 40) -> LCM:
+    """``rounds`` of Gauss–Newton, each with weights from the model before; ``free`` has an entry per basic."""
+    for _ in range(rounds):
+        problem = _Problem(sample, model, free)
+        if problem.start.size:
+            bounds = problem.low, problem.high
+            x = least_squares(problem.length, problem.start, problem.slope, bounds, ftol=1e-4, max_nfev=steps).x
+            model = problem.model(x)
+    return model
+
+
+class _Problem:
+    """The unknowns are each basic's blocks, then the lower triangle of a factor of each free B."""
+
+    def __init__(self, sample: Sample, model: LCM, free: Sequence[Collection[str]]) -> None:
+        self.sample, self.origin = sample, sample.standardized(model)
+        # Half the sample keeps a poor start from claiming all the weight.
+        self.weights = sample.weights((sample.fitted(model) + sample.gamma) / 2)
+        self.lower = np.tril_indices(sample.p)
+        self.root = np.sqrt(self.weights * (2 - np.eye(sample.p)))
+        self.blocks, self.spans, self.factors = [], [], {}
+        start: list[float] = []
+        low: list[float] = []
+        high: list[float] = []
+        for basic, B, own in zip(self.origin.basics, self.origin.coregionalization, free, strict=True):
+            # With a B for each term, k would only repeat their scales.
+            self.blocks.append(blocks_of(basic, sample, set(own) - ({"sills", "K"} if B.ndim == 3 else set())))
+            first = len(start)
+            for block in self.blocks[-1]:
+                start, low, high = [*start, *block.start], [*low, *block.low], [*high, *block.high]
+            self.spans.append(slice(first, len(start)))
+        for j, (basic, B) in enumerate(zip(self.origin.basics, self.origin.coregionalization, strict=True)):
+            if "B" in free[j]:
+                first = len(start)
+                # A factor's zero column has no gradient, so start just inside the cone.
+                factor = np.linalg.cholesky(B * basic.global_sill + np.diag(1e-4 * self._least_level()))
+                start += factor[..., self.lower[0], self.lower[1]].ravel().tolist()
+                self.factors[j] = slice(first, len(start))
+        self.start = np.array(start)
+        self.low = np.append(low, np.full(len(start) - len(low), -np.inf))
+        self.high = np.append(high, np.full(len(start) - len(high), np.inf))
+
+    def _least_level(self) -> np.ndarray:
+        return np.where(self.sample.direct > 1e-3, self.sample.direct, 1).min(axis=0)
+
+    def _basic(self, j: int, x: np.ndarray) -> Basic:
+        basic, own = self.origin.basics[j], x[self.spans[j]]
+        for block in self.blocks[j]:
+            basic, own = block.apply(basic, own[: block.start.size]), own[block.start.size :]
+        return basic
+
+    def _factor(self, j: int, x: np.ndarray) -> np.ndarray:
+        factor = np.zeros(self.origin.coregionalization[j].shape)
+        factor[..., self.lower[0], self.lower[1]] = x[self.factors[j]].reshape(*factor.shape[:-2], -1)
+        return factor / np.sqrt(self.origin.basics[j].global_sill)
+
+    def _matrix(self, j: int, x: np.ndarray) -> np.ndarray:
+        if j not in self.factors:
+            return self.origin.coregionalization[j]
+        factor = self._factor(j, x)
+        return factor @ np.swapaxes(factor, -1, -2)
+
+    def _part(self, j: int, x: np.ndarray) -> np.ndarray:
+        return (self.sample.design(self._basic(j, x)) * self._matrix(j, x)[..., None, :, :]).sum(axis=0)
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        """(..., n, p, p) as (..., n, entries)."""
+        return (self.sample.centred(values, self.weights) * self.root)[..., self.lower[0], self.lower[1]]
+
+    def _residuals(self, x: np.ndarray) -> np.ndarray:
+        fitted = sum(self._part(j, x) for j in range(len(self.blocks)))
+        return np.append(self._weighted(fitted - self.sample.gamma), ANCHOR * (x - self.start))
+
+    def _jacobian(self, x: np.ndarray) -> np.ndarray:
+        """Transposed, and without the anchor's rows."""
+        out = np.zeros((x.size, len(self.sample.gamma), self.lower[0].size))
+        for j, span in enumerate(self.spans):
+            here = self._part(j, x)
+            for i in range(span.start, span.stop):
+                step = STEP if x[i] + STEP < self.high[i] else -STEP
+                out[i] = self._weighted(self._part(j, x + step * (np.arange(x.size) == i)) - here) / step
+            if j in self.factors:
+                design, factor = self._weighted(self.sample.design(self._basic(j, x))), self._factor(j, x)
+                if factor.ndim == 2:
+                    design, factor = design.sum(axis=0, keepdims=True), factor[None]
+                # dB[a, b] / dL[r, c] = δ(a, r) L[b, c] + δ(b, r) L[a, c]
+                (a, b), (r, c) = self.lower, (index[:, None] for index in self.lower)
+                change = ((a == r) * factor[:, b, c] + (b == r) * factor[:, a, c]) / np.sqrt(
+                    self.origin.basics[j].global_sill
+                )
+                out[self.factors[j]] = (change[:, :, None] * design[:, None]).reshape(-1, *out.shape[1:])
+        return out.reshape(x.size, -1)
+
+    # Gauss–Newton sees only ‖r‖, Jᵀr and JᵀJ. Rotating the residuals onto the first axis keeps these,
+    # and hands the solver a square matrix in place of a row for every class and entry.
+
+    def length(self, x: np.ndarray) -> np.ndarray:
+        return np.append(np.linalg.norm(self._residuals(x)), np.zeros(x.size))
+
+    def slope(self, x: np.ndarray) -> np.ndarray:
+        residuals, jacobian = self._residuals(x), self._jacobian(x)
+        gradient = jacobian @ residuals[: -x.size] + ANCHOR * residuals[-x.size :]
+        first = gradient / max(float(np.linalg.norm(residuals)), 1e-300)
+        values, vectors = np.linalg.eigh(jacobian @ jacobian.T + ANCHOR**2 * np.eye(x.size) - np.outer(first, first))
+        return np.vstack([first, (vectors * np.sqrt(np.maximum(values, 0))).T])
+
+    def model(self, x: np.ndarray) -> LCM:
+        indices = range(len(self.blocks))
+        return self.sample.model([self._basic(j, x) for j in indices], [self._matrix(j, x) for j in indices])
