@@ -1,33 +1,196 @@
 """The automatic classical fit."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
+import numpy as np
 import xarray as xr
 
-from bayes_stlcm.classical.lags import widening_edges
+from bayes_stlcm.classical.cycles import StationCycles, cycle_model, remove_cycles
+from bayes_stlcm.classical.diagonalization import complete_classes, diagonalization_procedure
+from bayes_stlcm.classical.integrated import integrated_procedure
+from bayes_stlcm.classical.lags import default_time_lags, widening_edges
+from bayes_stlcm.classical.least_squares import Sample
 from bayes_stlcm.classical.marginal import marginal_procedure, starting_basics
-from bayes_stlcm.classical.nugget import with_white_noise
+from bayes_stlcm.classical.nugget import FLOOR, with_white_noise
 from bayes_stlcm.classical.refinement import refine_model
 from bayes_stlcm.classical.result import ClassicalResult
 from bayes_stlcm.classical.variogram import sample_variogram
+from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.trend import HARMONICS
+from bayes_stlcm.errors import InputError
+
+PROCEDURES = ("auto", "marginal", "diagonalization")
+BASICS = ("product-sum", "integrated")
+MIN_SHARED = 4  # stations; a cross variogram on fewer says less than a pseudo-cross variogram on all
+WORTHWHILE = 0.9  # a later, larger candidate must cut the loss to this share
+
+
+def fitting_variogram(data: Data, cycles: Sequence[float] = ()) -> xr.Dataset:
+    """The sample variograms that ``fit_classical`` uses by default: classes that widen away from the origin."""
+    lags = None
+    if len(cycles) and data.lattice is not None:  # widening lags would step over a cosine's troughs
+        last = min(2 * max(cycles), data.span / 2) / data.step
+        own = np.append(np.linspace(0, last, 25), default_time_lags(data) / data.step)
+        lags = data.step * np.unique(np.round(own))
+    return sample_variogram(data, space_edges=widening_edges(data), time_lags=lags, min_shared=MIN_SHARED)
 
 
 def fit_classical(
     data: Data,
     *,
+    procedure: str = "auto",
+    basics: str = "product-sum",
     model: LCM | None = None,
     refine: bool = True,
     separate: bool = False,
     variogram: xr.Dataset | None = None,
+    periods: Sequence[float] = (),
+    harmonics: int = HARMONICS,
+    scales: int | None = None,
     cycles: Sequence[float] = (),
+    white_noise: float = FLOOR,
 ) -> ClassicalResult:
-    """Fit a space-time LCM to sample variograms."""
-    if variogram is None:
-        variogram = sample_variogram(data, space_edges=widening_edges(data), min_shared=4)
-    steps = marginal_procedure(variogram, model.basics if model else starting_basics(variogram, 2, cycles))
-    fitted = steps["cross"]
-    if refine:
-        fitted = steps["refined"] = refine_model(fitted, variogram, separate=separate)
-    return ClassicalResult(with_white_noise(fitted, variogram), variogram, "marginal", steps)
+    """Fit a space-time LCM to sample variograms, without randomness.
+
+    Parameters
+    ----------
+    data : Data
+        On the working scale, without a regional trend.
+    procedure : {"auto", "marginal", "diagonalization"}
+        "auto" runs those that the data allow and keeps the closest fit.
+    basics : {"product-sum", "integrated"}
+    model : LCM, optional
+        The starting structure: its basics are used in place of the default ones.
+    refine : bool
+        Finish by weighted least squares over all parameters and the whole surfaces.
+    separate : bool
+        Give each term of a basic its own B, of shape (3, p, p). Needs ``refine``.
+    variogram : xarray.Dataset, optional
+        Of ``data``, from ``sample_variogram``. By default ``fitting_variogram(data)``.
+    periods : sequence of float
+        In time steps. Each station's own cycle is removed before fitting, and returns as a product basic.
+    harmonics : int
+        The number of harmonics of each period.
+    scales : int, optional
+        The number of basics besides the nugget (at most, for diagonalization). By default it is chosen.
+    cycles : sequence of float
+        In the data's time unit: periods of cosines to nest in the temporal marginals, as the 2003 paper does.
+    white_noise : float
+        The least white noise, as a share of each variable's least sample variogram.
+
+    Returns
+    -------
+    ClassicalResult
+    """
+    _check_options(procedure, basics, refine, separate, white_noise, cycles)
+    shown = fitting_variogram(data, cycles) if variogram is None else variogram
+    if Sample.of(shown).variables != data.variables:
+        raise InputError(f"The variogram is not of {', '.join(data.variables)}. Compute it from the same data.")
+    residuals, found = remove_cycles(data, tuple(periods), harmonics)
+    variogram = _on_same_classes(residuals, shown) if found else shown
+    sample, given = Sample.of(variogram), None
+    if model is not None:
+        model.require_dimension(data.dimension)
+        given = model.in_units(*sample.units).basics
+    candidates = {}
+    for name, count in _plan(variogram, procedure, basics, scales, given):
+        steps, fitted = _run(variogram, name, given, count, cycles)
+        if basics == "integrated":
+            steps |= integrated_procedure(fitted, variogram)
+            fitted = steps["integrated"]
+        if refine:
+            fitted = steps["refined"] = refine_model(fitted, variogram)
+        candidates[f"{name} procedure, {len(fitted.basics)} basics"] = sample.loss(fitted), steps, fitted
+    best = next(iter(candidates))
+    for name, (loss, _, _) in candidates.items():
+        best = name if loss < WORTHWHILE * candidates[best][0] else best
+    _, steps, fitted = candidates[best]
+    steps["losses"] = {name: loss for name, (loss, _, _) in candidates.items()}
+    if separate:
+        fitted = steps["separate"] = refine_model(fitted, variogram, separate=True)
+    final, notes = with_white_noise(fitted, variogram, white_noise), _notes(variogram, steps)
+    if final is not fitted:
+        notes.append(f"white noise raised to {white_noise:.1%} of each variable's least sample variogram")
+    if found:
+        steps = {"cycles": found, "residual variogram": variogram, **steps, "residual model": final}
+        final = _with_cycles(final, data, found, notes)
+    return ClassicalResult(final, shown, best + (", refined" if refine else ""), steps, tuple(notes))
+
+
+def _check_options(
+    procedure: str, basics: str, refine: bool, separate: bool, white_noise: float, cycles: Sequence[float]
+) -> None:
+    for name, value, known in (("procedure", procedure, PROCEDURES), ("basics", basics, BASICS)):
+        if value not in known:
+            raise InputError(f"Unknown {name} {value!r}. Use one of {', '.join(known)}.")
+    if separate and not refine:
+        raise InputError("A separate B for each term comes from the refinement. Leave refine on.")
+    if not 0 < white_noise <= 1:
+        raise InputError(f"white_noise is {white_noise}. Give a share above 0 and at most 1.")
+    if not all(0 < period < np.inf for period in cycles):
+        raise InputError(f"cycles is {cycles}. Give positive periods, in the data's time unit.")
+
+
+def _on_same_classes(data: Data, variogram: xr.Dataset) -> xr.Dataset:
+    names = ("space_edges", "time_tolerance", "direction", "angle_tolerance", "min_shared")
+    options = {name: variogram.attrs[name] for name in names if name in variogram.attrs}
+    return sample_variogram(data, time_lags=variogram["time_lag"].values, **options)
+
+
+def _plan(
+    variogram: xr.Dataset, procedure: str, basics: str, scales: int | None, given: Sequence[Basic] | None
+) -> list[tuple[str, int]]:
+    """The procedures to try with their numbers of scales, simplest first."""
+    most = 2 if basics == "integrated" else 3  # an integrated basic spans several scales itself
+    counts = [scales] if scales is not None else [most] if given else list(range(1, most + 1))
+    plan = [("marginal", count) for count in counts if procedure != "diagonalization"]
+    possible = variogram.sizes["variable"] > 1 and complete_classes(variogram).sum() >= 10 and not given
+    if procedure == "diagonalization" or (procedure == "auto" and possible):
+        plan.append(("diagonalization", counts[-1]))
+    return plan
+
+
+def _run(
+    variogram: xr.Dataset, procedure: str, given: Sequence[Basic] | None, scales: int, cycles: Sequence[float]
+) -> tuple[dict[str, Any], LCM]:
+    start = starting_basics(variogram, scales, cycles)
+    if procedure == "marginal":
+        steps = {"start": given or start, **marginal_procedure(variogram, given or start)}
+        return steps, steps["cross"]  # type: ignore[return-value]
+    found = diagonalization_procedure(variogram, given, scales, cycles)
+    return found, found["admissible"]
+
+
+def _with_cycles(model: LCM, data: Data, found: dict[float, StationCycles], notes: list[str]) -> LCM:
+    for period, cycles in found.items():
+        extra = cycle_model(data, cycles)
+        if extra is None:
+            notes.append(f"too few stations cover the period {period:g} to show how its cycle varies in space")
+            continue
+        matrices = [*model.coregionalization, *extra.coregionalization]
+        model = replace(model, basics=[*model.basics, *extra.basics], coregionalization=matrices)
+        notes.append(f"basic {len(matrices)} is the stations' cycle of {period:g} steps, from {cycles.method}")
+    return model
+
+
+def _notes(variogram: xr.Dataset, steps: dict[str, Any]) -> list[str]:
+    sample, notes = Sample.of(variogram), []
+    if "diagonalization" in steps:
+        found = steps["diagonalization"]
+        notes.append(f"diagonality {found.diagonality:.4f} after rotation, {found.diagonality_before:.4f} before")
+    for j, size in enumerate(steps.get("repairs", ()), 1):
+        if size > 1e-12:
+            notes.append(f"negative eigenvalues of B of basic {j} set to zero: a change of {size:.2%}")
+    for a, b in zip(*np.nonzero(np.triu(sample.pseudo)), strict=True):
+        names = f"{sample.variables[a]} and {sample.variables[b]}"
+        notes.append(f"{names} share too few stations, so their link comes from a pseudo-cross variogram")
+    for axis, seen in (("space", sample.has_space), ("time", sample.has_time)):
+        if not seen:
+            notes.append(f"no pairs are apart in {axis}: the ranges in {axis} are placeholders, not estimates")
+    if variogram.attrs.get("thinning", "none") != "none":
+        notes.append(f"the variograms use {variogram.attrs['thinning']}")
+    return notes

@@ -79,17 +79,17 @@ def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget
         # Even thinning would leave few close pairs, so these are sought within small cells.
         for cell in np.ptp(place, axis=0).max() / np.array([64.0, 8.0]):
             stop = int(np.searchsorted(classes.edges, cell / 2, side="right"))
-            if stop > starts[-1] and _windows(records.t, 0 * records.site, classes)[2].sum(axis=1).max() > budget:
+            if stop > starts[-1] and time_windows(records.t, 0 * records.site, classes)[2].sum(axis=1).max() > budget:
                 groups.append(((place - place.min(axis=0)) // cell).astype(int) @ [1, 100])
                 starts.append(stop)
     groups.append(0 * records.site)
     out, thinned = np.zeros((4, classes.time_lags.size, size)), len(groups) > 2
     for group, start, stop in zip(groups, starts, [*starts[1:], size], strict=True):
-        order, firsts, counts = _windows(records.t, group, classes)
+        order, firsts, counts = time_windows(records.t, group, classes)
         x, y, t, a, b = (v[order] for v in (*place.T, records.t, records.first, records.second))
         for k in range(classes.time_lags.size):
             thinned |= bool(counts[k].sum() > budget)
-            i, j = _pairs(firsts[k], counts[k], budget)
+            i, j = window_pairs(firsts[k], counts[k], budget)
             label, distance = classes.space_class(x[j] - x[i], y[j] - y[i])
             keep = (label >= start) & (label < stop)
             if records.pseudo:
@@ -104,7 +104,7 @@ def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget
     return out, thinned
 
 
-def _windows(t: np.ndarray, group: np.ndarray, classes: LagClasses) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def time_windows(t: np.ndarray, group: np.ndarray, classes: LagClasses) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The order by group and time; per time class and record, its first later partner and their count."""
     order = np.lexsort((t, group))
     times, rank = np.unique(t[order], return_inverse=True)
@@ -118,7 +118,7 @@ def _windows(t: np.ndarray, group: np.ndarray, classes: LagClasses) -> tuple[np.
     return order, first, after(classes.high) - first
 
 
-def _pairs(first: np.ndarray, count: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
+def window_pairs(first: np.ndarray, count: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
     """All pairs, or one from each of ``budget`` equal runs, at offsets that cannot lock onto a period."""
     ends = np.cumsum(count)
     pick = np.arange(min(ends[-1], budget))

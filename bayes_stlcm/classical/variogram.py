@@ -92,6 +92,7 @@ def sample_variogram(
         "space_unit": data.frame.space_unit,
         "time_unit": data.frame.clock.unit,
         "time_tolerance": time_tolerance,
+        "min_shared": min_shared,
         "direction": direction,
         "angle_tolerance": None if direction is None else angle_tolerance,
     }
