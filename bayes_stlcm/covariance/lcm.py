@@ -79,7 +79,7 @@ class LCM:
         for unit, known in ((self.space_unit, SPACE_UNITS), (self.time_unit, TIME_UNITS)):
             if unit is not None and unit not in known:
                 raise InputError(f"Unknown unit {unit!r}. Use one of {', '.join(known)}, or leave it out.")
-        matrices = tuple(_checked(B, len(names), j + 1) for j, B in enumerate(self.coregionalization))
+        matrices = tuple(checked_matrix(B, len(names), f"basic {j + 1}") for j, B in enumerate(self.coregionalization))
         for name, value in (
             ("variables", names),
             ("basics", tuple(self.basics)),
@@ -182,22 +182,23 @@ class LCM:
         return f"<pre>{html.escape(repr(self))}</pre>"
 
 
-def _checked(B: Any, p: int, number: int) -> np.ndarray:
+def checked_matrix(B: Any, p: int, owner: str) -> np.ndarray:
+    """``B`` as a read-only array (p, p) or (3, p, p); refused unless symmetric and positive semidefinite."""
     try:
         B = np.atleast_2d(np.array(B, dtype=float))
     except (TypeError, ValueError):
         B = np.zeros(0)
     if B.shape not in ((p, p), (3, p, p)) or not np.isfinite(B).all():
-        raise InputError(f"B of basic {number} must be a {p} × {p} matrix of finite numbers, or three of them.")
+        raise InputError(f"B of {owner} must be a {p} × {p} matrix of finite numbers, or three of them.")
     # Judge on the scale of correlations, so that a variable in small units cannot hide a fault.
     sd = np.sqrt(np.abs(np.diagonal(B, axis1=-2, axis2=-1)))
     sd = np.maximum(sd, 1e-6 * sd.max() + 1e-150)
     scaled = np.clip(B / sd[..., None] / sd[..., None, :], -1e100, 1e100)
     if np.abs(scaled - np.swapaxes(scaled, -1, -2)).max() > 1e-8:
-        raise InputError(f"B of basic {number} is not symmetric. Make B[a, b] equal B[b, a].")
+        raise InputError(f"B of {owner} is not symmetric. Make B[a, b] equal B[b, a].")
     if np.linalg.eigvalsh(scaled).min() < -1e-8:
         raise InputError(
-            f"B of basic {number} is not positive semidefinite: its least eigenvalue is "
+            f"B of {owner} is not positive semidefinite: its least eigenvalue is "
             f"{np.linalg.eigvalsh(B).min():.4g}, and all must be at least 0. Keep |B[a, b]| ≤ √(B[a, a] · B[b, b]), "
             "or set negative eigenvalues to zero with repair = true in the model file or st.nearest_psd(B)."
         )
