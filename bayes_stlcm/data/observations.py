@@ -165,6 +165,14 @@ class Data:
         """The length of the record, at least one step."""
         return max(float(np.ptp(self.t)), self.step)
 
+    @cached_property
+    def scales(self) -> np.ndarray:
+        """A distance and a time lag of like weight: each midway, in logs, from the least lags to the longest."""
+        per_site = len(self) / len(self.xy) / len(self.variables)
+        spacing = self.spacing if per_site > 2 else self.extent / len(self) ** (1 / 3)
+        step = max(self.step, self.span / max(per_site, len(self) ** (1 / 3)) * (self.lattice is None))
+        return np.sqrt([spacing * self.extent, step * self.span])
+
     def to_frame(self) -> pd.DataFrame:
         """A long table in the user's coordinates: station, x, y, time, covariates, variable, value."""
         xy = self.frame.unproject(self.xy)[self.site]

@@ -1,0 +1,60 @@
+"""Blocks of nearby values, and the neighbours that a block is conditioned on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.spatial import KDTree
+
+
+def blocks_of(points: np.ndarray, size: int) -> list[np.ndarray]:
+    """Split ``points`` (n, d) along their widest axes into compact groups of at most ``size`` indices."""
+    pending, blocks = [np.arange(len(points))], []
+    while pending:
+        index = pending.pop()
+        if index.size <= size:
+            blocks.append(index)
+            continue
+        own = points[index]
+        order = index[np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable")]
+        half = size * (-(-index.size // size) // 2)
+        pending += [order[half:], order[:half]]
+    return blocks
+
+
+def views(points: np.ndarray) -> list[np.ndarray]:
+    """Three metrics for scaled points (n, 3): near in space and time, in space alone, and in time alone.
+
+    A lasting pattern in space and a signal common to the region never decay, so that values far
+    away in time, or in space, inform them. A small scrambled coordinate spreads ties.
+    """
+    scramble = 1e-6 * np.modf(np.abs(points @ [7919.17, 104729.31, 1299.709]))[0]
+    return [points, np.column_stack([points[:, :2], scramble]), np.column_stack([points[:, 2], scramble])]
+
+
+def nearest_first(candidates: Sequence[np.ndarray], counts: Sequence[int]) -> np.ndarray:
+    """Distinct indices: from each array of ``candidates``, best first, its share of ``counts``."""
+    chosen: dict[int, None] = {}
+    for ranked, total in zip(candidates, np.cumsum(counts), strict=True):
+        for index in ranked.tolist():
+            if len(chosen) >= total:
+                break
+            chosen[index] = None
+    return np.fromiter(chosen, dtype=np.int64, count=len(chosen))
+
+
+def earlier_neighbours(points: np.ndarray, starts: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
+    """For each block ``starts[i]:starts[i + 1]`` of ``points``, neighbours among the points before it.
+
+    ``counts`` gives the number taken in each of the three ``views``.
+    """
+    metrics, found = views(points), [np.zeros(0, dtype=np.int64)]
+    while len(found) < starts.size - 1:
+        # A tree holds few later points, so that most of what it returns is usable.
+        first, last = len(found), min(starts.size - 1, int(1.25 * len(found)) + 1)
+        trees = [KDTree(metric[: starts[last - 1]]) for metric in metrics]
+        depth = min(starts[last - 1], max(16, 2 * sum(counts) // int(np.diff(starts).max())))
+        for i in range(first, last):
+            own = slice(starts[i], starts[i + 1])
+            near = [tree.query(metric[own], depth)[1].T.ravel() for tree, metric in zip(trees, metrics, strict=True)]
+            found.append(nearest_first([index[index < starts[i]] for index in near], counts))
+    return found
