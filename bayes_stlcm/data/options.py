@@ -1,0 +1,122 @@
+"""The options of the readers. Each is a keyword in Python and, with dashes, a flag of the command line."""
+
+import codecs
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import pandas as pd
+import pyproj
+
+from bayes_stlcm.errors import InputError
+
+
+@dataclass(frozen=True)
+class Option:
+    """What a command line needs to offer an option.
+
+    Attributes
+    ----------
+    help, metavar : str
+    choices : tuple of str or None
+    is_list : bool
+        Whether it takes several values, as a sequence or joined by commas.
+    for_targets : bool
+        Whether it also applies to a table of targets.
+    """
+
+    help: str
+    metavar: str
+    choices: tuple[str, ...] | None = None
+    is_list: bool = False
+    for_targets: bool = True
+
+
+def _option(metavar: str, text: str, **more: Any) -> Any:
+    option = Option(text, metavar, **more)
+    return field(default=() if option.is_list else None, metadata={"option": option})
+
+
+@dataclass(frozen=True, eq=False)
+class Options:
+    """The user's choices; None or () leaves one to be worked out from the table."""
+
+    variables: tuple[str, ...] = _option("A,B", "the variables to read (default: all)", is_list=True, for_targets=False)
+    covariates: tuple[str, ...] = _option("A,B", "columns to read as covariates", is_list=True, for_targets=False)
+    stations: Any = _option("FILE", "a separate table of stations and their coordinates")
+    station: str | None = _option("COLUMN", "the column of station names")
+    x: str | None = _option("COLUMN", "the column of eastings")
+    y: str | None = _option("COLUMN", "the column of northings")
+    lon: str | None = _option("COLUMN", "the column of longitudes, in degrees")
+    lat: str | None = _option("COLUMN", "the column of latitudes, in degrees")
+    crs: Any = _option("CRS", "the coordinate reference system of x and y, such as EPSG:32632")
+    time: tuple[str, ...] = _option("COLUMN", "the time column, or several such as date,hour", is_list=True)
+    variable_column: str | None = _option("COLUMN", "a long table's column of variable names", for_targets=False)
+    value_column: str | None = _option("COLUMN", "a long table's column of values", for_targets=False)
+    variable_name: str | None = _option("NAME", "the variable of a table with a column per station", for_targets=False)
+    sheet: str | None = _option("NAME", "the Excel sheet, by name or by number from 1")
+    encoding: str | None = _option("NAME", "the text encoding, such as cp1250")
+    separator: str | None = _option("CHARACTER", "the column separator: one character, tab or space")
+    decimal: str | None = _option("MARK", "the decimal mark", choices=("point", "comma"))
+    date_order: str | None = _option("ORDER", "the order of day, month and year", choices=("dmy", "mdy", "ymd"))
+    date_format: str | None = _option("FORMAT", "a strptime format, for dates that are not recognised")
+    timezone: str | None = _option("ZONE", "the zone of times without an offset, such as Europe/Rome or +01:00")
+    missing: tuple[str, ...] = _option(
+        "A,B", "further codes for a missing value; 'none' keeps numbers such as -999", is_list=True
+    )
+    censored: str | None = _option(
+        "POLICY",
+        "values such as <0.5: drop them (default), or use half the limit or the limit",
+        choices=("drop", "half", "limit"),
+        for_targets=False,
+    )
+    duplicates: str | None = _option(
+        "POLICY",
+        "different values for one station, variable and time: refuse them (default), take their mean, or drop them",
+        choices=("refuse", "mean", "drop"),
+        for_targets=False,
+    )
+
+    @classmethod
+    def of(cls, given: dict[str, Any]) -> "Options":
+        """Check and normalise keyword arguments."""
+        unknown = sorted(given.keys() - OPTIONS.keys())
+        if unknown:
+            raise InputError(f"Unknown option {unknown[0]!r}. The options are: {', '.join(OPTIONS)}.")
+        return cls(**{name: _checked(name, value) for name, value in given.items() if value is not None})
+
+
+OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Options)}
+
+
+def flag(name: str) -> str:
+    """The command line's spelling of an option."""
+    return "--" + name.replace("_", "-")
+
+
+def _checked(name: str, value: Any) -> Any:
+    option = OPTIONS[name]
+    if name == "stations":
+        return value
+    if option.is_list:
+        items = value.split(",") if isinstance(value, str) else value if pd.api.types.is_list_like(value) else [value]
+        return tuple(str(item).strip() for item in items if str(item).strip())
+    if option.choices:
+        choice = {".": "point", ",": "comma"}.get(str(value), str(value).lower())
+        if choice not in option.choices:
+            raise InputError(f"{flag(name)} is {value!r}. Choose one of: {', '.join(option.choices)}.")
+        return choice
+    try:
+        if name == "crs":
+            return pyproj.CRS.from_user_input(value)
+        value = str(value)
+        if name == "encoding":
+            codecs.lookup(value)
+        if name == "timezone":
+            pd.Timestamp(0, tz=value)
+        if name == "separator":
+            value = {"tab": "\t", "\\t": "\t", "space": " "}.get(value.lower(), value)
+            if len(value.encode()) != 1 or value in '"\r\n\0':
+                raise ValueError(value)
+    except (LookupError, ValueError, TypeError, OSError, pyproj.exceptions.CRSError) as error:
+        raise InputError(f"{flag(name)} {value!r} is not known. Give {option.help}.") from error
+    return value
