@@ -31,10 +31,14 @@ class Structure:
 
     sill: Value = field(default=1.0, kw_only=True)
     kind: ClassVar[str]
-    planar: ClassVar[bool] = True  # False: a covariance on a line only
 
     def __post_init__(self) -> None:
         require_positive(f"The sill of a {self.kind} structure", self.sill)
+
+    @property
+    def planar(self) -> bool:
+        """Whether the structure is a covariance in the plane, not on a line alone."""
+        return True
 
     def correlation(self, dx: Value, dy: Value = 0.0) -> Value:
         """The correlation at the lags (dx, dy). A time lag is passed as ``dx``."""
@@ -254,11 +258,17 @@ class Stable(Ranged):
 
 @dataclass(frozen=True)
 class Cosine(Ranged):
-    """ρ = cos(2πr): the range is the period. Valid in time, and in space on a line only."""
+    """ρ = cos(2πr): the range is the period. Valid in time, and in space on a line only.
+
+    With a ``ratio`` of at most 1e-6 it is a wave along the minor axis alone, which is valid in the plane.
+    """
 
     kind = "cosine"
-    planar = False
     turns: ClassVar[float] = 1.0
+
+    @property
+    def planar(self) -> bool:
+        return not is_symbolic(self.ratio) and self.ratio <= 1e-6
 
     @property
     def period(self) -> Value:
@@ -269,7 +279,8 @@ class Cosine(Ranged):
         return namespace(r).cos(2 * np.pi * self.turns * r)
 
     def frequencies(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return np.tile([2 * np.pi / self.period, 0.0], (n, 1))
+        angle = 0.0 if self.isotropic else np.radians(self.angle)
+        return np.tile(2 * np.pi / (self.period * self.ratio) * np.array([np.cos(angle), -np.sin(angle)]), (n, 1))
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,14 @@ from bayes_stlcm.covariance.basics import Basic, ProductSum, coefficients_from_s
 from bayes_stlcm.covariance.gneiting import Gneiting
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
-from bayes_stlcm.covariance.marginals import STRUCTURES, Marginal
+from bayes_stlcm.covariance.marginals import STRUCTURES, Constant, Marginal
 from bayes_stlcm.covariance.mixing import MIXINGS, Mixing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, write_text
 
 FORMAT = 1
 MAX_BYTES = 10_000_000
+MARGINALS = STRUCTURES | {Constant.kind: Constant}
 BASICS: dict[str, Any] = {basic.kind: basic for basic in (ProductSum, Integrated, Gneiting)}
 
 
@@ -55,7 +56,8 @@ def read_document(path: PathLike) -> dict[str, Any]:
         return tomllib.loads(raw.decode(encoding))
     except OSError as error:
         raise InputError(
-            f"Cannot read the model {path}: {error.strerror}. Give a TOML file, or one of {', '.join(sorted(published))}."
+            f"Cannot read the model {path}: {error.strerror}. "
+            f"Give a TOML file, or one of {', '.join(sorted(published))}."
         ) from error
     except (ValueError, RecursionError) as error:
         if isinstance(error, InputError):
@@ -124,7 +126,7 @@ def basic_from_table(table: dict[str, Any], shared: dict[str, Mixing]) -> Basic:
 
 def marginal_from_tables(tables: Any) -> Marginal:
     """The marginal of one structure's table, or of a list of them."""
-    return Marginal(tuple(_build(STRUCTURES, t) for t in (tables if isinstance(tables, list) else [tables])))
+    return Marginal(tuple(_build(MARGINALS, t) for t in (tables if isinstance(tables, list) else [tables])))
 
 
 def _build(kinds: dict[str, Any], table: dict[str, Any]) -> Any:
@@ -168,7 +170,7 @@ def model_to_text(model: LCM) -> str:
 
 
 def _table(item: Any) -> dict[str, Any]:
-    if item.kind not in STRUCTURES | MIXINGS | BASICS:
+    if item.kind not in MARGINALS | MIXINGS | BASICS:
         raise InputError(f"A model file cannot hold a {item.kind!r} structure. Use the built-in ones.")
     table = {"type": item.kind}
     for f in fields(item):
