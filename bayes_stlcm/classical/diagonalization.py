@@ -1,7 +1,7 @@
 """Fitting by joint diagonalization of the matrix variograms (De Iaco, Palma and Posa)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
 
@@ -90,7 +90,8 @@ def fit_components(variogram: xr.Dataset, found: Diagonalization, cycles: Sequen
     """For each component that varies, a model of a nugget basic and one product–sum basic."""
     complete = complete_classes(variogram)
     rarest = int(variogram["pairs"].sum(DIMS[:2]).values.diagonal().argmin())
-    template = variogram.isel(variable=[rarest], variable_2=[rarest]).transpose(*DIMS)
+    plain = variogram.drop_vars(["interaction", "interaction_pairs"], errors="ignore")
+    template = plain.isel(variable=[rarest], variable_2=[rarest]).transpose(*DIMS)
     models = []
     for i, values in enumerate(found.diagonals.T):
         if values.max() > 1e-8 * found.diagonals.max():

@@ -13,9 +13,10 @@ from bayes_stlcm.classical.integrated import integrated_procedure
 from bayes_stlcm.classical.lags import default_time_lags, widening_edges
 from bayes_stlcm.classical.least_squares import Sample
 from bayes_stlcm.classical.marginal import marginal_procedure, starting_basics
-from bayes_stlcm.classical.nugget import FLOOR, with_white_noise
+from bayes_stlcm.classical.nugget import FLOOR, with_station_effects, with_white_noise
 from bayes_stlcm.classical.refinement import refine_model
 from bayes_stlcm.classical.result import ClassicalResult
+from bayes_stlcm.classical.selection import choose_shapes, simplest_good, without_idle_basics
 from bayes_stlcm.classical.variogram import sample_variogram
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.lcm import LCM
@@ -26,17 +27,25 @@ from bayes_stlcm.errors import InputError
 PROCEDURES = ("auto", "marginal", "diagonalization")
 BASICS = ("product-sum", "integrated")
 MIN_SHARED = 4  # stations; a cross variogram on fewer says less than a pseudo-cross variogram on all
-WORTHWHILE = 0.9  # a later, larger candidate must cut the loss to this share
+MARGINAL_WEIGHT = 4.0
 
 
 def fitting_variogram(data: Data, cycles: Sequence[float] = ()) -> xr.Dataset:
-    """The sample variograms that ``fit_classical`` uses by default: classes that widen away from the origin."""
+    """The sample variograms that ``fit_classical`` uses by default.
+
+    Classes widen away from the origin, the interaction is included, and a ``weight`` takes the place of
+    the pair count N in the fit: √N, since pairs share their values, and four times that on the marginals,
+    which alone show the k2 and k3 terms.
+    """
     lags = None
     if len(cycles) and data.lattice is not None:  # widening lags would step over a cosine's troughs
         last = min(2 * max(cycles), data.span / 2) / data.step
         own = np.append(np.linspace(0, last, 25), default_time_lags(data) / data.step)
         lags = data.step * np.unique(np.round(own))
-    return sample_variogram(data, space_edges=widening_edges(data), time_lags=lags, min_shared=MIN_SHARED)
+    edges = widening_edges(data)
+    variogram = sample_variogram(data, space_edges=edges, time_lags=lags, min_shared=MIN_SHARED, interaction=True)
+    marginal = (variogram["time_lag"] == 0) | (variogram["space_lag"] == 0)
+    return variogram.assign(weight=variogram["pairs"] ** 0.5 * xr.where(marginal, MARGINAL_WEIGHT, 1))
 
 
 def fit_classical(
@@ -66,7 +75,8 @@ def fit_classical(
     model : LCM, optional
         The starting structure: its basics are used in place of the default ones.
     refine : bool
-        Finish by weighted least squares over all parameters and the whole surfaces.
+        Finish by weighted least squares over all parameters and the whole surfaces. Without ``model``, this
+        also adds a basic for station effects, and tries spherical and Gaussian structures.
     separate : bool
         Give each term of a basic its own B, of shape (3, p, p). Needs ``refine``.
     variogram : xarray.Dataset, optional
@@ -103,13 +113,15 @@ def fit_classical(
             steps |= integrated_procedure(fitted, variogram)
             fitted = steps["integrated"]
         if refine:
-            fitted = steps["refined"] = refine_model(fitted, variogram)
-        candidates[f"{name} procedure, {len(fitted.basics)} basics"] = sample.loss(fitted), steps, fitted
-    best = next(iter(candidates))
-    for name, (loss, _, _) in candidates.items():
-        best = name if loss < WORTHWHILE * candidates[best][0] else best
-    _, steps, fitted = candidates[best]
-    steps["losses"] = {name: loss for name, (loss, _, _) in candidates.items()}
+            start = fitted if given else with_station_effects(fitted, variogram)
+            fitted = steps["refined"] = refine_model(start, variogram)
+        candidates[f"{name} procedure" + ("" if given else f", {count} scale{'s' * (count > 1)}")] = steps, fitted
+    losses = sample.losses([fitted for _, fitted in candidates.values()])
+    best = list(candidates)[simplest_good(losses)]
+    steps, fitted = candidates[best]
+    steps["losses"] = dict(zip(candidates, losses, strict=True))
+    if refine and not given:
+        fitted = steps["shapes"] = choose_shapes(without_idle_basics(fitted, variogram), variogram)
     if separate:
         fitted = steps["separate"] = refine_model(fitted, variogram, separate=True)
     final, notes = with_white_noise(fitted, variogram, white_noise), _notes(variogram, steps)
@@ -138,7 +150,9 @@ def _check_options(
 def _on_same_classes(data: Data, variogram: xr.Dataset) -> xr.Dataset:
     names = ("space_edges", "time_tolerance", "direction", "angle_tolerance", "min_shared")
     options = {name: variogram.attrs[name] for name in names if name in variogram.attrs}
-    return sample_variogram(data, time_lags=variogram["time_lag"].values, **options)
+    lags = variogram["time_lag"].values
+    same = sample_variogram(data, time_lags=lags, interaction="interaction" in variogram, **options)
+    return same.assign(weight=variogram["weight"]) if "weight" in variogram else same
 
 
 def _plan(

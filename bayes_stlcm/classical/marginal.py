@@ -35,7 +35,7 @@ def spread_basics(sample: Sample, scales: int, cycles: Sequence[float] = ()) -> 
         for shortest, longest in (sample.limits("space"), sample.limits("time"))
     )
     cosines = tuple(Cosine(period, sill=0.2) for period in cycles)
-    return [ProductSum(Nugget(), Nugget(), k=k)] + [
+    return [ProductSum(Nugget(), Nugget(), k=k if sample.has_stations else (1, 0, 0))] + [
         ProductSum(Exponential(float(h)), Marginal((Exponential(float(u)), *cosines)), k=k)
         for h, u in zip(space, time, strict=True)
     ]

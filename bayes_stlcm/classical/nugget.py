@@ -1,4 +1,6 @@
-"""The least white noise that a fitted model keeps, so that cokriging is well conditioned."""
+"""What is a station's own: its lasting effects, and the white noise that keeps cokriging well conditioned."""
+
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -6,7 +8,7 @@ import xarray as xr
 from bayes_stlcm.classical.least_squares import Sample
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
-from bayes_stlcm.covariance.marginals import Nugget
+from bayes_stlcm.covariance.marginals import Exponential, Nugget
 
 FLOOR = 0.02
 
@@ -18,6 +20,20 @@ def is_nugget(basic: Basic) -> bool:
     )
 
 
+def with_station_effects(model: LCM, variogram: xr.Dataset) -> LCM:
+    """``model`` with a small basic for what is a station's own and lasts: its offset and its slow drift.
+
+    The papers' nugget basic ties the offsets' B to that of the white noise, which real networks do not obey.
+    """
+    sample = Sample.of(variogram)
+    if not (sample.has_stations and sample.has_time and sample.column[sample.row == 0].any()):
+        return model
+    shortest, longest = sample.limits("time")
+    basic = ProductSum(Nugget(), Exponential(float(2 * np.sqrt(shortest * longest))), k=(0.3, 0.7, 0))
+    B = np.diag(0.1 * sample.least((sample.row == 0) & (sample.column > 0)) * sample.sd**2)
+    return replace(model, basics=[*model.basics, basic], coregionalization=[*model.coregionalization, B])
+
+
 def with_white_noise(model: LCM, variogram: xr.Dataset, floor: float = FLOOR) -> LCM:
     """``model`` with white noise of at least ``floor`` times each variable's least sample variogram.
 
@@ -26,8 +42,7 @@ def with_white_noise(model: LCM, variogram: xr.Dataset, floor: float = FLOOR) ->
     sample = Sample.of(variogram)
     scaled = sample.standardized(model)
     basics, matrices = list(scaled.basics), list(scaled.coregionalization)
-    least = np.where(np.einsum("naa->na", sample.pairs) > 0, sample.direct, 1).min(axis=0)
-    sd = np.sqrt(floor * np.clip(least, 1e-4, 1))
+    sd = np.sqrt(floor * sample.least())
     nuggets = [j for j, basic in enumerate(basics) if is_nugget(basic)]
     white = sum((basics[j].k[0] * scaled.term_matrices(j)[0] for j in nuggets), np.zeros((sample.p, sample.p)))
     lacking = nearest_psd(np.eye(sample.p) - white / np.outer(sd, sd)) * np.outer(sd, sd)

@@ -1,7 +1,7 @@
 """Sums over the pairs of each lag class: by matrix products on a lattice, by sorting elsewhere.
 
-Both return an array (4, time classes, space classes): the count of pairs, and the sums of their
-products of increments, their distances and their time lags.
+Both return an array (6, time classes, space classes): the count of pairs; the sums of their products
+of increments, their distances and their time lags; and the count and the products of double increments.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ def lattice_steps(classes: LagClasses, step: float, length: int) -> list[range]:
     return [range(max(first, 0), last) for first, last in zip(low, high, strict=True)]
 
 
-def lattice_sums(records: Records, xy: np.ndarray, step: float, classes: LagClasses) -> np.ndarray:
+def lattice_sums(records: Records, xy: np.ndarray, step: float, classes: LagClasses, double: bool) -> np.ndarray:
     """Exact sums for records at whole multiples of ``step``."""
     used, row = np.unique(records.site, return_inverse=True)
     column = np.round((records.t - records.t.min()) / step).astype(int)
@@ -61,13 +61,23 @@ def lattice_sums(records: Records, xy: np.ndarray, step: float, classes: LagClas
             np.fill_diagonal(products, 0)
         return count, products
 
-    out = np.zeros((4, classes.time_lags.size, size))
+    def double_sums(u: int) -> tuple[np.ndarray, np.ndarray]:
+        """The spatial pairs of the changes over u steps."""
+        has = has_a[:, u:] * has_a[:, :-u]
+        da, db = ((x[:, u:] - x[:, :-u]) * has for x in (a, b))
+        half = (da * db) @ has.T - da @ db.T
+        return has @ has.T / 2 * (distance > 0).reshape(half.shape), half
+
+    out = np.zeros((6, classes.time_lags.size, size))
     for k, steps in enumerate(lattice_steps(classes, step, length)):
         for u in steps:
             count, products = (x.ravel() for x in (pseudo_sums if records.pseudo else cross_sums)(u))
             once = 1 if u else 0.5  # at equal times the matrices hold each pair twice
             for i, weights in enumerate((count, products, count * distance, count * (u * step))):
                 out[i, k] += once * np.bincount(label, weights, size + 1)[:size]
+            if double and u and not records.pseudo:
+                for i, weights in enumerate(double_sums(u), 4):
+                    out[i, k] += np.bincount(label, weights.ravel(), size + 1)[:size]
     return out
 
 
@@ -83,7 +93,7 @@ def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget
                 groups.append(((place - place.min(axis=0)) // cell).astype(int) @ [1, 100])
                 starts.append(stop)
     groups.append(0 * records.site)
-    out, thinned = np.zeros((4, classes.time_lags.size, size)), len(groups) > 2
+    out, thinned = np.zeros((6, classes.time_lags.size, size)), len(groups) > 2
     for group, start, stop in zip(groups, starts, [*starts[1:], size], strict=True):
         order, firsts, counts = time_windows(records.t, group, classes)
         x, y, t, a, b = (v[order] for v in (*place.T, records.t, records.first, records.second))

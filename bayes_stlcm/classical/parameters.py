@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_stlcm.classical.least_squares import Sample
+from bayes_stlcm.classical.nugget import is_nugget
 from bayes_stlcm.covariance.basics import ProductSum, coefficients_from_K
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.marginals import Cosine, Marginal, Ranged
@@ -28,7 +29,9 @@ class Block(NamedTuple):
 def blocks_of(basic: Any, sample: Sample, free: Collection[str]) -> list[Block]:
     """The blocks of ``basic`` that ``free`` names ("ranges", "sills", "K") and the sample's lags can inform."""
     axes = [axis for axis, seen in (("space", sample.has_space), ("time", sample.has_time)) if seen]
-    blocks = []
+    blocks: list[Block] = []
+    if is_nugget(basic) and not sample.has_stations:
+        return blocks
     if len(axes) == 2 and "sills" in free:
         k = np.array(basic.k) / basic.global_sill
         blocks.append(_block(k, [LEAST_K1, 0, 0], 1, _set_coefficients))

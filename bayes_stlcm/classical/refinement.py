@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
-from bayes_stlcm.classical.least_squares import Sample
+from bayes_stlcm.classical.least_squares import Metric, Sample
 from bayes_stlcm.classical.parameters import blocks_of
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.lcm import LCM
@@ -42,16 +42,25 @@ def refine_model(model: LCM, variogram: xr.Dataset, *, free: Collection[str] = F
         raise InputError(f"free is {free!r}. Give a list of some of {', '.join(FREE)}.")
     if separate:
         model = replace(model, coregionalization=[model.term_matrices(j) for j in range(len(model.basics))])
-    return descend(Sample.of(variogram), model, [free] * len(model.basics), rounds=2)
+    return descend(Sample.of(variogram), model, [free] * len(model.basics), rounds=3)
 
 
-def descend(sample: Sample, model: LCM, free: Sequence[Collection[str]], rounds: int = 1, steps: int = 40) -> LCM:
+def descend(
+    sample: Sample,
+    model: LCM,
+    free: Sequence[Collection[str]],
+    rounds: int = 1,
+    steps: int = 40,
+    poor_start: bool = True,
+) -> LCM:
     """``rounds`` of Gauss–Newton, each with weights from the model before; ``free`` has an entry per basic."""
-    for _ in range(rounds):
-        problem = _Problem(sample, model, free)
+    for done in range(rounds):
+        # Weights from the sample favour classes that fell low by chance, but they tame a poor start.
+        share = 0.5 if poor_start and not done else 0.02
+        problem = _Problem(sample, model, free, share * sample.gamma + (1 - share) * sample.fitted(model))
         if problem.start.size:
             bounds = problem.low, problem.high
-            x = least_squares(problem.length, problem.start, problem.slope, bounds, ftol=1e-4, max_nfev=steps).x
+            x = least_squares(problem.length, problem.start, problem.slope, bounds, ftol=3e-4, max_nfev=steps).x
             model = problem.model(x)
     return model
 
@@ -59,12 +68,10 @@ def descend(sample: Sample, model: LCM, free: Sequence[Collection[str]], rounds:
 class _Problem:
     """The unknowns are each basic's blocks, then the lower triangle of a factor of each free B."""
 
-    def __init__(self, sample: Sample, model: LCM, free: Sequence[Collection[str]]) -> None:
+    def __init__(self, sample: Sample, model: LCM, free: Sequence[Collection[str]], level: np.ndarray) -> None:
         self.sample, self.origin = sample, sample.standardized(model)
-        # Half the sample keeps a poor start from claiming all the weight.
-        self.weights = sample.weights((sample.fitted(model) + sample.gamma) / 2)
-        self.lower = np.tril_indices(sample.p)
-        self.root = np.sqrt(self.weights * (2 - np.eye(sample.p)))
+        self.metric = Metric(sample, level)
+        self.lower = self.metric.lower
         self.blocks, self.spans, self.factors = [], [], {}
         start: list[float] = []
         low: list[float] = []
@@ -80,15 +87,14 @@ class _Problem:
             if "B" in free[j]:
                 first = len(start)
                 # A factor's zero column has no gradient, so start just inside the cone.
-                factor = np.linalg.cholesky(B * basic.global_sill + np.diag(1e-4 * self._least_level()))
+                factor = np.linalg.cholesky(
+                    B * basic.global_sill + np.diag(1e-3 * sample.least() + 1e-7 * np.abs(B).max() * basic.global_sill)
+                )
                 start += factor[..., self.lower[0], self.lower[1]].ravel().tolist()
                 self.factors[j] = slice(first, len(start))
         self.start = np.array(start)
         self.low = np.append(low, np.full(len(start) - len(low), -np.inf))
         self.high = np.append(high, np.full(len(start) - len(high), np.inf))
-
-    def _least_level(self) -> np.ndarray:
-        return np.where(self.sample.direct > 1e-3, self.sample.direct, 1).min(axis=0)
 
     def _basic(self, j: int, x: np.ndarray) -> Basic:
         basic, own = self.origin.basics[j], x[self.spans[j]]
@@ -107,27 +113,26 @@ class _Problem:
         factor = self._factor(j, x)
         return factor @ np.swapaxes(factor, -1, -2)
 
-    def _part(self, j: int, x: np.ndarray) -> np.ndarray:
-        return (self.sample.design(self._basic(j, x)) * self._matrix(j, x)[..., None, :, :]).sum(axis=0)
-
-    def _weighted(self, values: np.ndarray) -> np.ndarray:
-        """(..., n, p, p) as (..., n, entries)."""
-        return (self.sample.centred(values, self.weights) * self.root)[..., self.lower[0], self.lower[1]]
+    def _part(self, basic: Basic, B: np.ndarray) -> np.ndarray:
+        return (self.sample.design(basic) * B[..., None, :, :]).sum(axis=0)
 
     def _residuals(self, x: np.ndarray) -> np.ndarray:
-        fitted = sum(self._part(j, x) for j in range(len(self.blocks)))
-        return np.append(self._weighted(fitted - self.sample.gamma), ANCHOR * (x - self.start))
+        fitted = sum(self._part(self._basic(j, x), self._matrix(j, x)) for j in range(len(self.blocks)))
+        return np.append(self.metric.weighted(fitted - self.sample.gamma), ANCHOR * (x - self.start))
 
     def _jacobian(self, x: np.ndarray) -> np.ndarray:
         """Transposed, and without the anchor's rows."""
         out = np.zeros((x.size, len(self.sample.gamma), self.lower[0].size))
         for j, span in enumerate(self.spans):
-            here = self._part(j, x)
-            for i in range(span.start, span.stop):
-                step = STEP if x[i] + STEP < self.high[i] else -STEP
-                out[i] = self._weighted(self._part(j, x + step * (np.arange(x.size) == i)) - here) / step
+            basic, B, i = self._basic(j, x), self._matrix(j, x), span.start
+            here = self._part(basic, B)
+            for block in self.blocks[j]:
+                own = x[i : i + block.start.size]
+                for step in np.diag(np.where(own + STEP < block.high, STEP, -STEP)):
+                    out[i] = self.metric.entries(self._part(block.apply(basic, own + step), B) - here) / step.sum()
+                    i += 1
             if j in self.factors:
-                design, factor = self._weighted(self.sample.design(self._basic(j, x))), self._factor(j, x)
+                design, factor = self.metric.entries(self.sample.design(basic)), self._factor(j, x)
                 if factor.ndim == 2:
                     design, factor = design.sum(axis=0, keepdims=True), factor[None]
                 # dB[a, b] / dL[r, c] = δ(a, r) L[b, c] + δ(b, r) L[a, c]
@@ -136,7 +141,7 @@ class _Problem:
                     self.origin.basics[j].global_sill
                 )
                 out[self.factors[j]] = (change[:, :, None] * design[:, None]).reshape(-1, *out.shape[1:])
-        return out.reshape(x.size, -1)
+        return self.metric.mixed(out).reshape(x.size, -1)
 
     # Gauss–Newton sees only ‖r‖, Jᵀr and JᵀJ. Rotating the residuals onto the first axis keeps these,
     # and hands the solver a square matrix in place of a row for every class and entry.

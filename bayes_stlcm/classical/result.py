@@ -53,7 +53,7 @@ class ClassicalResult:
         return pd.DataFrame(rows, index=pd.RangeIndex(1, len(rows) + 1, name="basic"))
 
     def __repr__(self) -> str:
-        errors = relative_errors(Sample.of(self.variogram), self.model)
+        errors = relative_errors(self.variogram, self.model)
         lines = [
             f"Classical fit: {self.procedure}",
             repr(self.model),

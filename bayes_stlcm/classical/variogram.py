@@ -30,6 +30,7 @@ def sample_variogram(
     angle_tolerance: float = 22.5,
     min_shared: int = 1,
     max_pairs: int | None = None,
+    interaction: bool = False,
 ) -> xr.Dataset:
     """Half the mean product of two variables' increments, by class of distance and time lag.
 
@@ -53,6 +54,10 @@ def sample_variogram(
         sd_a · sd_b · ½ mean (z_a − z_b)², for standardized values z.
     max_pairs : int, optional
         Off a lattice, the most pairs examined per time class and band of distance.
+    interaction : bool
+        Add ``interaction`` and ``interaction_pairs``: γ(h, 0) + γ(0, u) − γ(h, u), as a quarter of the mean
+        product of double increments (two stations at two times). Station means and regional signals
+        cancel in it. It needs stations on a regular time axis, and is left out otherwise.
 
     Returns
     -------
@@ -73,17 +78,17 @@ def sample_variogram(
     couples = list(combinations_with_replacement(range(p), 2))
     budget = max_pairs or int(np.clip(PAIR_WORK / len(couples) / lags.size, 50_000, 500_000))
     by_products = _fits_lattice(data, classes, len(couples))
-    sums, pseudo, thinned = np.zeros((4, lags.size, edges.size, p, p)), np.zeros((p, p), dtype=bool), False
+    sums, pseudo, thinned = np.zeros((6, lags.size, edges.size, p, p)), np.zeros((p, p), dtype=bool), False
     for a, b in couples:
         records = table.records(a, b, min_shared)
         if by_products:
-            own = lattice_sums(records, data.xy, data.step, classes)
+            own = lattice_sums(records, data.xy, data.step, classes, interaction)
         else:
             own, cut = scattered_sums(records, data.xy, classes, budget)
             thinned |= cut
         sums[..., a, b] = sums[..., b, a] = own
         pseudo[a, b] = pseudo[b, a] = records.pseudo
-    products, distance, duration = sums[1:] / np.where(sums[0] > 0, sums[0], np.nan)
+    products, distance, duration = sums[1:4] / np.where(sums[0] > 0, sums[0], np.nan)
     attrs = {
         "space_edges": edges,
         "thinning": f"an even selection of at most {budget:,} pairs per time class and band of distance"
@@ -96,6 +101,10 @@ def sample_variogram(
         "direction": direction,
         "angle_tolerance": None if direction is None else angle_tolerance,
     }
+    extra = {}
+    if interaction and sums[4].any():
+        extra["interaction"] = DIMS, sums[5] / np.where(sums[4] > 0, sums[4], np.nan) / 4 * np.outer(table.sd, table.sd)
+        extra["interaction_pairs"] = DIMS, np.round(sums[4]).astype(np.int64)
     return xr.Dataset(
         {
             "gamma": (DIMS, products / 2 * np.outer(table.sd, table.sd)),
@@ -104,6 +113,7 @@ def sample_variogram(
             "duration": (DIMS, duration),
             "pseudo": (DIMS[2:], pseudo),
             "sd": (DIMS[2], table.sd),
+            **extra,
         },
         coords={
             "time_lag": lags,
