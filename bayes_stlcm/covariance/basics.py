@@ -40,6 +40,8 @@ def coefficients_from_sills(space: float, time: float, total: float) -> tuple[fl
 
 def coefficients_from_K(space: float, time: float, K: float) -> tuple[float, float, float]:
     """(k1, k2, k3) from the marginal sills and K = k1 / (S · T)."""
+    if np.ndim(K) or np.asarray(K).dtype.kind not in "iuf":
+        raise InputError(f"K is {K!r}. Give a number with 0 < K ≤ {1 / max(space, time):.6g}.")
     if not 0 < K <= (1 + ROUNDING) / max(space, time):
         raise _inadmissible(space, time, K)
     k1 = K * space * time
@@ -62,6 +64,8 @@ class Basic:
     separable: ClassVar[bool] = True  # whether ``parts`` exists
 
     def _check_coefficients(self) -> None:
+        if isinstance(self.k, str | dict | int | float):
+            raise InputError(f"k = {self.k!r} is no list. Give three numbers: k1 > 0, k2 ≥ 0 and k3 ≥ 0.")
         if is_symbolic(*self.k):
             return
         k = tuple(float(value) for value in self.k)

@@ -134,8 +134,10 @@ class Integrated(Basic):
     def probe(self, a: np.ndarray, reach: Reach) -> np.ndarray:
         """ρs · ρt at the nodes ``a`` (N,) on a table of lags that covers ``reach``; shape (N, lags)."""
         space, time = self.kernels(a[:, None])
-        rho_s = space.correlation(probe_lags(reach.space, 400 if self.oscillates else 36))
-        rho_t = time.correlation(probe_lags(reach.time, 20 if self.oscillates else 36))
+        # Example 5 falls like the square root of the lag, so it changes at far smaller lags.
+        falling = (12, 64, 1e-10) if self.example == 5 else (12, 48, 1e-5)
+        rho_s = space.correlation(probe_lags(reach.space, *((200, 200, 1e-5) if self.oscillates else falling)))
+        rho_t = time.correlation(probe_lags(reach.time, *((10, 10, 1e-5) if self.oscillates else falling)))
         return (rho_s[:, :, None] * rho_t[:, None, :]).reshape(a.size, -1)
 
     def quadrature(self, reach: Reach) -> tuple[np.ndarray, np.ndarray]:

@@ -76,6 +76,9 @@ class LCM:
                 f"The model has {count} basics and {len(self.coregionalization)} matrices B. "
                 "Give at least one basic, and one B for each."
             )
+        for j, basic in enumerate(self.basics, 1):
+            if not isinstance(basic, Basic):
+                raise InputError(f"Basic {j} is {basic}. Give a ProductSum, an Integrated or a Gneiting.")
         for unit, known in ((self.space_unit, SPACE_UNITS), (self.time_unit, TIME_UNITS)):
             if unit is not None and unit not in known:
                 raise InputError(f"Unknown unit {unit!r}. Use one of {', '.join(known)}, or leave it out.")
@@ -192,8 +195,9 @@ def checked_matrix(B: Any, p: int, owner: str) -> np.ndarray:
         raise InputError(f"B of {owner} must be a {p} × {p} matrix of finite numbers, or three of them.")
     # Judge on the scale of correlations, so that a variable in small units cannot hide a fault.
     sd = np.sqrt(np.abs(np.diagonal(B, axis1=-2, axis2=-1)))
-    sd = np.maximum(sd, 1e-6 * sd.max() + 1e-150)
-    scaled = np.clip(B / sd[..., None] / sd[..., None, :], -1e100, 1e100)
+    sd = np.where(np.diagonal(B, axis1=-2, axis2=-1) > 1e-300, sd, 1e-6 * sd.max() + 1e-150)
+    with np.errstate(over="ignore"):
+        scaled = np.clip(B / sd[..., None] / sd[..., None, :], -1e100, 1e100)
     if np.abs(scaled - np.swapaxes(scaled, -1, -2)).max() > 1e-8:
         raise InputError(f"B of {owner} is not symmetric. Make B[a, b] equal B[b, a].")
     if np.linalg.eigvalsh(scaled).min() < -1e-8:

@@ -1,11 +1,12 @@
 """Correlation structures in space or in time, and their nested sums."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from typing import ClassVar
 
 import numpy as np
 from scipy.optimize import brentq
+from scipy.special import xlogy
 
 from bayes_stlcm.covariance.arrays import (
     Value,
@@ -141,7 +142,8 @@ class Ranged(Structure):
 
     def __str__(self) -> str:
         axes = "" if self.isotropic else f", ratio {self.ratio:.3g}, angle {self.angle:.4g}°"
-        return f"{self.sill:.4g} {self.kind}({self.range:.4g}{axes})"
+        own = "".join(f", {f.name} {getattr(self, f.name):.3g}" for f in fields(self)[len(fields(Ranged)) :])
+        return f"{self.sill:.4g} {self.kind}({self.range:.4g}{own}{axes})"
 
 
 @dataclass(frozen=True)
@@ -219,7 +221,7 @@ def _matern(x: Value, nu: float) -> Value:
     if polynomial:
         return polynomial() * xp.exp(-x)
     zero = x <= 1e-12
-    x = x + zero
+    x = xp.minimum(x + zero, 1e4)  # kve is NaN for huge arguments, where the correlation is 0
     value = xp.exp((1 - nu) * np.log(2) - special().gammaln(nu) + nu * xp.log(x) - x) * special(x).kve(nu, x)
     return xp.where(zero, 1.0, value)
 
@@ -252,8 +254,9 @@ class Stable(Ranged):
     def radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
         # A Gaussian scale mixture over a positive stable variable (Kanter 1975, Annals of Probability).
         a, u, e = self.exponent / 2, rng.uniform(1e-9, np.pi - 1e-9, n), rng.exponential(size=n)
-        mix = np.sin(a * u) / np.sin(u) ** (1 / a) * (np.sin((1 - a) * u) / e) ** ((1 - a) / a)
-        return 3 ** (1 / self.exponent) * np.sqrt(2 * mix * rng.chisquare(2, n))
+        # In logarithms, and capped: small exponents overflow.
+        log_mix = np.log(np.sin(a * u)) + (np.log(3 / np.sin(u)) + xlogy(1 - a, np.sin((1 - a) * u) / e)) / a
+        return np.sqrt(2 * np.exp(np.minimum(log_mix, 200)) * rng.chisquare(2, n))
 
 
 @dataclass(frozen=True)

@@ -88,8 +88,10 @@ def model_from_document(document: dict[str, Any], source: str) -> LCM:
         for j, table in enumerate(document["basic"], 1):
             where = f"{source}, basic {j}"
             table = dict(table)
-            B, repair = np.atleast_2d(np.array(table.pop("B"), dtype=float)), table.pop("repair", False)
-            if repair is True and np.allclose(B, np.swapaxes(B, -1, -2)) and np.linalg.eigvalsh(B).min() < 0:
+            B, repair = _matrix(table.pop("B")), table.pop("repair", False)
+            if not isinstance(repair, bool):
+                raise InputError(f"repair = {repair!r} is of the wrong kind. Write true or false, without quotes.")
+            if repair and B.size and np.allclose(B, B.swapaxes(-1, -2), atol=0) and np.linalg.eigvalsh(B).min() < 0:
                 notes.append(f"B of basic {j} had an eigenvalue of {np.linalg.eigvalsh(B).min():.4g}, set to zero")
                 B = nearest_psd(B)
             basics.append(basic_from_table(table, shared))
@@ -104,6 +106,15 @@ def model_from_document(document: dict[str, Any], source: str) -> LCM:
         raise InputError(
             f"{where}: an entry is of the wrong kind ({error}). See the model files in the manual."
         ) from error
+
+
+def _matrix(rows: Any) -> np.ndarray:
+    """An entry B as an array; an empty one, which the LCM refuses, unless it is square and finite."""
+    try:
+        B = np.atleast_2d(np.array(rows, dtype=float))
+    except ValueError:
+        return np.zeros((0, 0))
+    return B if B.shape[-1] == B.shape[-2] and np.isfinite(B).all() else np.zeros((0, 0))
 
 
 def basic_from_table(table: dict[str, Any], shared: dict[str, Mixing]) -> Basic:
@@ -135,6 +146,8 @@ def _build(kinds: dict[str, Any], table: dict[str, Any]) -> Any:
     if kind not in kinds:
         raise InputError(f"Unknown type {kind!r}. Use one of {', '.join(kinds)}.")
     if kind == "cosine" and "period" in table:
+        if "range" in table:
+            raise InputError("A cosine has both a period and a range. Give its period alone.")
         table["range"] = table.pop("period")
     _allow(table, {f.name for f in fields(kinds[kind])})
     for name, value in table.items():
