@@ -101,7 +101,7 @@ class _Nested:
             )
         if least < -1e-9:
             out.notes.append(
-                f"nested model {self.number} had a negative eigenvalue of {-least:.2%} of its sill, "
+                f"nested model {self.number} had a negative eigenvalue of {-100 * least:.2g} % of its sill, "
                 "taken for rounding and set to zero"
             )
         return nearest_psd(B / self.size) * self.size if least < 0 else B
@@ -136,5 +136,7 @@ class _Nested:
         out.matrices.append(self._valid(sill, out))
         out.basics.append(ProductSum(space, time, k=tuple(k)))
         if gap > 1e-9:
-            out.notes.append(f"nested model {self.number} was made proportional, moving a sill by {gap:.2%} at most")
+            out.notes.append(
+                f"nested model {self.number} was made proportional, moving a sill by {100 * gap:.2g} % at most"
+            )
         return True
