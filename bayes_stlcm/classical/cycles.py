@@ -6,12 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_stlcm.classical.lags import widening_edges
-from bayes_stlcm.classical.least_squares import Sample, psd_matrices
+from bayes_stlcm.classical.least_squares import psd_matrices
 from bayes_stlcm.classical.refinement import descend
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.classical.variogram import sample_variogram
 from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.covariance.marginals import Cosine, Exponential, Marginal, Nugget
+from bayes_stlcm.covariance.marginals import Cosine, Exponential, Marginal, Matern, Nugget
 from bayes_stlcm.data.deseasonalize import seasonal_cycle
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS, Trend
@@ -108,8 +109,14 @@ def cycle_model(data: Data, cycles: StationCycles) -> LCM | None:
     power = np.nanmean(departures**2, axis=1)
     spectrum = (power / power.sum(axis=1, keepdims=True)).mean(axis=0).reshape(-1, 2).sum(axis=1)
     time = Marginal(tuple(Cosine(c, sill=max(float(w), 1e-9)) for c, w in zip(cycles.harmonics, spectrum, strict=True)))
-    basics = [ProductSum(0.3 * Nugget() + 0.7 * Exponential(sample.limits("space")[1]), time, k=(1, 0, 0))]
-    fitted = descend(sample, sample.model(basics, list(psd_matrices(sample, basics))), [("ranges", "B")], rounds=2)
+    rivals = []
+    for shape in (Exponential, Matern):
+        basics = [ProductSum(0.3 * Nugget() + 0.7 * shape(sample.limits("space")[1]), time, k=(1, 0, 0))]
+        start = sample.model(basics, list(psd_matrices(sample, basics)))
+        rivals.append(descend(sample, start, [("ranges", "B")], rounds=3))
+    # The amplitudes are one draw of a field, so smoothness, the bolder claim, must halve the loss.
+    rough, smooth = sample.losses(rivals)
+    fitted = rivals[smooth < rough / 2]
     B = np.zeros((len(data.variables),) * 2)
     B[np.ix_(varied, varied)] = fitted.coregionalization[0]
     return LCM(data.variables, fitted.basics, [B], data.frame.space_unit, data.frame.clock.unit)

@@ -9,9 +9,10 @@ import numpy as np
 import xarray as xr
 from scipy.cluster.hierarchy import fcluster, linkage
 
-from bayes_stlcm.classical.least_squares import Sample, free_matrices, psd_matrices
+from bayes_stlcm.classical.least_squares import free_matrices, psd_matrices
 from bayes_stlcm.classical.marginal import spread_basics
 from bayes_stlcm.classical.refinement import FREE, descend
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.classical.variogram import DIMS
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
@@ -72,7 +73,7 @@ def _diagonality(M: np.ndarray) -> float:
 
 def complete_classes(variogram: xr.Dataset) -> np.ndarray:
     """Which classes (time_lag, space_lag) have every direct and true cross variogram."""
-    return ((variogram["pairs"] > 0) & ~variogram["pseudo"]).transpose(*DIMS).values.all(axis=(2, 3))
+    return ((variogram["pairs"] > 0) & ~variogram["pseudo"]).all(DIMS[2:]).transpose(*DIMS[:2]).values
 
 
 def diagonalize(variogram: xr.Dataset) -> Diagonalization:

@@ -11,11 +11,11 @@ from bayes_stlcm.classical.cycles import StationCycles, cycle_model, remove_cycl
 from bayes_stlcm.classical.diagonalization import complete_classes, diagonalization_procedure
 from bayes_stlcm.classical.integrated import integrated_procedure
 from bayes_stlcm.classical.lags import default_time_lags, widening_edges
-from bayes_stlcm.classical.least_squares import Sample
 from bayes_stlcm.classical.marginal import marginal_procedure, starting_basics
 from bayes_stlcm.classical.nugget import FLOOR, with_station_effects, with_white_noise
 from bayes_stlcm.classical.refinement import refine_model
 from bayes_stlcm.classical.result import ClassicalResult
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.classical.selection import choose_shapes, simplest_good, without_idle_basics
 from bayes_stlcm.classical.variogram import sample_variogram
 from bayes_stlcm.covariance.basics import Basic
@@ -106,8 +106,11 @@ def fit_classical(
     if model is not None:
         model.require_dimension(data.dimension)
         given = model.in_units(*sample.units).basics
-    candidates = {}
+    candidates: dict[str, tuple[dict[str, Any], LCM]] = {}
     for name, count in _plan(variogram, procedure, basics, scales, given):
+        tried = [fitted for _, fitted in candidates.values()]
+        if name == "marginal" and len(tried) > 1 and simplest_good(sample.losses(tried)) < len(tried) - 1:
+            continue  # the last scale added nothing
         steps, fitted = _run(variogram, name, given, count, cycles)
         if basics == "integrated":
             steps |= integrated_procedure(fitted, variogram)
@@ -198,7 +201,8 @@ def _notes(variogram: xr.Dataset, steps: dict[str, Any]) -> list[str]:
         notes.append(f"diagonality {found.diagonality:.4f} after rotation, {found.diagonality_before:.4f} before")
     for j, size in enumerate(steps.get("repairs", ()), 1):
         if size > 1e-12:
-            notes.append(f"negative eigenvalues of B of basic {j} set to zero: a change of {size:.2%}")
+            stage = " before the refinement" if "refined" in steps else ""
+            notes.append(f"negative eigenvalues of B of basic {j} set to zero{stage}: a change of {size:.2%}")
     for a, b in zip(*np.nonzero(np.triu(sample.pseudo)), strict=True):
         names = f"{sample.variables[a]} and {sample.variables[b]}"
         notes.append(f"{names} share too few stations, so their link comes from a pseudo-cross variogram")

@@ -10,9 +10,10 @@ import xarray as xr
 
 from bayes_stlcm.classical.diagonalization import repaired
 from bayes_stlcm.classical.fitting import fitting_variogram
-from bayes_stlcm.classical.least_squares import Sample, psd_matrices
+from bayes_stlcm.classical.least_squares import psd_matrices
 from bayes_stlcm.classical.refinement import descend
 from bayes_stlcm.classical.result import ClassicalResult
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import ProductSum, coefficients_from_K
 from bayes_stlcm.covariance.marginals import Marginal, Structure
 from bayes_stlcm.covariance.model_file import FORMAT, marginal_from_tables, model_from_document, read_document

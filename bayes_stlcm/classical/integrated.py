@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
-from bayes_stlcm.classical.least_squares import Sample, psd_matrices
+from bayes_stlcm.classical.least_squares import psd_matrices
 from bayes_stlcm.classical.marginal import fit_K
 from bayes_stlcm.classical.nugget import is_nugget
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.lcm import LCM

@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bayes_stlcm.classical.least_squares import Sample, psd_matrices
+from bayes_stlcm.classical.least_squares import psd_matrices
 from bayes_stlcm.classical.refinement import FREE, descend
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Cosine, Exponential, Marginal, Nugget
@@ -35,7 +36,8 @@ def spread_basics(sample: Sample, scales: int, cycles: Sequence[float] = ()) -> 
         for shortest, longest in (sample.limits("space"), sample.limits("time"))
     )
     cosines = tuple(Cosine(period, sill=0.2) for period in cycles)
-    return [ProductSum(Nugget(), Nugget(), k=k if sample.has_stations else (1, 0, 0))] + [
+    nugget: list[Basic] = [ProductSum(Nugget(), Nugget(), k=k if sample.has_stations else (1, 0, 0))]
+    return nugget + [
         ProductSum(Exponential(float(h)), Marginal((Exponential(float(u)), *cosines)), k=k)
         for h, u in zip(space, time, strict=True)
     ]

@@ -5,12 +5,17 @@ from dataclasses import replace
 import numpy as np
 import xarray as xr
 
-from bayes_stlcm.classical.least_squares import Sample
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
 from bayes_stlcm.covariance.marginals import Exponential, Nugget
 
 FLOOR = 0.02
+
+
+def is_local(basic: Basic) -> bool:
+    """Whether the spatial marginal is a pure nugget."""
+    return isinstance(basic, ProductSum) and all(isinstance(s, Nugget) for s in basic.space.structures)
 
 
 def is_nugget(basic: Basic) -> bool:

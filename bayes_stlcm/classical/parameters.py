@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.classical.least_squares import Sample
 from bayes_stlcm.classical.nugget import is_nugget
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import ProductSum, coefficients_from_K
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.marginals import Cosine, Marginal, Ranged
@@ -73,7 +73,8 @@ def _marginal_blocks(marginal: Marginal, axis: str, shortest: float, longest: fl
     for i, s in enumerate(marginal.structures):
         if isinstance(s, Ranged) and not isinstance(s, Cosine):
             low, high = min(SHORTEST * shortest, s.range), max(LONGEST * longest, s.range)
-            blocks.append(_block(*np.log(np.array([[s.range], [low], [high]]) / longest), partial(set_range, i)))
+            start, low, high = np.log(np.array([s.range, low, high]) / longest)
+            blocks.append(_block([start], low, high, partial(set_range, i)))
     if len(marginal.structures) > 1:
         blocks.append(_block([s.sill / marginal.sill for s in marginal.structures], 1e-4, 1, set_shares))
     return blocks

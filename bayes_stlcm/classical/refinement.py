@@ -7,10 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.optimize import least_squares
 
-from bayes_stlcm.classical.least_squares import Metric, Sample
+from bayes_stlcm.classical.nugget import is_local
 from bayes_stlcm.classical.parameters import blocks_of
+from bayes_stlcm.classical.sample import Metric, Sample
 from bayes_stlcm.covariance.basics import Basic
-from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.lcm import LCM, nearest_psd
 from bayes_stlcm.errors import InputError
 
 FREE = ("ranges", "sills", "K", "B")
@@ -158,4 +159,15 @@ class _Problem:
 
     def model(self, x: np.ndarray) -> LCM:
         indices = range(len(self.blocks))
-        return self.sample.model([self._basic(j, x) for j in indices], [self._matrix(j, x) for j in indices])
+        basics, matrices = [self._basic(j, x) for j in indices], [self._matrix(j, x) for j in indices]
+        for j in self.factors:
+            if self.sample.pseudo.any() and is_local(basics[j]):
+                matrices[j] = _unlinked(matrices[j], self.sample.pseudo)
+        return self.sample.model(basics, matrices)
+
+
+def _unlinked(B: np.ndarray, apart: np.ndarray) -> np.ndarray:
+    """``B`` without the entries of variables that are measured ``apart``: nothing shows their link within a station."""
+    cut = nearest_psd(np.where(apart, 0, B))
+    scale = np.sqrt(np.einsum("...aa->...a", B) / np.maximum(np.einsum("...aa->...a", cut), 1e-300))
+    return cut * scale[..., :, None] * scale[..., None, :]

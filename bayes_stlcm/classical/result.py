@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_stlcm.classical.least_squares import Sample, misfit, relative_errors
+from bayes_stlcm.classical.least_squares import misfit, relative_errors
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.lcm import LCM
 
 

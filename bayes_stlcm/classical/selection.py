@@ -7,9 +7,9 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from bayes_stlcm.classical.least_squares import Sample
 from bayes_stlcm.classical.nugget import is_nugget
 from bayes_stlcm.classical.refinement import FREE, descend
+from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Exponential, Gaussian, Marginal, Spherical

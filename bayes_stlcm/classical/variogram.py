@@ -146,7 +146,7 @@ class _Table:
         self.has = np.isfinite(self.z)
         for name in np.array(data.variables)[~self.has.any(axis=1)]:
             raise InputError(f"{name} has no values. Leave it out of the variables.")
-        self.sd = np.nanstd(self.z, axis=1)
+        self.sd = np.nanstd(self.z, axis=1) * (np.nanmax(self.z, axis=1) > np.nanmin(self.z, axis=1))
         self.z = (self.z - np.nanmean(self.z, axis=1)[:, None]) / np.where(self.sd > 0, self.sd, 1)[:, None]
         self.stations = [np.unique(self.site[own]).size for own in self.has]
 
