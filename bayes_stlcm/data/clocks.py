@@ -105,11 +105,10 @@ def _zoned(
     instants = _instants(times, zone, series, notes)
     wall = _shown_in(zone, instants) if zone else times.wall
     offsets = np.unique(np.round(wall - instants))
-    if _is_daily(wall, site):
+    unrepeated = groups(site, wall).max() == groups(site, instants).max()
+    if unrepeated and _is_daily(wall, site):
         return wall, None
-    if offsets.size > 1 and (_lattice(wall, site, dated=True)[1] or 0) > max(
-        _lattice(instants, site, dated=True)[1] or 0, 3600
-    ):
+    if unrepeated and offsets.size > 1 and _step(wall, site) > max(_step(instants, site), 3600):
         notes.add("The times follow the local clock through summer time, and are counted on that clock.")
         return wall, None
     if zone is None:
@@ -119,10 +118,14 @@ def _zoned(
     return instants, zone
 
 
+def _step(seconds: np.ndarray, site: np.ndarray) -> float:
+    return _lattice(seconds, site, dated=True)[1] or 0.0
+
+
 def _is_daily(wall: np.ndarray, site: np.ndarray) -> bool:
     if np.unique(wall).size == 1:
         return bool(wall[0] % DAY == 0)
-    return not np.ptp(wall % DAY) or (_lattice(wall, site, dated=True)[1] or 0) >= DAY
+    return not np.ptp(wall % DAY) or _step(wall, site) >= DAY
 
 
 def _is_monthly(distinct: np.ndarray) -> bool:

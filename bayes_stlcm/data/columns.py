@@ -46,6 +46,8 @@ _NAMES = {
 }
 NAMES = {role: tuple(names.split()) for role, names in _NAMES.items()}
 KNOWN = frozenset(name for names in NAMES.values() for name in names)
+# Molybdenum, dysprosium, humidité relative, suspended solids and wind direction share names with parts of a date.
+ALSO_MEASURED = ("mo", "dy", "hr", "ss", "dd", "data")
 
 _UNIT = re.compile(r"(.*?\S)(?:\s+\(([^()]*)\)|\s*\[([^\[\]]*)\]|\(([^()]*[/%°][^()]*|m|km|mm|pp[bm]|hPa)\))")
 _FLAG = re.compile(r"(?:^|[\W_])(?:flags?|qc|qa|status|validity|quality)(?: #\d+)?$|^(?:flag|qc)[\W_]", re.IGNORECASE)
@@ -95,9 +97,5 @@ def named(name: str, columns: Sequence[str], option: str) -> str:
 def is_bookkeeping(header: str) -> bool:
     """Whether a column is a row counter, a quality flag, a code or part of a date or place, and so no variable."""
     roles = ("bookkeeping", "station", "time", "year", "month", "day", "yearday", "week", "hour", "minute", "second")
-    usual_name = any(key(header) in NAMES[role] for role in roles) and key(header) not in _ALSO_MEASURED
+    usual_name = any(key(header) in NAMES[role] for role in roles) and key(header) not in ALSO_MEASURED
     return usual_name or bool(re.fullmatch(r"unnamed\d+", key(header)) or _FLAG.search(header))
-
-
-# Molybdenum, dysprosium, humidité relative, suspended solids and wind direction share names with parts of a date.
-_ALSO_MEASURED = ("mo", "dy", "hr", "ss", "dd", "data")

@@ -52,7 +52,9 @@ _CLOCK = (
 _TIME_OF_DAY = re.compile(_CLOCK, re.ASCII)
 _WITH_CLOCK = re.compile(r"(?P<date>.{6,}?)(?:(?<=\d)[t_:]|[\s,]+)" + _CLOCK, re.ASCII)
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d)?(\d\d)?(z)?)?)?", re.ASCII)
-_ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?", re.ASCII)
+_ISO = re.compile(
+    r"[1-9]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(Z|[-+](?:0\d|1[0-4]):\d\d)?)?", re.ASCII
+)
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 
 
@@ -171,7 +173,8 @@ def looks_like_dates(column: pd.Series, *, digits: bool) -> bool:
     valid = [s is not None and any(np.isfinite(s.seconds(order)) for order in s.orders) for s in spellings]
     if texts and all(bare):
         # Six digits may as well count seconds, unless every one of them ends in a month.
-        return digits and (all(valid) or (np.mean(valid) > 0.9 and len(texts[0]) == 8)) and _is_compact(texts)
+        nearly = sum(valid) > 0.9 * len(valid) and len(texts[0]) == 8
+        return digits and (all(valid) or nearly) and _is_compact(texts)
     return bool(texts) and 2 * sum(valid) > len(texts)
 
 
@@ -189,8 +192,11 @@ def read_dates(column: pd.Series, options: Options, notes: Notes) -> tuple[np.nd
     if options.date_format:
         wall[given], offset[given] = np.reshape([_formatted(texts[i], options.date_format) for i in given], (-1, 2)).T
     else:
-        iso = [i for i in given if _ISO.fullmatch(texts[i]) and texts[i] >= "1"]
-        wall[iso] = _of_stamps(pd.to_datetime([texts[i] for i in iso], format="ISO8601", errors="coerce"))[0]
+        zones = {i: match[1] or "" for i in given if (match := _ISO.fullmatch(texts[i]))}
+        local = [texts[i].removesuffix(zone) for i, zone in zones.items()]
+        wall[list(zones)] = _of_stamps(pd.to_datetime(local, format="ISO8601", errors="coerce"))[0]
+        ahead = {zone: time_of_day("00:00:00" + zone)[1] for zone in set(zones.values())}
+        offset[list(zones)] = [ahead[zone] for zone in zones.values()]
         spelled = {i: s for i in given if np.isnan(wall[i]) and (s := _spelling(texts[i]))}
         order = _order(spelled, texts, codes, column, options, notes)
         for i, spelling in spelled.items():

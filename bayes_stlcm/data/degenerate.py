@@ -62,7 +62,7 @@ def _is_repeated_hour(data: Data, clash: np.ndarray) -> bool:
     if clock.unit not in ("h", "min", "s") or clock.zone:
         return False
     stamps = clock.decode(np.unique(data.t[clash]))
-    likely = (stamps.dayofweek == 6) & stamps.month.isin([4, 10, 11]) & (stamps.hour >= 1) & (stamps.hour <= 3)
+    likely = (stamps.day_of_week == 6) & stamps.month.isin([4, 10, 11]) & (stamps.hour >= 1) & (stamps.hour <= 3)
     return bool(likely.all() and stamps.floor("h").nunique() == stamps.year.nunique())
 
 

@@ -37,6 +37,8 @@ class Clock:
         """Model times, shape (n,), of numbers, timestamps or ISO strings."""
         times = [times] if np.ndim(times) == 0 else times
         try:
+            if self.unit is None and np.asarray(times).dtype.kind in "mM":
+                raise ValueError("got dates")
             t = np.asarray(times, dtype=float) if self.unit is None else self._count(self._stamps(times))
         except (ValueError, TypeError, OverflowError) as error:
             wanted = "numbers" if self.unit is None else "dates such as 2006-12-01 or 2006-12-01 08:00"
@@ -62,9 +64,16 @@ class Clock:
         if index.dtype.kind in "iuf":
             raise ValueError("got plain numbers")
         if not isinstance(index, pd.DatetimeIndex):
-            index = pd.DatetimeIndex(pd.to_datetime(index, format="ISO8601"))
+            # One by one, since the UTC offset may differ from one time to the next.
+            codes, distinct = pd.factorize(index, use_na_sentinel=False)
+            each = [self._stamps(pd.to_datetime([time], format="ISO8601")).to_numpy("M8[us]") for time in distinct]
+            return pd.DatetimeIndex(np.array(each, dtype="M8[us]").ravel()[codes])
         if index.tz is None and self.zone:
-            index = index.tz_localize(self.zone)
+            local = index.tz_localize(self.zone, ambiguous="NaT", nonexistent="NaT")
+            unclear = index[local.isna() & index.notna()]
+            if unclear.size:
+                raise ValueError(f"{unclear[0]} is skipped or repeated in {self.zone}: add its UTC offset")
+            index = local
         if index.tz is not None:
             index = (index.tz_convert("UTC") if self.zone else index).tz_localize(None)
         return index

@@ -1,6 +1,7 @@
 """Bringing every layout to rows that each have one place and one time."""
 
 from dataclasses import dataclass, replace
+from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,7 @@ def locate(source: Any, options: Options, notes: Notes, like: Data | None = None
     frame = like.frame if like else None
     stations = None
     if options.stations is not None:
-        same_file = isinstance(options.stations, str) and options.stations == str(source)
+        same_file = isinstance(options.stations, str | PathLike) and str(options.stations) == str(source)
         sheet = "stations" if same_file else None
         stations = load(options.stations, replace(options, sheet=sheet), notes if same_file else Notes())
         if not (find_axes(stations, options, frame) or find_axes(table, options, frame)):
@@ -82,7 +83,8 @@ def locate(source: Any, options: Options, notes: Notes, like: Data | None = None
     times = read_times(table, found, options, notes)
     keys = [name for name in own if name in (station, axes.x, axes.y, *found.values())]
     time_name = next(iter(found.values())) if len(found) == 1 else "time"
-    places = read_places(table, axes, station, options, notes)
+    # A row without a time, such as a row of totals, is never used, so its place need not make sense.
+    places = read_places(table, axes, station, np.isfinite(times.wall), options, notes)
     return Located(table, places, times, keys, table.columns[len(own) :], time_name)
 
 

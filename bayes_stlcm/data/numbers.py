@@ -2,12 +2,13 @@
 
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
 from bayes_stlcm.data.options import Options
-from bayes_stlcm.data.table import Notes, Table, counted, distinct_text, listing, rows
+from bayes_stlcm.data.table import Notes, Table, as_text, counted, distinct_cells, distinct_text, listing, rows
 from bayes_stlcm.errors import InputError
 
 NUMBER, EMPTY, CODE, WORD, BELOW, ABOVE, GARBLED = range(7)
@@ -18,6 +19,7 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _COMMA = re.compile(r"[-+]?(?:(?:\d*|\d{1,3}(?:\.\d{3})+),\d+(?:e[-+]?\d+)?|[1-9]\d{0,2}(?:\.\d{3}){2,})")
 _POINT = re.compile(r"[-+]?(?:(?:\d*|\d{1,3}(?:,\d{3})+)\.\d+(?:e[-+]?\d+)?|[1-9]\d{0,2}(?:,\d{3}){2,})")
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
+_ASCII = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1F)}
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.*)", re.DOTALL)
 _NINES = [sign * (10.0**n - last) for n in range(2, 10) for last in (1, 0.1, 0.01, 0.001) for sign in (1, -1)]
 _CODES = np.array([*_NINES, -777, -888, -7777, -8888, -9998, -32767, -32768, 32767, 65535, -2147483647, -2147483648])
@@ -58,15 +60,20 @@ class Numbers:
         return f"{listing(sorted(distinct_text(self.cells[which])[1]), 3)} in {rows(self.cells.index[which])}"
 
 
-def decimal_comma(cells: pd.DataFrame) -> bool | None:
+def decimal_comma(table: Table) -> bool | None:
     """Whether the table's numbers show a decimal comma; None if they show neither mark, or both."""
+    cells = table.cells
     sample = cells.iloc[:: len(cells) * cells.shape[1] // 20_000 + 1]
     texts = {c for _, column in sample.items() if column.dtype.kind == "O" for c in column if isinstance(c, str)}
-    return _evidence([_bare(text) for text in texts])
+    bare = [_bare(text) for text in texts]
+    shown = _evidence(bare)
+    if shown is None and table.comma and not any(map(_POINT.fullmatch, bare)):
+        return True if any(map(_COMMA.fullmatch, bare)) else None
+    return shown
 
 
 def _bare(text: str) -> str:
-    text = text.lower().replace("−", "-").lstrip("'").removesuffix("°")
+    text = text.lower().translate(_ASCII).lstrip("'").removesuffix("°")
     return _GROUPING.sub("", text[2:-1] if text.startswith('="') and text.endswith('"') else text)
 
 
@@ -85,8 +92,12 @@ def read_numbers(table: Table, name: str, options: Options, notes: Notes, *, sma
     elif column.dtype.kind != "O":
         values, kind = np.full(len(column), np.nan), np.full(len(column), GARBLED)
     else:
-        codes, texts = distinct_text(column)
+        # A cell that is already a number owes nothing to the decimal mark of the text around it.
+        codes, cells = distinct_cells(column)
+        real = [i for i, cell in enumerate(cells) if isinstance(cell, float | np.floating | Decimal)]
+        texts = ["" if isinstance(cell, float | np.floating | Decimal) else as_text(cell) for cell in cells]
         values, kind = _plain(texts, table, options) or _spelled(texts, name, table, options, notes, small)
+        values[real], kind[real] = [float(cells[i]) for i in real], NUMBER
         values, kind = values[codes], kind[codes]
     for code in options.missing:
         if _PLAIN.fullmatch(code.lower()):

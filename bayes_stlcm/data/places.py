@@ -57,7 +57,7 @@ class Places:
 
 def station_key(name: str) -> str:
     """A station's name without case, and without the leading zeros that a spreadsheet drops."""
-    return re.sub(r"^0+(?=\d+$)|(?<=^\d)\.0$", "", name.casefold())
+    return re.sub(r"^0+(?=\d+$)", "", name.casefold())
 
 
 def labels(column: pd.Series) -> np.ndarray:
@@ -113,16 +113,20 @@ def no_coordinates(table: Table, options: Options, what: str = "table") -> Input
     )
 
 
-def read_places(table: Table, axes: Axes, station: str | None, options: Options, notes: Notes) -> Places:
-    """Read the coordinates. A station that gives them on some rows only has them on all."""
-    xy = np.column_stack([_coordinate(table, name, axes.geographic, options, notes) for name in (axes.x, axes.y)])
+def read_places(
+    table: Table, axes: Axes, station: str | None, used: np.ndarray, options: Options, notes: Notes
+) -> Places:
+    """Read the coordinates of the ``used`` rows. A station that gives them on some rows only has them on all."""
+    xy = np.full((used.size, 2), np.nan)
+    part = replace(table, cells=table.cells.loc[used, [axes.x, axes.y]])
+    xy[used] = np.column_stack([_coordinate(part, name, axes.geographic, options, notes) for name in part.columns])
     names = labels(table.cells[station]) if station else np.full(len(xy), "", dtype=object)
     known = np.isfinite(xy).all(axis=1)
     if station and not known.all():
         given = pd.DataFrame(xy[known], index=names[known]).reset_index().drop_duplicates()
         fixed = given[given["index"] != ""].drop_duplicates("index", keep=False).set_index("index")
         xy[~known] = fixed.reindex(names[~known]).to_numpy()
-        filled = ~known & np.isfinite(xy).all(axis=1)
+        filled = used & ~known & np.isfinite(xy).all(axis=1)
         if filled.any():
             notes.add(f"Took the coordinates of {rows(table.cells.index[filled])} from the station's other rows.")
     places = Places(axes, xy + 0.0, names, table.cells.index.to_numpy())
@@ -181,7 +185,7 @@ def check_strays(places: Places) -> None:
     distance = np.abs(sites - centre)
     reach = np.quantile(distance, 0.7, method="lower")
     among = np.abs(sites.imag + 1j * sites.real - centre) < 3 * reach
-    swapped = (distance > 8 * reach) & among
+    swapped = (distance > (8 if places.axes.geographic else 20) * reach) & among
     null = (distance > 8 * reach) & (sites == 0) & places.axes.geographic
     for stray, cause in ((swapped, "its coordinates look swapped"), (null, "0, 0 looks like a missing position")):
         if stray.any():

@@ -50,7 +50,7 @@ def sample_covariate(name: str, source: Any, frame: Frame, x: np.ndarray, y: np.
     else:
         values = _from_array(name, source, (t.size, y.size, x.size))
     if not np.isfinite(values).any():
-        west, south, east, north = *frame.unproject(nodes).min(axis=0), *frame.unproject(nodes).max(axis=0)
+        (west, south), (east, north) = np.quantile(frame.unproject(nodes), [0, 1], axis=0)
         raise InputError(
             f"The covariate {name!r} has no value on the grid ({frame.x} {west:.7g} to {east:.7g}, {frame.y} "
             f"{south:.7g} to {north:.7g}). Give a source that covers it, and read the data with --crs if the two "
@@ -61,7 +61,7 @@ def sample_covariate(name: str, source: Any, frame: Frame, x: np.ndarray, y: np.
 
 def _from_array(name: str, source: Any, shape: tuple[int, int, int]) -> np.ndarray:
     try:
-        values = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
+        values: np.ndarray = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
     except (TypeError, ValueError) as error:
         raise InputError(f"The covariate {name!r} is no raster file, xarray object, array or number.") from error
     if values.shape not in ((), shape[1:], (1, *shape[1:]), shape):

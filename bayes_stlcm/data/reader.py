@@ -112,7 +112,7 @@ def _read(source: Any, options: Options, notes: Notes, like: Data | None) -> Dat
     if like is None and options.variables and empty:
         raise InputError(f"{listing(empty)} has no values. Leave it out of --variables.")
     if empty:
-        notes.loss(f"Left out {listing(empty)}: empty in every row.")
+        notes.add(f"Left out {listing(empty)}: empty in every row.")
     held = {name: found for name, found in held.items() if name not in empty}
     covariates = {name: values[usable] for name, values in contents.covariates.items()}
     places, times, series = located.places.take(usable), located.times.take(usable), contents.series[usable]

@@ -65,7 +65,7 @@ def make_frame(places: Places, notes: Notes) -> Frame:
 def in_plane(places: Places, frame: Frame, like: Data | None = None) -> np.ndarray:
     """The places, shape (n, 2), in the plane of ``frame``, which is that of ``like`` if given."""
     axes, (points, back) = places.axes, _distinct(places.xy)
-    own = 4326 if axes.geographic else axes.crs
+    own = pyproj.CRS(4326) if axes.geographic else axes.crs
     if axes.geographic:
         points[:, 0] = np.where(points[:, 0] >= 180, np.round(points[:, 0] - 360, 10), points[:, 0])
     if axes.geographic and frame.crs is None:

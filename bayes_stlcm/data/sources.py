@@ -51,7 +51,7 @@ def load(source: Any, options: Options, notes: Notes) -> Table:
     if table.cells.empty:
         raise InputError("The table has no rows of values. Give a header row and at least one row below it.")
     _check_rows(len(table.cells))
-    return replace(table, comma=decimal_comma(table.cells))
+    return replace(table, comma=decimal_comma(table))
 
 
 def local_file(source: str | os.PathLike[str]) -> Path:
@@ -132,7 +132,7 @@ def _from_file(path: Path, options: Options, notes: Notes) -> Table:
         with reading(path, "NetCDF"), xr.open_dataset(io.BytesIO(raw), engine=engine, decode_timedelta=False) as opened:
             return _from_xarray(opened, notes)
     content = text.decode(raw, options.encoding, notes)
-    if not packed and looks_like_geoeas(content):
+    if not packed and looks_like_geoeas(content[:200_000]):
         frame = read_geoeas(path)
         return _from_frame(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), notes)
     return text.split(content, options, notes)
@@ -160,7 +160,7 @@ def _from_workbook(path: Path, raw: bytes, options: Options, notes: Notes) -> Ta
         with pd.ExcelFile(io.BytesIO(raw), engine="openpyxl") as book:
             names = [str(name) for name in book.sheet_names]
             sheet = _sheet(book, names, options.sheet)
-            grid = book.parse(sheet, header=None, dtype=object, na_filter=False)
+            grid = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
     if len(names) > 1:
         notes.add(f"Read the sheet {sheet!r} of {listing(names)}; --sheet picks another.")
     return text.with_header(grid, options, notes)
@@ -170,7 +170,7 @@ def _sheet(book: pd.ExcelFile, names: list[str], wanted: str | None) -> str:
     if wanted is None:
 
         def promise(name: str) -> tuple[bool, int]:
-            head = book.parse(name, header=None, dtype=object, nrows=60)
+            head = pd.read_excel(book, name, header=None, dtype=object, nrows=60)
             cells = [cell for cell in head.to_numpy().ravel() if isinstance(cell, str)]
             dated = any(usual(cells, role) for role in ("time", "year", "week", "day"))
             return dated, min(len(head), 20) + len({key(cell) for cell in cells} & KNOWN)
@@ -200,7 +200,7 @@ def _from_frame(frame: pd.DataFrame, notes: Notes) -> Table:
     labelled = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"
     if not labelled:
         levels = [i for i, name in enumerate(index.names) if name is None or name not in frame.columns]
-        front = index.to_frame(index=False, allow_duplicates=True).iloc[:, levels]
+        front = pd.DataFrame({i: index.get_level_values(i) for i in levels})
         front.columns = pd.Index([index.names[i] or "" for i in levels])
         frame = pd.concat([front, frame.reset_index(drop=True)], axis=1)
     elif not index.is_unique:
@@ -229,7 +229,8 @@ def _from_xarray(source: xr.Dataset | xr.DataArray, notes: Notes) -> Table:
     _check_rows(math.prod(dataset.sizes[dim] for dim in dims), len(dataset.variables))
     sizes = {dim: dataset.sizes[dim] for dim in dims}
     counters = {dim: xr.Variable(dim, range(n)) for dim, n in sizes.items() if dim not in dataset.variables}
-    columns, units = {}, {}
+    columns: dict[str, Any] = {}
+    units = {}
     for name, variable in {**counters, **dataset.variables}.items():
         role = _STANDARD_NAMES.get(str(variable.attrs.get("cf_role", variable.attrs.get("standard_name"))))
         header = role if role and role not in dataset.variables and role not in columns.keys() - counters else str(name)

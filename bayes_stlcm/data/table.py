@@ -1,5 +1,6 @@
 """A table as it was saved, and the record of what reading it dropped, merged or assumed."""
 
+import unicodedata
 import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -74,28 +75,36 @@ def rows(numbers: Any) -> str:
     return f"row{'s' if distinct.size > 1 else ''} {listing(distinct, 4)}"
 
 
-def counted(n: int, noun: str) -> str:
+def counted(n: int | np.integer, noun: str) -> str:
     """A count with its noun: "1 value", "1,200 values"."""
     return f"{n:,} {noun}{'' if n == 1 else 's'}"
 
 
 def as_text(cell: Any) -> str:
-    """A cell as trimmed text; whole numbers lose the ".0" that a spreadsheet gives them."""
+    """A cell as text, with plain spaces and accents; whole numbers lose the ".0" that a spreadsheet gives them."""
     if isinstance(cell, bytes):
         cell = cell.decode(errors="replace")
-    if isinstance(cell, float | np.floating) and float(cell).is_integer() and abs(cell) < 1e15:
+    if isinstance(cell, float | np.floating) and float(cell).is_integer() and abs(float(cell)) < 1e15:
         cell = int(cell)
-    return str(cell).strip()
+    text = " ".join(str(cell).split())
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
-def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
-    """Codes, shape (n,), into the column's distinct cells as text. An empty cell is ""."""
+def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[Any]]:
+    """Codes, shape (n,), into the column's distinct cells. An empty cell is ""."""
     try:
         codes, cells = pd.factorize(column)
     except TypeError:  # lists and other cells that cannot be hashed
         codes, cells = pd.factorize(column.map(str))
-    texts = [as_text(cell) for cell in cells.tolist()]
-    return (np.where(codes < 0, len(texts), codes), [*texts, ""]) if (codes < 0).any() else (codes, texts)
+    if (codes < 0).any():
+        return np.where(codes < 0, len(cells), codes), [*cells.tolist(), ""]
+    return codes, cells.tolist()
+
+
+def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
+    """As ``distinct_cells``, with the cells as text."""
+    codes, cells = distinct_cells(column)
+    return codes, [as_text(cell) for cell in cells]
 
 
 def groups(*keys: np.ndarray) -> np.ndarray:

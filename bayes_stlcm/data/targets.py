@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayes_stlcm.data.columns import matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 
@@ -84,6 +85,7 @@ def grid(
         The outer nodes, in the user's coordinates. By default the stations' box plus 5 %.
     covariates : dict, optional
         For each covariate a raster file, an ``xarray.DataArray``, an array (ny, nx) or a number.
+        A coordinate that serves as a covariate needs none.
 
     Returns
     -------
@@ -103,17 +105,20 @@ def grid(
         high = low + (counts - 1) * cell
     else:
         counts = np.asarray(shape, dtype=float)
-    if counts.shape != (2,) or counts.min() < 1 or counts.prod() > MAX_GRID_NODES:
+    if counts.shape != (2,) or not counts.min() >= 1 or counts.prod() > MAX_GRID_NODES:
         raise InputError(
             f"A grid of {' × '.join(f'{c:,.0f}' for c in counts.ravel())} nodes is outside the limits "
             f"(1 to {MAX_GRID_NODES:,} nodes). Change its shape or resolution."
         )
     x, y = (np.linspace(low[i], high[i], int(counts[i])) for i in range(2))
-    if not covariates:
-        return Grid(x, y, t)
-    from bayes_stlcm.data.rasters import sample_covariate
+    sampled = {}
+    for axis, name in enumerate((data.frame.x, data.frame.y)):
+        if name in data.covariates:
+            sampled[name] = data.frame.unproject(Grid(x, y, t).xy)[:, axis].reshape(1, y.size, x.size)
+    for name, source in (covariates or {}).items():
+        from bayes_stlcm.data.rasters import sample_covariate  # GDAL is slow to load
 
-    sampled = {name: sample_covariate(name, src, data.frame, x, y, t) for name, src in covariates.items()}
+        sampled[matching(name, list(data.covariates)) or name] = sample_covariate(name, source, data.frame, x, y, t)
     return Grid(x, y, t, sampled)
 
 

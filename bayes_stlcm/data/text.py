@@ -5,6 +5,7 @@ import csv
 import io
 import re
 from collections import Counter
+from dataclasses import replace
 from itertools import islice
 
 import charset_normalizer
@@ -24,6 +25,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_STRAY = re.compile("[\udc80-\udcff]")
 _STARTS_AS_NUMBER = re.compile(r"[-+−<>]?[.,]?\d")
 
 
@@ -38,13 +40,18 @@ def decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
     except (UnicodeError, LookupError) as error:
         if encoding:
             raise InputError(f"The file is not {encoding} text ({error}). Name its encoding with --encoding.") from None
-        encoding = _code_page(raw)
-        text = raw.decode(encoding, errors="replace")
-        notes.add(f"The file is not UTF-8 and was read as {encoding}. If names look wrong, give --encoding.")
+        text = raw.decode(errors="surrogateescape")
+        if len(_STRAY.findall(text)) < len(re.findall("[\x80-\ud7ff]", text)) / 2:
+            encoding = "UTF-8 with stray cp1252 letters"
+            text = _STRAY.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
+        else:
+            encoding = _code_page(raw)
+            text = raw.decode(encoding, errors="replace")
+        notes.add(f"The file was read as {encoding}. If names look wrong, give --encoding.")
     text = text.rstrip("\x1a\0").replace("\ufeff", "").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    if "\0" in text:
+    if "\0" in text and re.search('[\x01-\x08]|\0[^\0,;|\t\n" ]', text):
         raise InputError("The file is not a table of text. Save it as CSV, Excel (.xlsx), Parquet or NetCDF.")
-    return text
+    return text.replace("\0", "")  # the padding of fixed-width exports
 
 
 def _code_page(raw: bytes) -> str:
@@ -89,7 +96,8 @@ def split(text: str, options: Options, notes: Notes) -> Table:
             f"Cannot split the file into columns at {separator!r} ({reason}). "
             "Look for a stray quote or separator there, or give --separator."
         ) from error
-    return with_header(grid, options, notes)
+    # Spreadsheets separate by semicolons where the comma is the decimal mark.
+    return replace(with_header(grid, options, notes), comma=separator == ";" or None)
 
 
 def _widths(lines: list[str], separator: str) -> list[int]:
@@ -126,14 +134,14 @@ def with_header(grid: pd.DataFrame, options: Options, notes: Notes) -> Table:
     if len(grid) < 2:
         raise InputError("The table has no rows of values. Give a header row and at least one row below it.")
     at = _header_row(grid, options)
-    header = ["" if pd.isna(cell) else " ".join(as_text(cell).split()) for cell in grid.iloc[at]]
+    header = ["" if pd.isna(cell) else as_text(cell) for cell in grid.iloc[at]]
     header[0] = header[0].lstrip("# ")
     if at:
         notes.add(f"Skipped {counted(at, 'row')} above the header, which is row {grid.index[at]}.")
     body = grid.iloc[at + 1 :]
     body = body[~_remarks(body, grid.iloc[at], notes)]
     units = [""] * len(header)
-    if len(body) > 1 and not any(re.search(r"(?<![^\W\d_]|[-^])\d", as_text(c)) for c in body.iloc[0].dropna()):
+    if len(body) > 1 and not any(re.search(r"(?<![^\W\d_]|[-^*])\d", as_text(c)) for c in body.iloc[0].dropna()):
         units = ["" if pd.isna(cell) else as_text(cell).strip("()[]") for cell in body.iloc[0]]
         notes.add(f"Row {body.index[0]} holds no numbers and was read as units.")
         body = body.iloc[1:]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from bayes_stlcm.data.columns import having_role, key, matching, named, usual
+from bayes_stlcm.data.columns import ALSO_MEASURED, having_role, key, matching, named, usual
 from bayes_stlcm.data.dates import (
     DAY,
     MONTHS,
@@ -22,6 +22,7 @@ from bayes_stlcm.data.options import Options
 from bayes_stlcm.data.table import Notes, Table, distinct_text, groups, listing, rows
 from bayes_stlcm.errors import InputError
 
+_MOST = {"month": 12, "week": 53, "day": 366, "yearday": 366}
 _PARTS = ("year", "month", "day", "hour", "minute", "second", "yearday", "week")
 
 
@@ -78,26 +79,30 @@ def _given(table: Table, columns: list[str], options: Options) -> dict[str, str]
 def _usual(table: Table, options: Options) -> dict[str, str]:
     cells, columns = table.cells, table.columns
     parts = {part: column for part in _PARTS if (column := usual(columns, part))}
-    if "year" in parts and "month" not in parts and "day" in parts and (mm := matching("mm", columns)):
-        parts["month"] = mm
+    if "year" in parts and "month" not in parts and (mm := [c for c in columns if key(c) == "mm"]):
+        parts["month"] = mm[0]  # a later one is the minute
     stamps = having_role(columns, "time")
     counters = [*stamps, *(parts[p] for p in ("hour", "day", "yearday", "week", "month", "year") if p in parts)]
     counters += having_role(columns, "index")
     dated = [c for c in counters if looks_like_dates(cells[c], digits=True)]
     dated = dated or (stamps[:1] if options.date_format else [])
-    if not dated and not ("year" in parts and parts.keys() & {"month", "yearday", "week", "day"}):
+    choices = (("month", "day"), ("yearday",), ("week",), ("month",), ("day",))
+    calendar = next((c for c in choices if parts.keys() >= {"year", *c}), ())
+    if len(calendar) == 1 and pd.to_numeric(cells[parts[calendar[0]]], errors="coerce").max() > _MOST[calendar[0]]:
+        calendar = ()  # it counts on through the years
+    if not dated and not calendar:
         dated = [c for c in columns[:60] if looks_like_dates(cells[c], digits=bool(re.search("date|time", key(c))))]
         starts = [c for c in dated if re.search("start|begin|from|ini[zc]io|debut", key(c))]
         dated = (starts or dated)[:1]
         # A date such as a station's opening changes less often than the column that counts time.
         numbers = [c for c in counters if key(c) != "t" and c != parts.get("hour") and not _is_clock(cells[c])]
-        if numbers and dated and _variety(cells[numbers[0]]) > _variety(cells[dated[0]]) and numbers[0] not in stamps:
-            dated = []
+        if numbers and dated and _variety(cells[numbers[0]]) > _variety(cells[dated[0]]):
+            with_hour = "dat" in key(dated[0]) and _is_hour(cells[numbers[0]], distinct_text(cells[dated[0]])[0])
+            dated = dated if with_hour and numbers[0] in stamps else []
     if dated:
         found = {"date": max(dated, key=lambda c: _variety(cells[c]))}
-    elif "year" in parts and parts.keys() & {"month", "yearday", "week", "day"}:
-        choices = (("month", "day"), ("yearday",), ("week",), ("month",), ("day",))
-        found = {part: parts[part] for part in ("year", *next(c for c in choices if parts.keys() >= set(c)))}
+    elif calendar:
+        found = {part: parts[part] for part in ("year", *calendar)}
     else:
         return _counter(cells, counters, parts)
     clocks = [c for c in (*having_role(columns, "hour"), *stamps) if c not in dated and c not in found.values()]
@@ -105,7 +110,7 @@ def _usual(table: Table, options: Options) -> dict[str, str]:
     for column in clocks:
         if _is_clock(cells[column]) or _is_hour(cells[column], day):
             found["hour"] = column
-            minute = parts.get("minute") or next((c for c in columns if key(c) in ("min", "mm", "mm2")), None)
+            minute = parts.get("minute") or next((c for c in columns[::-1] if key(c) in ("min", "mm", "mm2")), None)
             if minute and minute not in found.values() and columns.index(minute) == columns.index(column) + 1:
                 parts["minute"] = minute
             return found | {part: parts[part] for part in ("minute", "second") if part in parts and "minute" in parts}
@@ -113,8 +118,10 @@ def _usual(table: Table, options: Options) -> dict[str, str]:
 
 
 def _counter(cells: pd.DataFrame, counters: list[str], parts: dict[str, str]) -> dict[str, str]:
-    """The numeric time: the candidate with the most distinct values. T is temperature unless it stands alone."""
-    counters = [c for c in counters if key(c) != "t"] or sorted(counters, reverse=True)[:1]
+    """The numeric time: a column called so, else the candidate with the most distinct values."""
+    # T is temperature and HR humidity, unless nothing else can be the time.
+    certain = [c for c in counters if key(c) != "t" and key(c) not in ALSO_MEASURED]
+    counters = having_role(certain, "time") or certain or sorted(counters, reverse=True)[:1]
     if not counters:
         return {}
     best = max(counters, key=lambda c: _variety(cells[c]))
@@ -160,6 +167,12 @@ def read_times(table: Table, found: dict[str, str], options: Options, notes: Not
     row, offset, zone = cells.index.to_numpy(), np.full(len(cells), np.nan), None
     if "number" in found:
         wall = _numbers(table, found["number"], options, notes)
+        if len(found) == 1 and np.isfinite(wall).any() and 20_000 < np.nanmin(wall) <= np.nanmax(wall) < 70_000:
+            name = found["number"]
+            if re.search("^dat|date|fecha", key(name)):
+                notes.add(f"{name} was read as a spreadsheet's serial dates, days since 1899-12-30.")
+                return Times(np.round((wall - 25569) * DAY), offset, row, True)
+            notes.add(f"{name} was read as plain numbers. If they are a spreadsheet's dates, call the column date.")
     elif "date" in found:
         wall, offset = read_dates(cells[found["date"]], options, notes)
         zone = _zone_name(getattr(cells[found["date"]].dtype, "tz", None))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from bayes_stlcm.data.columns import matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 
@@ -69,6 +70,7 @@ class Transform:
 def transforms_for(data: Data, transform: str | Mapping[str, str] | None) -> tuple[Transform, ...]:
     """One transform per variable, from one name for all or a mapping from variable to name."""
     named = dict.fromkeys(data.variables, transform) if isinstance(transform, str) else dict(transform or {})
+    named = {matching(name, data.variables) or name: text for name, text in named.items()}
     for name in named.keys() - set(data.variables):
         raise InputError(f"Cannot transform {name!r}: the variables are {', '.join(data.variables)}.")
     return tuple(Transform.parse(named.get(name, "none")) for name in data.variables)

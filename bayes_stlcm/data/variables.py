@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from bayes_stlcm.data.columns import is_bookkeeping, matching, named, split_unit, usual
+from bayes_stlcm.data.columns import is_bookkeeping, key, matching, named, split_unit, usual
 from bayes_stlcm.data.layouts import Located
 from bayes_stlcm.data.numbers import (
     BLANKS,
@@ -70,7 +70,7 @@ def read_contents(located: Located, options: Options, notes: Notes, like: Data |
         else:
             covariates[column] = _beside(located, station, *offered[column], column, options, notes)
     if like:
-        chosen = [column for name in like.variables if (column := _own(name, list(offered), options, like))]
+        chosen = [its for name in like.variables if (its := _own(name, list(offered), options, like))]
     elif options.variables:
         chosen = [named(name, list(offered), "variables") for name in options.variables]
         if len({*chosen, *covariates}) < len(chosen) + len(covariates):
@@ -78,7 +78,10 @@ def read_contents(located: Located, options: Options, notes: Notes, like: Data |
     else:
         chosen = [name for name in offered if name not in covariates]
     unused, attributes = [], []
+    unit_column = usual(free, "unit") if label_column else None
     for name in free:
+        if name == unit_column:
+            continue
         if name in covariates or (name in chosen and (like or options.variables) and not label_column):
             continue
         numbers = (
@@ -93,7 +96,7 @@ def read_contents(located: Located, options: Options, notes: Notes, like: Data |
         if kind != "variable" and not label_column and name in chosen:
             chosen.remove(name)
     if attributes:
-        notes.add(f"Station attributes, not variables: {listing(attributes, 12)}.")
+        notes.add(f"Read as station attributes, not as variables: {listing(attributes, 12)}.")
     if unused:
         notes.add(f"Columns not used: {listing(unused, 12)}.")
     if len(chosen) > MAX_VARIABLES:
@@ -108,7 +111,7 @@ def read_contents(located: Located, options: Options, notes: Notes, like: Data |
         values = measurements(numbers, short[name], options, notes)
         variables[short[name]] = at[np.isfinite(values)], values[np.isfinite(values)]
     found = {short[name]: units.get(name) or (split_unit(name)[1] if short[name] != name else "") for name in chosen}
-    if label_column and (unit_column := usual(free, "unit")):
+    if unit_column:
         found |= _stated_units(table, unit_column, variables)
     return Contents(
         variables,
@@ -138,9 +141,12 @@ def _long_columns(
     if label is None and value and usual(located.keys, "station") and (name := matching("name", free)):
         # The tidy tools of R call the column of variable names "name".
         label = name if groups(station, labels(table.cells[name])).max() > station.max() else None
+    if label and not options.variable_column:
+        # Whole numbers beside a column of values are codes of variables; other numbers are measurements.
+        numbers = read_numbers(table, label, options, notes)
+        if numbers.is_numeric and (value is None or np.any(numbers.values[np.isfinite(numbers.values)] % 1)):
+            label = None
     if label and value is None:
-        if not options.variable_column and read_numbers(table, label, options, notes).is_numeric:
-            return None, None
         others = [name for name in free if name != label and matching(name, options.covariates) is None]
         varying = [
             n for n in others if _kind(located, n, read_numbers(table, n, options, notes), station) == "variable"
@@ -187,6 +193,8 @@ def _kind(located: Located, name: str, numbers: Numbers, station: np.ndarray) ->
     known = (numbers.kind == NUMBER) & ~missing_codes(numbers.values) & np.isfinite(located.times.wall)
     if not known.any():
         return "variable"
+    if _is_counter(name, numbers.values[known], located.times.wall[known]):
+        return "other"
     where = groups(station[known])
     stations = where.max() + 1
     if groups(where, numbers.values[known]).max() + 1 > stations:
@@ -195,6 +203,15 @@ def _kind(located: Located, name: str, numbers: Numbers, station: np.ndarray) ->
     if groups(where, located.times.wall[known]).max() + 1 < 1.5 * stations:
         return "variable"
     return "other" if garbled else "attribute"
+
+
+def _is_counter(name: str, values: np.ndarray, time: np.ndarray) -> bool:
+    """Whether a column such as t or No, which could also be a variable's name, only counts the times or the rows."""
+    if usual([name], "index"):
+        order = np.argsort(time)
+        return np.ptp(time) > 0 and np.array_equal(np.sign(np.diff(values[order])), np.sign(np.diff(time[order])))
+    counts = key(name) in ("n", "no", "nr", "num", "x", "obs") and values.size > 5
+    return counts and bool(np.all(np.diff(np.sort(values)) == 1))
 
 
 def read_covariate(located: Located, column: str, options: Options, notes: Notes) -> np.ndarray:

@@ -1,0 +1,49 @@
+import csv
+import errno
+import os
+
+import pandas as pd
+import pytest
+
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.files import atomic_path, check_writable, write_csv, write_text
+
+
+@pytest.fixture
+def earlier(tmp_path):
+    write_text("earlier", tmp_path / "out.csv")
+    yield tmp_path / "out.csv"
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("out.csv", "earlier")]
+
+
+def test_a_full_disk_leaves_earlier_output_whole(earlier, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(InputError, match="out.csv: No space left"):
+        write_csv(pd.DataFrame({"a": [1]}), earlier)
+
+
+def test_an_interruption_leaves_earlier_output_whole(earlier):
+    with pytest.raises(KeyboardInterrupt), atomic_path(earlier) as scratch:
+        scratch.write_text("half")
+        raise KeyboardInterrupt
+
+
+def test_unwritable_paths_are_reported_at_once(earlier):
+    for path in (earlier.parent, earlier / "below.csv"):
+        with pytest.raises(InputError, match="Cannot write"):
+            check_writable(path)
+
+
+@pytest.mark.parametrize("kind", [object, "string", "category"])
+def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path, kind):
+    formulas, plain = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t=1"], ["-9.5", "-1,5e-3", "+4", "a=b"]
+    table = pd.DataFrame({"=name": pd.Series(formulas + plain, dtype=kind), "value": -1.5})
+    write_csv(table, tmp_path / "out.csv")
+    with open(tmp_path / "out.csv", newline="") as file:
+        names, values = zip(*csv.reader(file), strict=True)
+    assert list(names) == ["'" + text for text in ["=name", *formulas]] + plain
+    assert set(values[1:]) == {"-1.5"}
+    assert table.iloc[0, 0] == "=1+1"
