@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayes_stlcm.data.columns import matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 
@@ -37,6 +38,7 @@ class Trend:
         harmonics: int = HARMONICS,
     ) -> "Trend":
         """The trend for ``data``, with up to ``harmonics`` harmonics of each period (in time steps)."""
+        covariates = [matching(name, list(data.covariates)) or name for name in covariates]
         for name in covariates:
             if name not in data.covariates:
                 raise InputError(
@@ -85,6 +87,13 @@ class Trend:
         for cycle in self.cycles:
             columns += [np.cos(2 * np.pi * t / cycle), np.sin(2 * np.pi * t / cycle)]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
+
+    def least_squares(self, data: Data) -> np.ndarray:
+        """Each variable's ordinary least-squares coefficients, shape (J, p)."""
+        design = self.design(data.t, data.covariates)
+        size = np.maximum(np.abs(design).max(axis=0), 1e-300)
+        own = (data.variable == a for a in range(len(data.variables)))
+        return np.column_stack([np.linalg.lstsq(design[rows] / size, data.values[rows])[0] / size for rows in own])
 
     def _check_rank(self, data: Data) -> None:
         design = self.design(data.t, data.covariates)

@@ -1,0 +1,45 @@
+"""What differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
+
+import inspect
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+
+def arviz() -> Any:
+    """The ArviZ module, imported without its notice of version 1."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
+    """The container that the installed ArviZ works with: ``InferenceData`` or ``DataTree``."""
+    az = arviz()
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+
+
+def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """Pareto-smoothed importance weights that sum to 1, and k̂."""
+    az = arviz()
+    log_weights = np.maximum(log_weights - log_weights.max(), -700)
+    if az.__version__.startswith("0."):
+        smoothed, k = az.psislw(log_weights)
+    else:
+        from arviz_stats.base import array_stats
+
+        smoothed, k = array_stats.psislw(-log_weights)  # it expects log likelihoods, which it negates
+    weights = np.exp(smoothed - smoothed.max())
+    return weights / weights.sum(), float(k)
+
+
+def low_rank_adaptation(sample: Any) -> dict[str, Any]:
+    """The argument by which nutpie's ``sample`` adapts correlations as well as scales."""
+    if "adaptation" in inspect.signature(sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}

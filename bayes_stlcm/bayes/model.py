@@ -1,0 +1,136 @@
+"""The ST-LCM as a PyMC model."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from bayes_stlcm.bayes.density import Density
+from bayes_stlcm.bayes.mode import Mode, find_mode
+from bayes_stlcm.bayes.op import GaussianLogp
+from bayes_stlcm.bayes.parameters import normalized, visit, with_parameters
+from bayes_stlcm.bayes.priors import Priors
+from bayes_stlcm.bayes.structure import Scales, default_model, with_cycles, with_separate_matrices
+from bayes_stlcm.bayes.terms import term_tables
+from bayes_stlcm.covariance.arrays import is_symbolic
+from bayes_stlcm.covariance.fields import gaussian_field
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.data.study import Study
+from bayes_stlcm.kriging.simulation import model_for, sites_of
+from bayes_stlcm.likelihood.choice import make_engine
+from bayes_stlcm.likelihood.engine import Engine
+
+SECOND_START_WORK = 2e9  # engines that cost less than this also climb from a second start
+
+
+@dataclass
+class Posterior:
+    """A PyMC model with what is needed to sample it and to turn its draws into covariance models.
+
+    ``template`` has the model's structure and fixed parameters; ``fixed_coefficients`` is the trend's
+    (J, p) if that is fixed.
+    """
+
+    pymc_model: pm.Model
+    study: Study
+    template: LCM
+    engine: Engine
+    starts: list[dict[str, np.ndarray]]
+    fixed_coefficients: np.ndarray | None
+    _located: tuple[tuple[str, ...], Density, Mode] | None = field(default=None, repr=False)
+
+    def locate(self, report: Callable[[], None] = lambda: None) -> tuple[Density, Mode]:
+        """Compile the density and find its mode, again only if the user has extended the model."""
+        names = tuple(self.pymc_model.named_vars)
+        if self._located is None or self._located[0] != names:
+            density = Density(self.pymc_model, self.engine, self.starts[0])
+            starts = [density.start, *map(density.position, self.starts[1:])]
+            self._located = names, density, find_mode(density, self.template, starts, report)
+        return self._located[1:]
+
+    def __getstate__(self) -> dict[str, Any]:
+        # pymc.sample sends the model to other processes, which have no use for the compiled density.
+        return {**self.__dict__, "_located": None}
+
+
+def build_posterior(
+    study: Study,
+    *,
+    model: LCM | None = None,
+    basics: str = "product-sum",
+    separate: bool = False,
+    priors: Mapping[str, Any] | None = None,
+    engine: str = "auto",
+    scales: Scales | None = None,
+) -> Posterior:
+    """The posterior of ``study``; see ``bayes_stlcm.fit`` for the options."""
+    data, trend = study.working, study.trend
+    scales = scales or Scales.of(data, trend)
+    template = default_model(data, scales, basics) if model is None else normalized(model_for(model, data))
+    template = with_cycles(template, trend.cycles, scales)
+    template = with_separate_matrices(template) if separate else template
+    coords = {
+        "variable": list(data.variables),
+        "variable_2": list(data.variables),
+        "basic": np.arange(1, len(template.basics) + 1),
+        "term": ["k1", "k2", "k3"],
+        "regressor": trend.names,
+        "observation": np.arange(len(data)),
+    }
+    with pm.Model(coords=coords) as pymc_model:
+        chosen = Priors(template, scales, priors or {})
+        symbolic, matrices = visit(template, chosen)
+        coefficients = chosen.coefficients(trend.least_squares(data))
+        chosen.require_known_names()
+        template = with_parameters(template, chosen.fixed)
+        _sills(symbolic)
+        likelihood = make_engine(engine, data, trend, template)
+        tables = term_tables(symbolic, matrices, template, likelihood.lags)
+        free = {name: value for name, value in chosen.values.items() if is_symbolic(value)}
+        _observe(study, template, likelihood, [*tables, pt.as_tensor(coefficients)], free)
+
+    starts = [{name: _inside(name, value) for name, value in chosen.start.items()}]
+    if model is None and likelihood.work < SECOND_START_WORK and {"space_range_2", "space_range_3"} <= starts[0].keys():
+        # The faster basic may be the wider one, and a climb seldom finds its way across.
+        starts.append(starts[0] | {f"space_range_{a}": starts[0][f"space_range_{b}"] for a, b in ("23", "32")})
+    fixed = None if is_symbolic(coefficients) else np.asarray(coefficients)
+    pymc_model.stlcm = Posterior(pymc_model, study, template, likelihood, starts, fixed)
+    return pymc_model.stlcm
+
+
+def _inside(name: str, value: np.ndarray) -> np.ndarray:
+    """A starting value moved off the edge of its prior's support."""
+    if name.startswith(("k_", "phi_", "space_shares", "time_shares")):
+        return (value + 0.003) / (value + 0.003).sum()
+    if name.startswith(("ratio", "interaction", "K_fraction", "balance")):
+        return np.clip(value, 0.02, 0.98)
+    return np.maximum(value, 0.2) if name.startswith("n_") else value
+
+
+def _sills(basics: list[Any]) -> None:
+    k = pt.stack([pt.stack(basic.k) for basic in basics])
+    space, time = k[:, 0] + k[:, 1], k[:, 0] + k[:, 2]
+    named = {"K": k[:, 0] / space / time, "K_max": 1 / pt.maximum(space, time)}
+    for name, value in (named | {"space_sill": space, "time_sill": time, "global_sill": k.sum(axis=1)}).items():
+        pm.Deterministic(name, value, dims="basic")
+
+
+def _observe(study: Study, template: LCM, engine: Engine, tables: list[Any], free: Mapping[str, Any]) -> None:
+    """Add the observed variable ``y``: the engine gives its density, and the exact model its draws."""
+    data, op = study.working, GaussianLogp(engine, study.working.values)
+    inputs = [*tables, *free.values()]
+
+    def logp(value: Any, *inputs: Any) -> Any:
+        return op(value, *inputs[:4])[0]
+
+    def random(*inputs: np.ndarray, rng: np.random.Generator, size: Any = None) -> np.ndarray:
+        model = with_parameters(template, dict(zip(free, inputs[4:-1], strict=True)))
+        return study.mean(inputs[3]) + gaussian_field(model, sites_of(data), rng)
+
+    axes = ["(" + ",".join(f"d{i}_{axis}" for axis in range(x.ndim)) + ")" for i, x in enumerate(inputs)]
+    signature = ",".join(axes) + ",(n)->(n)"  # the last input only carries the length
+    inputs.append(pt.zeros(len(data)))
+    pm.CustomDist("y", *inputs, logp=logp, random=random, signature=signature, observed=data.values, dims="observation")

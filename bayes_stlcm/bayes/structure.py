@@ -1,0 +1,100 @@
+"""The default structure of a model, and the scales of its priors, from the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_stlcm.covariance.basics import Basic, ProductSum
+from bayes_stlcm.covariance.gneiting import Gneiting
+from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.marginals import Cosine, Exponential, Marginal, Nugget
+from bayes_stlcm.covariance.mixing import GammaMixing, GridMixing
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.trend import Trend
+from bayes_stlcm.errors import InputError
+
+BASICS = ("product-sum", "integrated", "integrated-free", "gneiting")
+THIRDS = (1 / 3, 1 / 3, 1 / 3)
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What the default priors know of the data.
+
+    Attributes
+    ----------
+    space, time : (float, float)
+        The median of a range, and the sd of its logarithm.
+    centre, sd : ndarray, shape (p,)
+        Each variable's mean, and its sd about the trend.
+    regressor : ndarray, shape (J, p)
+        The sd of each coefficient of the trend.
+    """
+
+    space: tuple[float, float]
+    time: tuple[float, float]
+    centre: np.ndarray
+    sd: np.ndarray
+    regressor: np.ndarray
+
+    @classmethod
+    def of(cls, data: Data, trend: Trend) -> "Scales":
+        """Ranges lie, with about 95 % probability, between the data's resolution and beyond their extent."""
+        design = trend.design(data.t, data.covariates)
+        own = [data.variable == a for a in range(len(data.variables))]
+        total = np.array([data.values[rows].std() for rows in own])
+        residuals = data.values - np.einsum("nj,jn->n", design, trend.least_squares(data)[:, data.variable])
+        for name, rows, sd in zip(data.variables, own, total, strict=True):
+            if not residuals[rows].std() > 1e-9 * max(sd, 1e-3 * np.abs(data.values[rows]).max()):
+                raise InputError(f"{name} does not vary about its mean, so it has no covariance. Leave it out.")
+        spread = np.concatenate([[0.4], np.maximum(design[:, 1:].std(axis=0), 1e-300)])
+        return cls(
+            _lognormal(data.spacing, 4 * data.extent),
+            _lognormal(data.step, data.span),
+            np.array([data.values[rows].mean() for rows in own]),
+            np.array([residuals[rows].std() for rows in own]),
+            2 * total / spread[:, None],
+        )
+
+
+def _lognormal(low: float, high: float) -> tuple[float, float]:
+    return float(np.sqrt(low * high)), float(max(np.log(high / low) / 4, 1.0))
+
+
+def default_model(data: Data, scales: Scales, basics: str = "product-sum") -> LCM:
+    """A nugget basic and two scales of variation, at the centre of their priors."""
+    if basics not in BASICS:
+        raise InputError(f"Unknown basics {basics!r}. Use one of {', '.join(BASICS)}.")
+    space, time = scales.space[0], scales.time[0]
+    chosen: list[Basic] = [ProductSum(Nugget(), Nugget(), k=THIRDS)]
+    if basics == "product-sum":
+        chosen += [ProductSum(Exponential(space * f), Exponential(time * f**2), k=THIRDS) for f in (0.65, 1.5)]
+    elif basics == "gneiting":
+        chosen.append(Gneiting(space, time, k=THIRDS))
+    else:
+        # Nodes a factor 3 apart, from ranges as long as the record down to about a step.
+        count = int(np.clip(np.log(data.span / data.step) / np.log(3), 3, 7))
+        grid = GridMixing(3.0 ** (np.arange(count) - (count - 1) / 2), np.ones(count))
+        phi = GammaMixing(1.0, 2.0) if basics == "integrated" else grid
+        chosen.append(Integrated(phi=phi, k=THIRDS, b=space / 3, c=time / 3))
+    matrices = [np.diag(scales.sd**2) / len(chosen)] * len(chosen)
+    return LCM(data.variables, chosen, matrices, data.frame.space_unit, data.frame.clock.unit)
+
+
+def with_cycles(model: LCM, cycles: Sequence[float], scales: Scales) -> LCM:
+    """``model`` with a basic by which the size and phase of the ``cycles`` vary from place to place."""
+    missing = [cycle for cycle in cycles if not np.isclose(model.periods, cycle).any()]
+    if not missing:
+        return model
+    time = Marginal(tuple(Cosine(cycle) for cycle in missing))
+    basic = ProductSum(Nugget() + Exponential(scales.space[0]), time, k=(1, 0, 0))
+    matrices = [*model.coregionalization, np.diag(scales.sd**2) / 20]
+    return replace(model, basics=[*model.basics, basic], coregionalization=matrices)
+
+
+def with_separate_matrices(model: LCM) -> LCM:
+    """The same covariance with a matrix for each term of each basic that has all three."""
+    matrices = [model.term_matrices(j) if min(b.k) > 0 else model.coregionalization[j] for j, b in enumerate(model.basics)]
+    return replace(model, coregionalization=matrices)

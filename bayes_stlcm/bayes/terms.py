@@ -1,0 +1,89 @@
+"""The separable terms of a model with symbolic parameters, as tables for an engine."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pytensor.tensor as pt
+
+from bayes_stlcm.covariance.arrays import Value, is_symbolic, namespace
+from bayes_stlcm.covariance.basics import Basic, Reach
+from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.mixing import GammaMixing, GridMixing
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.likelihood.engine import Lags
+
+Rows = tuple[int, Value, Value, Value]  # which term; weights (r,), and space and time correlations (r, lags)
+
+
+def moving_rule(phi: GammaMixing, count: int) -> tuple[Value, Value]:
+    """A quadrature that follows n and β smoothly: trapezoids in a stretched logarithm of a."""
+    x = np.linspace(-4.2, 4.2, count)
+    xp, shape = namespace(phi.n, phi.beta), phi.shape
+    # On the left the density decays as exp(shape · z), on the right doubly exponentially.
+    tail = 0.16 * np.exp(-x) / shape
+    width = 1 / xp.sqrt(shape + 1.2)
+    z = width * x - tail
+    weights = xp.exp(shape * (z + 1 - xp.exp(z))) * (width + tail)
+    return (xp.exp(z) * shape / phi.beta) ** (1 / phi.exponent), weights / weights.sum()
+
+
+def node_count(basic: Integrated, reach: Reach) -> int:
+    """The fewest nodes of ``moving_rule`` that meet the basic's tolerance, for n from 0 to 20."""
+    rate = basic.phi.beta / (basic.phi.n + 1)
+    shapes = [replace(basic.phi, n=n, beta=rate * (n + 1)) for n in (0.0, 1.0, 4.0, 20.0)]
+
+    def integral(phi: GammaMixing, count: int) -> np.ndarray:
+        a, weights = moving_rule(phi, count)
+        return weights @ basic.probe(a, reach)
+
+    references = [integral(phi, 1200) for phi in shapes]
+    for count in np.unique(np.geomspace(10, 600, 36).astype(int)):
+        errors = (np.abs(integral(phi, count) - ref).max() for phi, ref in zip(shapes, references, strict=True))
+        if all(error < basic.tolerance for error in errors):
+            return int(count)
+    raise InputError(
+        f"No quadrature of up to 600 nodes meets the tolerance {basic.tolerance:g} over this network. "
+        "Give the integrated basic a larger tolerance or a smaller omega, or put φ on a grid."
+    )
+
+
+def _integrated_rows(basic: Integrated, start: Integrated, lags: Lags) -> list[Rows]:
+    if isinstance(basic.phi, GammaMixing):
+        # The posterior may move the scales, so the rule must hold well beyond the present lags.
+        reach = Reach(lags.reach.space * (2 if basic.oscillates else 30), lags.reach.time * 30)
+        a, weights = moving_rule(basic.phi, node_count(start, reach))
+    elif isinstance(basic.phi, GridMixing) and is_symbolic(basic.phi.weights):
+        a, weights = np.array(basic.phi.a), basic.phi.weights
+    else:
+        a, weights = start.quadrature(Reach(*(4 * lag for lag in lags.reach)))
+    space, time = basic.kernels(a[:, None])
+    rho_s, rho_t, one = space.correlation(lags.dx, lags.dy), time.correlation(lags.u), np.ones(1)
+    return [
+        (0, weights, rho_s, rho_t),
+        (1, one, (weights @ rho_s)[None], np.ones((1, lags.u.size))),
+        (2, one, np.ones((1, lags.dx.size)), (weights @ rho_t)[None]),
+    ]
+
+
+def _rows(basic: Basic, start: Basic, lags: Lags) -> list[Rows]:
+    if isinstance(basic, Integrated) and isinstance(start, Integrated):
+        return _integrated_rows(basic, start, lags)
+    one, zero = np.ones(1), np.zeros(1)
+    everywhere, always = np.ones((1, lags.dx.size)), np.ones((1, lags.u.size))
+    space, time = basic.joint(lags.dx, lags.dy, zero)[None], basic.joint(zero, zero, lags.u)[None]
+    first = (space, time) if basic.separable else (basic.joint(lags.dx, lags.dy, lags.paired_u)[None], always)
+    return [(0, one, *first), (1, one, space, always), (2, one, everywhere, time)]
+
+
+def term_tables(basics: Sequence[Basic], matrices: Sequence[Value], start: LCM, lags: Lags) -> list[Value]:
+    """The space (I, lags), time (I, lags) and B (I, p, p) tables. ``start`` has the same structure, in numbers."""
+    spaces, times, Bs = [], [], []
+    for basic, B, numeric in zip(basics, matrices, start.basics, strict=True):
+        for term, weights, space, time in _rows(basic, numeric, lags):
+            if is_symbolic(basic.k[term]) or basic.k[term] > 0:
+                spaces.append(space)
+                times.append(time)
+                Bs.append((basic.k[term] * weights)[:, None, None] * (B[term] if B.ndim == 3 else B))
+    return [pt.concatenate(tables) for tables in (spaces, times, Bs)]
