@@ -1,8 +1,12 @@
 import os
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import settings
+
+import bayes_stlcm as st
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
@@ -16,3 +20,23 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real data sets are absent: set STLCM_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def small_data():
+    """Two variables at 8 stations (CO at 6 of them) for 60 hours, with 10 % missing."""
+    rng = np.random.default_rng(0)
+    hours = pd.date_range("2006-11-01", periods=60, freq="h")
+    data = st.simulate(st.read_model("puglia_2006"), rng.uniform(0, 40, (8, 2)), hours, mean=[3, 100], seed=1)
+    return data.subset(((data.variable == 1) | (data.site < 6)) & (rng.random(len(data)) > 0.1))
+
+
+@pytest.fixture(scope="session")
+def classical_fit(small_data):
+    return st.fit(small_data, method="classical", procedure="marginal", scales=1)
+
+
+@pytest.fixture(scope="session")
+def bayes_fit(small_data):
+    with pytest.warns(st.FitWarning, match="effective sample size"):
+        return st.fit(small_data, draws=150, tune=150, seed=1, progress=False)

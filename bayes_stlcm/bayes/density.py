@@ -37,7 +37,9 @@ class _Taped:
         return [cells[index] for index in self._outputs], slopes
 
     def pull(self, state: Any, seeds: list[Any]) -> np.ndarray:
-        return reverse(self._rows, state, self._initial.size, self._flat, np.concatenate(seeds, axis=None))[: self._inputs]
+        return reverse(self._rows, state, self._initial.size, self._flat, np.concatenate(seeds, axis=None))[
+            : self._inputs
+        ]
 
 
 class _Interpreted:
@@ -85,7 +87,9 @@ class Density:
         pieces = [np.arange(end - np.size(v), end).reshape(np.shape(v)) for end, v in zip(ends, point, strict=True)]
         logp = model.logp()
         node = next(v.owner for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, GaussianLogp))
-        rest = graph_replace([logp, *node.inputs[1:]], {node.outputs[0]: pt.constant(0.0, dtype="float64")}, strict=False)
+        rest = graph_replace(
+            [logp, *node.inputs[1:]], {node.outputs[0]: pt.constant(0.0, dtype="float64")}, strict=False
+        )
         self._graph = _function(model.value_vars, pieces, rest)
         self._names = [var.name for var in model.unobserved_RVs]
         self._named = _function(model.value_vars, pieces, model.replace_rvs_by_values(model.unobserved_RVs))

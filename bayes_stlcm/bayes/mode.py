@@ -58,34 +58,47 @@ def maximize(density: Density, mode: Mode, rounds: int = 10) -> tuple[Mode, floa
     return mode, logp
 
 
-def find_mode(density: Density, template: LCM, starts: Sequence[np.ndarray], report: Callable[[], None]) -> Mode:
-    """The highest mode reached from ``starts``. A spectral engine is left anchored near it."""
-    engine = density.engine
-    modes = [Mode(x, np.diag(np.where(np.abs(x) > 20, np.abs(x) / 100, 0.5))) for x in starts]
-
-    def anchor_at(x: np.ndarray) -> Anchor:
-        report()
-        assert isinstance(engine, SpectralEngine)
-        return Anchor(engine, with_parameters(template, density.values(x)), density.tables(x), seed=0)
-
-    def moved(old: Mode, new: Mode) -> float:
-        return float(np.sqrt(np.mean(np.linalg.solve(new.scale, new.centre - old.centre) ** 2)))
-
-    if isinstance(engine, SpectralEngine) and engine.has_gaps:
-        engine.summary = anchor_at(starts[0]).expected()
+def highest(density: Density, starts: Sequence[np.ndarray]) -> Mode:
+    """The highest mode reached from ``starts``, with the engine as it stands."""
     if not np.isfinite(density(starts[0])[0]):
         raise singular()
-    mode = max(in_threads(lambda start: maximize(density, start), modes), key=lambda found: found[1])[0]
-    if isinstance(engine, SpectralEngine):
-        for _ in range(30 if engine.has_gaps else 0):
-            engine.summary = anchor_at(mode.centre).expected()
-            old, mode = mode, maximize(density, mode)[0]
-            if moved(old, mode) < SETTLED / 2:
-                break
+    modes = [Mode(x, np.diag(np.where(np.abs(x) > 20, np.abs(x) / 100, 0.5))) for x in starts]
+    return max(in_threads(lambda start: maximize(density, start), modes), key=lambda found: found[1])[0]
+
+
+def _anchor(density: Density, template: LCM, x: np.ndarray) -> Anchor:
+    assert isinstance(density.engine, SpectralEngine)
+    return Anchor(density.engine, with_parameters(template, density.values(x)), density.tables(x), seed=0)
+
+
+def _moved(old: Mode, new: Mode) -> float:
+    return float(np.sqrt(np.mean(np.linalg.solve(new.scale, new.centre - old.centre) ** 2)))
+
+
+def explore(density: Density, template: LCM, starts: Sequence[np.ndarray], advance: Callable[[], None]) -> Mode:
+    """The neighbourhood of the highest mode; by EM steps where a spectral engine has gaps."""
+    engine = density.engine
+    if not (isinstance(engine, SpectralEngine) and engine.has_gaps):
+        return highest(density, starts)
+    engine.summary = _anchor(density, template, starts[0]).expected()
+    mode = highest(density, starts)
+    for _ in range(30):
+        advance()
+        engine.summary = _anchor(density, template, mode.centre).expected()
+        old, mode = mode, maximize(density, mode)[0]
+        if _moved(old, mode) < SETTLED / 2:
+            break
+    return mode
+
+
+def settle(density: Density, template: LCM, mode: Mode, advance: Callable[[], None]) -> Mode:
+    """The mode near ``mode``, with its curvature. A spectral engine is left anchored there."""
+    if isinstance(density.engine, SpectralEngine):
         for _ in range(5):
-            engine.summary = anchor_at(mode.centre).corrected(_tangents(density, mode.centre))
+            advance()
+            density.engine.summary = _anchor(density, template, mode.centre).corrected(_tangents(density, mode.centre))
             old, mode = mode, maximize(density, mode)[0]
-            if moved(old, mode) < SETTLED:
+            if _moved(old, mode) < SETTLED:
                 break
     return curvature(density, mode, 0.1)
 

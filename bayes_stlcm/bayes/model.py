@@ -9,7 +9,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_stlcm.bayes.density import Density
-from bayes_stlcm.bayes.mode import Mode, find_mode
+from bayes_stlcm.bayes.mode import Mode, explore, highest, settle
 from bayes_stlcm.bayes.op import GaussianLogp
 from bayes_stlcm.bayes.parameters import normalized, visit, with_parameters
 from bayes_stlcm.bayes.priors import Priors
@@ -19,10 +19,12 @@ from bayes_stlcm.covariance.arrays import is_symbolic
 from bayes_stlcm.covariance.fields import gaussian_field
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.study import Study
+from bayes_stlcm.errors import InputError
 from bayes_stlcm.kriging.simulation import model_for, sites_of
 from bayes_stlcm.likelihood.choice import make_engine
 from bayes_stlcm.likelihood.engine import Engine
 
+MOST_SCALES = 6
 SECOND_START_WORK = 2e9  # engines that cost less than this also climb from a second start
 
 
@@ -40,20 +42,36 @@ class Posterior:
     engine: Engine
     starts: list[dict[str, np.ndarray]]
     fixed_coefficients: np.ndarray | None
-    _located: tuple[tuple[str, ...], Density, Mode] | None = field(default=None, repr=False)
+    _search: "_Search | None" = field(default=None, repr=False)
 
-    def locate(self, report: Callable[[], None] = lambda: None) -> tuple[Density, Mode]:
-        """Compile the density and find its mode, again only if the user has extended the model."""
+    def search(self) -> "_Search":
+        """The state of the search for the mode, which starts again if the user has extended the model."""
         names = tuple(self.pymc_model.named_vars)
-        if self._located is None or self._located[0] != names:
+        if self._search is None or self._search.names != names:
             density = Density(self.pymc_model, self.engine, self.starts[0])
-            starts = [density.start, *map(density.position, self.starts[1:])]
-            self._located = names, density, find_mode(density, self.template, starts, report)
-        return self._located[1:]
+            self._search = _Search(names, density, [density.start, *map(density.position, self.starts[1:])])
+        return self._search
+
+    def locate(self, advance: Callable[[], Any] = lambda: None) -> tuple[Density, Mode]:
+        """The density and its mode."""
+        search = self.search()
+        if search.mode is None or not search.settled:
+            near = search.mode or explore(search.density, self.template, search.starts, advance)
+            search.mode, search.settled = settle(search.density, self.template, near, advance), True
+        return search.density, search.mode
 
     def __getstate__(self) -> dict[str, Any]:
-        # pymc.sample sends the model to other processes, which have no use for the compiled density.
-        return {**self.__dict__, "_located": None}
+        # pymc.sample sends the model to other processes, which have no use for the search.
+        return {**self.__dict__, "_search": None}
+
+
+@dataclass
+class _Search:
+    names: tuple[str, ...]
+    density: Density
+    starts: list[np.ndarray]
+    mode: Mode | None = None
+    settled: bool = False
 
 
 def build_posterior(
@@ -61,17 +79,54 @@ def build_posterior(
     *,
     model: LCM | None = None,
     basics: str = "product-sum",
+    scales: int | None = None,
     separate: bool = False,
     priors: Mapping[str, Any] | None = None,
     engine: str = "auto",
-    scales: Scales | None = None,
+    advance: Callable[[], Any] = lambda: None,
 ) -> Posterior:
     """The posterior of ``study``; see ``bayes_stlcm.fit`` for the options."""
+    data, sizes = study.working, Scales.of(study.working, study.trend)
+    if scales is not None and not 1 <= scales <= MOST_SCALES:
+        raise InputError(f"scales is {scales}. Give 1 to {MOST_SCALES} basics besides the nugget.")
+
+    def structure(count: int) -> LCM:
+        template = default_model(data, sizes, basics, count) if model is None else normalized(model_for(model, data))
+        template = with_cycles(template, study.trend.cycles, sizes)
+        return with_separate_matrices(template) if separate else template
+
+    template = structure(scales or (2 if basics == "product-sum" else 1))
+    posterior = assemble(study, template, sizes, priors or {}, engine)
+    start = posterior.starts[0]
+    if (
+        model is None
+        and posterior.engine.work < SECOND_START_WORK
+        and {"space_range_2", "space_range_3"} <= start.keys()
+    ):
+        # The faster basic may be the wider one, and a climb seldom finds its way across.
+        posterior.starts.append(start | {f"space_range_{a}": start[f"space_range_{b}"] for a, b in ("23", "32")})
+    if model is not None or scales is not None or priors or basics != "product-sum":
+        return posterior
+    return _by_evidence(posterior, assemble(study, structure(1), sizes, {}, posterior.engine), advance)
+
+
+def _by_evidence(rich: Posterior, plain: Posterior, advance: Callable[[], Any]) -> Posterior:
+    """``rich`` if the Bayesian information criterion prefers it, else ``plain``, which shares its engine.
+
+    A basic that the data do not need adds nothing to the maps, and gives the posterior several modes.
+    """
+    large, small = rich.search(), plain.search()
+    large.mode = explore(large.density, rich.template, large.starts, advance)
+    small.starts = [highest(small.density, small.starts).centre]
+    fitted = large.density.tables(large.mode.centre), small.density.tables(small.starts[0])
+    gain = np.subtract(*(rich.engine.evaluate(tables, False)[0] for tables in fitted))
+    extra = large.density.start.size - small.density.start.size
+    return rich if gain > extra / 2 * np.log(len(rich.study.data)) else plain
+
+
+def assemble(study: Study, template: LCM, scales: Scales, priors: Mapping[str, Any], engine: str | Engine) -> Posterior:
+    """The PyMC model with the structure of ``template``."""
     data, trend = study.working, study.trend
-    scales = scales or Scales.of(data, trend)
-    template = default_model(data, scales, basics) if model is None else normalized(model_for(model, data))
-    template = with_cycles(template, trend.cycles, scales)
-    template = with_separate_matrices(template) if separate else template
     coords = {
         "variable": list(data.variables),
         "variable_2": list(data.variables),
@@ -87,15 +142,12 @@ def build_posterior(
         chosen.require_known_names()
         template = with_parameters(template, chosen.fixed)
         _sills(symbolic)
-        likelihood = make_engine(engine, data, trend, template)
+        likelihood = make_engine(engine, data, trend, template) if isinstance(engine, str) else engine
         tables = term_tables(symbolic, matrices, template, likelihood.lags)
         free = {name: value for name, value in chosen.values.items() if is_symbolic(value)}
         _observe(study, template, likelihood, [*tables, pt.as_tensor(coefficients)], free)
 
     starts = [{name: _inside(name, value) for name, value in chosen.start.items()}]
-    if model is None and likelihood.work < SECOND_START_WORK and {"space_range_2", "space_range_3"} <= starts[0].keys():
-        # The faster basic may be the wider one, and a climb seldom finds its way across.
-        starts.append(starts[0] | {f"space_range_{a}": starts[0][f"space_range_{b}"] for a, b in ("23", "32")})
     fixed = None if is_symbolic(coefficients) else np.asarray(coefficients)
     pymc_model.stlcm = Posterior(pymc_model, study, template, likelihood, starts, fixed)
     return pymc_model.stlcm

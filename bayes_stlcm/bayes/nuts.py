@@ -12,7 +12,7 @@ from bayes_stlcm.bayes.mode import Mode
 from bayes_stlcm.parallel import cores
 
 STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps", "depth": "tree_depth"}
-import os
+
 
 def run_nuts(
     density: Density,
@@ -40,7 +40,13 @@ def run_nuts(
         return np.random.default_rng(seed).uniform(-1, 1, centre.size)
 
     model = from_pyfunc(
-        centre.size, lambda: logp, lambda *_: expand, [np.dtype(float)], [centre.shape], ["x"], make_initial_point_fn=start
+        centre.size,
+        lambda: logp,
+        lambda *_: expand,
+        [np.dtype(float)],
+        [centre.shape],
+        ["x"],
+        make_initial_point_fn=start,
     )
     trace = nutpie.sample(
         model,
@@ -53,6 +59,6 @@ def run_nuts(
         maxdepth=8,
         progress_bar=False,
         save_warmup=False,
-        **(low_rank_adaptation(nutpie.sample) if os.environ.get("LR") else {}),
+        **low_rank_adaptation(nutpie.sample),
     )
     return trace.posterior["x"].values, {ours: trace.sample_stats[theirs].values for theirs, ours in STATISTICS.items()}

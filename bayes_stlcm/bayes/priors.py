@@ -118,7 +118,9 @@ class Priors:
         j, k1 = self._j, self._basic.k[0]
         if value.ndim == 2:
             return self._matrix(f"{j}", k1 * value) / self.values[f"k_{j}"][0]
-        matrices = [self._matrix(f"{j}_k{i + 1}", k * B) / k for i, (k, B) in enumerate(zip(self._basic.k, value, strict=True))]
+        matrices = [
+            self._matrix(f"{j}_k{i + 1}", k * B) / k for i, (k, B) in enumerate(zip(self._basic.k, value, strict=True))
+        ]
         return pt.stack(matrices) if is_symbolic(*matrices) else np.stack(matrices)
 
     def _matrix(self, label: str, start: np.ndarray) -> Value:

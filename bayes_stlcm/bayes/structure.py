@@ -63,22 +63,23 @@ def _lognormal(low: float, high: float) -> tuple[float, float]:
     return float(np.sqrt(low * high)), float(max(np.log(high / low) / 4, 1.0))
 
 
-def default_model(data: Data, scales: Scales, basics: str = "product-sum") -> LCM:
-    """A nugget basic and two scales of variation, at the centre of their priors."""
+def default_model(data: Data, scales: Scales, basics: str, count: int) -> LCM:
+    """A nugget basic and ``count`` scales of variation, near the centre of their priors."""
     if basics not in BASICS:
         raise InputError(f"Unknown basics {basics!r}. Use one of {', '.join(BASICS)}.")
     space, time = scales.space[0], scales.time[0]
+    spread = 2.3 ** (np.arange(count) - (count - 1) / 2)
     chosen: list[Basic] = [ProductSum(Nugget(), Nugget(), k=THIRDS)]
     if basics == "product-sum":
-        chosen += [ProductSum(Exponential(space * f), Exponential(time * f**2), k=THIRDS) for f in (0.65, 1.5)]
+        chosen += [ProductSum(Exponential(space * f), Exponential(time * f**2), k=THIRDS) for f in spread]
     elif basics == "gneiting":
-        chosen.append(Gneiting(space, time, k=THIRDS))
+        chosen += [Gneiting(space * f, time * f**2, k=THIRDS) for f in spread]
     else:
         # Nodes a factor 3 apart, from ranges as long as the record down to about a step.
-        count = int(np.clip(np.log(data.span / data.step) / np.log(3), 3, 7))
-        grid = GridMixing(3.0 ** (np.arange(count) - (count - 1) / 2), np.ones(count))
+        nodes = int(np.clip(np.log(data.span / data.step) / np.log(3), 3, 7))
+        grid = GridMixing(3.0 ** (np.arange(nodes) - (nodes - 1) / 2), np.ones(nodes))
         phi = GammaMixing(1.0, 2.0) if basics == "integrated" else grid
-        chosen.append(Integrated(phi=phi, k=THIRDS, b=space / 3, c=time / 3))
+        chosen += [Integrated(phi=phi, k=THIRDS, b=space * f / 3, c=time * f**2 / 3) for f in spread]
     matrices = [np.diag(scales.sd**2) / len(chosen)] * len(chosen)
     return LCM(data.variables, chosen, matrices, data.frame.space_unit, data.frame.clock.unit)
 
@@ -96,5 +97,7 @@ def with_cycles(model: LCM, cycles: Sequence[float], scales: Scales) -> LCM:
 
 def with_separate_matrices(model: LCM) -> LCM:
     """The same covariance with a matrix for each term of each basic that has all three."""
-    matrices = [model.term_matrices(j) if min(b.k) > 0 else model.coregionalization[j] for j, b in enumerate(model.basics)]
+    matrices = [
+        model.term_matrices(j) if min(b.k) > 0 else model.coregionalization[j] for j, b in enumerate(model.basics)
+    ]
     return replace(model, coregionalization=matrices)

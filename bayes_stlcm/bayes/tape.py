@@ -70,7 +70,11 @@ class Tape:
         if name == "Second":
             value = np.broadcast_to(x[1], np.broadcast_shapes(*map(np.shape, x)))
             return _traced(value) if isinstance(x[1], Cells) else value
-        if name == "Identity" or (name == "Cast" and dtype.startswith("float")) or (name in ("Add", "Mul") and len(x) == 1):
+        if (
+            name == "Identity"
+            or (name == "Cast" and dtype.startswith("float"))
+            or (name in ("Add", "Mul") and len(x) == 1)
+        ):
             return x[0]
         derived: dict[str, Callable[[], Any]] = {
             "Switch": lambda: emit("Add", emit("When", x[1], x[0]), emit("When", x[2], emit("EQ", x[0], 0))),
@@ -119,7 +123,10 @@ class Tape:
         if name in MOVES:
             # Before PyTensor 3, Join takes its axis as the first input.
             held = range(len(x))[slice(1, None) if name == "Join" and np.ndim(x[0]) == 0 else MOVES[name]]
-            if not any(isinstance(value, Cells) for i, value in enumerate(x) if i not in held) and node.outputs[0].dtype == "float64":
+            if (
+                not any(isinstance(value, Cells) for i, value in enumerate(x) if i not in held)
+                and node.outputs[0].dtype == "float64"
+            ):
                 moved = [self.cells(value).astype(float) if i in held else value for i, value in enumerate(x)]
                 return [_traced(result) for result in _perform(node, moved)]
         raise NotImplementedError(name)

@@ -1,10 +1,12 @@
 """Unconditional Gaussian fields, built from separable terms."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import scipy.fft
 from scipy.linalg import lapack
+from scipy.special import ndtri
 
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.lcm import LCM, Sites, Term
@@ -95,54 +97,51 @@ def product_field(term: Term, xy: np.ndarray, t: np.ndarray, rng: np.random.Gene
     return np.tensordot(factor, mixed_series(term, t, factor.shape[1], rng), 1)
 
 
-def wave_field(terms: Sequence[Term], sites: Sites, key: Sequence[int], noise_key: Sequence[int]) -> np.ndarray:
+def white_noise(coordinates: np.ndarray, columns: int, rng: np.random.Generator) -> np.ndarray:
+    """Standard normals (n, columns) that are a function of each row of ``coordinates``, by the SplitMix64 hash."""
+    state = rng.integers(2**63, size=(1, columns), dtype=np.uint64)
+    for column in np.ascontiguousarray(coordinates.T + 0.0).view(np.uint64):
+        state = (state ^ column[:, None]) + np.uint64(0x9E3779B97F4A7C15)
+        for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
+            state = (state ^ (state >> np.uint64(shift))) * np.uint64(factor)
+    return ndtri(((state >> np.uint64(12)) + 0.5) / 2**52)
+
+
+def wave_field(terms: Sequence[Term], sites: Sites, rng: np.random.Generator) -> np.ndarray:
     """A field at any number of values, shape (n,), as a sum of random waves.
 
-    Its covariance is exact; it is Gaussian in the limit of many waves. The waves depend on ``key``
-    alone, so that separate calls give one field. Nuggets in space, which need no such link, use
-    ``noise_key``.
+    Its covariance is exact, and it is Gaussian in the limit of many waves. Calls with equal
+    generators give parts of one field.
     """
     out = np.zeros(sites.t.size)
-    place = np.unique(sites.xy, axis=0, return_inverse=True)[1].ravel()
-    for i, term in enumerate(terms):
+    for term in terms:
         mix = root(term.B)[sites.variable]
-        pairs = [(s, u) for s in term.space.structures for u in term.time.structures]
-        for j, (space, time) in enumerate(pairs):
+        for space, time in product(term.space.structures, term.time.structures):
             share = space.sill * time.sill / (term.space.sill * term.time.sill)
-            rng = np.random.default_rng([*(noise_key if isinstance(space, Nugget) else key), i, j])
             count = int(np.clip(WAVES * 3 * share / len(terms), 32, WAVES))
-            out += np.sqrt(share) * (mix * _wave_sum(space, time, sites, place, mix.shape[1], count, rng)).sum(axis=1)
+            out += np.sqrt(share) * (mix * _wave_sum(space, time, sites, mix.shape[1], count, rng)).sum(axis=1)
     return out
 
 
 def _wave_sum(
-    space: Structure,
-    time: Structure,
-    sites: Sites,
-    place: np.ndarray,
-    rank: int,
-    count: int,
-    rng: np.random.Generator,
+    space: Structure, time: Structure, sites: Sites, rank: int, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """``rank`` independent fields with correlation ρs · ρt; shape (n, rank).
-
-    A nugget gives each place (or time) its own random phases, which makes them uncorrelated.
-    """
-    if isinstance(space, Nugget) and isinstance(time, Nugget | Constant):
-        cells = np.column_stack([place, sites.t * isinstance(time, Nugget)])
-        cell = np.unique(cells, axis=0, return_inverse=True)[1].ravel()
-        return rng.standard_normal((cell.max() + 1, rank))[cell]
-    in_space = np.zeros((count, 2)) if isinstance(space, Nugget) else space.frequencies(rng, count)
-    if isinstance(time, Nugget):
-        in_time = rng.uniform(0, 1e6, count)
-    else:
-        in_time = time.frequencies(rng, count)[:, 0] * rng.choice([-1, 1], count)
-    weights = rng.standard_normal((2 * count, rank)).astype(np.float32)
-    offsets = rng.uniform(0, 1e6, count) if isinstance(space, Nugget) else np.zeros(count)
-    frequencies = np.column_stack([in_space, in_time, offsets]).T
-    coordinates = np.column_stack([sites.xy, sites.t, place])
-    chunks = np.array_split(coordinates, 1 + len(coordinates) // 512)
-    return np.concatenate([waves(chunk @ frequencies) @ weights for chunk in chunks])
+    """``rank`` independent fields with correlation ρs · ρt; shape (n, rank)."""
+    factors = (space, sites.xy), (time, sites.t[:, None])
+    rough = [axes for s, axes in factors if isinstance(s, Nugget)]
+    smooth = [(s, axes) for s, axes in factors if not isinstance(s, Nugget | Constant)]
+    if not smooth:
+        return white_noise(np.hstack([np.zeros((sites.t.size, 1)), *rough]), rank, rng)
+    coordinates = [axes for _, axes in smooth]
+    frequencies = [
+        s.frequencies(rng, count)[:, : axes.shape[1]] * rng.choice([-1, 1], (count, 1)) for s, axes in smooth
+    ]
+    if rough:  # each place, or time, gets its own random phases, which makes them uncorrelated
+        coordinates.append(white_noise(rough[0], 1, rng))
+        frequencies.append(rng.uniform(0, 1e9, (count, 1)))
+    weights, rates = rng.standard_normal((2 * count, rank)).astype(np.float32), np.hstack(frequencies).T
+    chunks = np.array_split(np.hstack(coordinates), 1 + sites.t.size // 256)
+    return np.concatenate([waves(chunk @ rates) @ weights for chunk in chunks])
 
 
 def gaussian_field(model: LCM, sites: Sites, rng: np.random.Generator) -> np.ndarray:
@@ -157,5 +156,4 @@ def gaussian_field(model: LCM, sites: Sites, rng: np.random.Generator) -> np.nda
         require_memory(32.0 * n * n, f"Simulating {n:,} values from this model", "Simulate fewer values.")
         factor = root(model.between(sites, sites))
         return factor @ rng.standard_normal(factor.shape[1])
-    key = [int(rng.integers(2**62))]
-    return wave_field(model.terms(reach_of(xy, t)), sites, key, key)
+    return wave_field(model.terms(reach_of(xy, t)), sites, rng)

@@ -77,7 +77,7 @@ class LatticeCovariance:
         self._matrices = np.stack(list(groups.values()))
         rho = np.stack([time.correlation(step * np.arange(size)) for time in groups])
         self._spectra = toeplitz_spectrum(rho)
-        self._constant, self._white = (rho == 1).all(axis=1), ~rho[:, 1:].any(axis=1)
+        self._constant, self._white = [(row == 1).all() for row in rho], [not row[1:].any() for row in rho]
         variances = self.basis.lag_weights @ rho.T
         self.precisions = [inverse(np.tensordot(row, self._matrices, 1)) for row in variances]
         self._mask = observed[:, None, :]
@@ -91,7 +91,9 @@ class LatticeCovariance:
         fourier = padded_fft(x)
         parts = np.stack([fourier.real, fourier.imag])
         total = np.zeros_like(parts)
-        for A, spectrum, constant, white in zip(self._matrices, self._spectra, self._constant, self._white, strict=True):
+        for A, spectrum, constant, white in zip(
+            self._matrices, self._spectra, self._constant, self._white, strict=True
+        ):
             if constant:
                 out += x.sum(axis=0) @ A
             elif white:

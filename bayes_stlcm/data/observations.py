@@ -44,9 +44,14 @@ class Lattice:
         return out
 
     @cached_property
+    def position(self) -> np.ndarray:
+        """Each cell's index among the observations, or −1; shape (m, T)."""
+        return self.spread(np.arange(self.row.size), -1).astype(np.int64)
+
+    @cached_property
     def observed(self) -> np.ndarray:
         """Boolean, shape (m, T)."""
-        return self.spread(np.ones(self.row.size)) > 0
+        return self.position >= 0
 
 
 @dataclass(frozen=True, eq=False, repr=False)

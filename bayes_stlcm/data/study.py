@@ -48,3 +48,8 @@ class Study:
     def mean(self, coefficients: np.ndarray) -> np.ndarray:
         """The trend at the observations, shape (..., n), for ``coefficients`` of shape (..., J, p)."""
         return np.einsum("nj,...jn->...n", self.design, coefficients[..., self.data.variable])
+
+    def residuals(self, working: Data | None = None) -> Data:
+        """The working data, or other values at the same places and times, less their least-squares trend."""
+        working = working or self.working
+        return replace(working, values=working.values - self.mean(self.trend.least_squares(working)))

@@ -154,7 +154,9 @@ class Anchor:
         field = np.sum([product_field(term, self.engine.data.xy, lattice.t, self.rng) for term in self.terms], axis=0)
         return field[lattice.site, lattice.variable].T
 
-    def _score_gap(self, directions: np.ndarray, tangents: Sequence[Tables], mixing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _score_gap(
+        self, directions: np.ndarray, tangents: Sequence[Tables], mixing: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
         """The exact score less the spectral one, along ``directions``; and α = K⁻¹ y.
 
         Each score is a quadratic form of the data less its expectation. The forms are close, so that
@@ -179,13 +181,16 @@ class Anchor:
                 by_pair[term] += weight * flat.T @ (flat * np.repeat(parseval * spectra[term], parts.shape[1])[:, None])
                 by_frequency[term] += weight * parseval * (flat @ A * flat).reshape(parseval.size, -1).sum(axis=1)
         exact = [
-            np.sum(self._term_slopes(t) * half * by_pair[:, i, j]) + np.sum(toeplitz_spectrum(t.time) * by_frequency) / 2
+            np.sum(self._term_slopes(t) * half * by_pair[:, i, j])
+            + np.sum(toeplitz_spectrum(t.time) * by_frequency) / 2
             for t in tangents
         ]
         whitened = np.stack([(white @ W @ white.T)[i, j] for white, W in zip(self.whiteners, scatter, strict=True)])
         return mixing @ np.array(exact) - np.tensordot(directions, whitened * half, 2), alpha
 
-    def _matched(self, summary: Summary, directions: np.ndarray, tangents: Sequence[Tables], mixing: np.ndarray) -> Summary:
+    def _matched(
+        self, summary: Summary, directions: np.ndarray, tangents: Sequence[Tables], mixing: np.ndarray
+    ) -> Summary:
         """Transform the data linearly, so that the likelihood stays one of real data, to get the exact score."""
         engine, (i, j), half = self.engine, self.engine.lower, self._half_trace
         gap, alpha = self._score_gap(directions, tangents, mixing)

@@ -17,7 +17,11 @@ def _external(library: str, name: str, arguments: int) -> types.ExternalFunction
     return types.ExternalFunction(f"stlcm_{name}", types.void(*[types.voidptr] * arguments))
 
 
-_dpotrf, _dpotri, _dtrsm = _external("lapack", "dpotrf", 5), _external("lapack", "dpotri", 5), _external("blas", "dtrsm", 11)
+_dpotrf, _dpotri, _dtrsm = (
+    _external("lapack", "dpotrf", 5),
+    _external("lapack", "dpotri", 5),
+    _external("blas", "dtrsm", 11),
+)
 UPPER, LEFT, PLAIN = 85, 76, 78
 
 

@@ -36,9 +36,7 @@ class VecchiaEngine(BlockEngine):
     ) -> None:
         super().__init__(data, trend)
         pairs = len(data) / BLOCK * (BLOCK + sum(neighbours)) ** 2 / 2
-        require_memory(
-            12 * pairs + 500 * len(data), f"The Vecchia likelihood of {len(data):,} values", "Fit a subset."
-        )
+        require_memory(12 * pairs + 500 * len(data), f"The Vecchia likelihood of {len(data):,} values", "Fit a subset.")
         self.description = f"Vecchia (blocks of {BLOCK} values, each given {sum(neighbours)} neighbours)"
         self.work = 2200.0 * pairs
         distances, turns = _knots(data.extent), np.linspace(0, np.pi, DIRECTIONS + 1 if anisotropic else 1)
