@@ -1,1 +1,24 @@
-"""Maps, variogram plots and the comparison page."""
+"""Maps, variograms, parameters and calibration, drawn on Matplotlib axes."""
+
+from bayes_stlcm.plots.folder import write_animation, write_maps
+from bayes_stlcm.plots.maps import map, panels, side_by_side
+from bayes_stlcm.plots.parameters import correlations, interaction, phi
+from bayes_stlcm.plots.predictions import calibration, pit, series
+from bayes_stlcm.plots.variography import variogram, variogram_surface, variograms
+
+__all__ = [
+    "calibration",
+    "correlations",
+    "interaction",
+    "map",
+    "panels",
+    "phi",
+    "pit",
+    "series",
+    "side_by_side",
+    "variogram",
+    "variogram_surface",
+    "variograms",
+    "write_animation",
+    "write_maps",
+]

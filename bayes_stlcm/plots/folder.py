@@ -1,0 +1,95 @@
+"""Writing a grid prediction as pictures and as files for a GIS."""
+
+import io
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from PIL import Image
+
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.files import PathLike, atomic_path, check_writable
+from bayes_stlcm.fits.export import safe_names, write_geotiff, write_netcdf
+from bayes_stlcm.fits.summaries import layer, mask, quantities_of, require_grid, time_labels
+from bayes_stlcm.plots.maps import colour_limits, draw_maps, map_size, panel_layout, panels
+from bayes_stlcm.plots.style import blank, image_bytes, plain, save
+
+MAPPED = ("mean", "sd", "width", "exceedance")
+FRAME_MS = 400
+
+
+def write_maps(
+    maps: xr.Dataset,
+    data: Data | None,
+    folder: PathLike,
+    *,
+    boundary: Any = None,
+    distance: float | None = None,
+    caption: str | None = None,
+) -> list[Path]:
+    """Write each variable's mean, sd, interval width and exceedance as PNG and GeoTIFF, and all as ``maps.nc``.
+
+    With several times the PNGs hold panels, and each mean is also an animated GIF.
+
+    Parameters
+    ----------
+    maps : xarray.Dataset
+        From ``predict`` on a grid.
+    data : Data or None
+        The stations to show.
+    folder : path
+    boundary, distance : optional
+        As in ``mask``; they apply to every file.
+    caption : str, optional
+        A heading for the pictures and a comment in the other files, such as "simulated".
+
+    Returns
+    -------
+    list of Path
+    """
+    require_grid(maps)
+    folder = Path(folder)
+    check_writable(folder, folder=True)
+    maps = mask(maps, data, boundary=boundary, distance=distance).assign_attrs({"comment": caption} if caption else {})
+    count, rows, columns = panel_layout(maps)
+    written = [folder / "maps.nc"]
+    write_netcdf(maps, written[0])
+    for variable, safe in safe_names(maps["variable"].values).items():
+        for quantity in (name for name in quantities_of(maps, variable) if name in MAPPED):
+            axes = blank(rows, columns, map_size(maps, 3.2, 0.4) if count > 1 else map_size(maps, 5.0, 1.3))
+            panels(maps, variable, quantity, data=data, ax=axes)
+            axes[0, 0].figure.suptitle(plain(caption or ""))
+            written += [save(axes, folder / f"{safe}_{quantity}.png"), folder / f"{safe}_{quantity}.tif"]
+            write_geotiff(maps, written[-1], variable, quantity)
+        if count > 1:
+            written.append(write_animation(maps, folder / f"{safe}_mean.gif", variable, data=data, caption=caption))
+    return written
+
+
+def write_animation(
+    maps: xr.Dataset,
+    path: PathLike,
+    variable: str | None = None,
+    quantity: str = "mean",
+    *,
+    data: Data | None = None,
+    limits: tuple[float, float] | None = None,
+    caption: str | None = None,
+) -> Path:
+    """Write a GIF with a frame per time, on one colour scale. Arguments as for ``map``; returns the path."""
+    values, labels = layer(maps, variable, quantity), time_labels(maps)
+    axes = blank(size=map_size(maps, 5.0, 1.3))
+    limits = limits or colour_limits([values], quantity)
+    draw_maps([maps.isel(time=[0])], labels, axes, variable, quantity, data, limits)
+    ax, frames = axes[0, 0], []
+    ax.figure.suptitle(plain(caption or ""))
+    for label, frame in zip(labels, np.asarray(values), strict=True):
+        ax.images[0].set_data(frame)
+        ax.title.set_text(label)
+        frames.append(Image.open(io.BytesIO(image_bytes(ax, dpi=80))))
+        ax.figure.set_layout_engine("none")  # the first frame's layout stays, so that nothing jitters
+    with atomic_path(path) as scratch:
+        rest = (frame.convert("RGB") for frame in frames[1:])
+        frames[0].convert("RGB").save(scratch, "GIF", save_all=True, append_images=rest, duration=FRAME_MS, loop=0)
+    return Path(path)

@@ -1,0 +1,169 @@
+"""The comparison of fits as one self-contained HTML page."""
+
+import base64
+from collections.abc import Iterator, Mapping
+from html import escape
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.files import PathLike, write_text
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.maps import map_size, side_by_side
+from bayes_stlcm.plots.parameters import correlation_size, correlations, interaction, phi
+from bayes_stlcm.plots.predictions import calibration, pit
+from bayes_stlcm.plots.style import blank, image_bytes, plain
+from bayes_stlcm.plots.variography import VIEWS, variograms
+
+HEAD = """<!DOCTYPE html>
+<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<title>Comparison of fits</title>
+<style>
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222; }
+img { max-width: 100%; } pre, .table { overflow-x: auto; } pre { background: #f5f5f5; padding: 0.8em; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0; }
+th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.2em 0.6em; text-align: right; white-space: nowrap; }
+</style></head><body><h1>Comparison of fits</h1>"""
+WORST_STATIONS = 5
+
+
+def write_report(
+    fits: Mapping[str, Fit],
+    comparison: pd.DataFrame,
+    tables: Mapping[str, pd.DataFrame],
+    path: PathLike,
+    *,
+    maps: Mapping[str, xr.Dataset] | None = None,
+    checks: Mapping[str, pd.DataFrame] | None = None,
+) -> None:
+    """Write scores, calibration, variograms, parameters, maps and model checks as a page that needs no other file.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit
+    comparison : DataFrame
+        From ``compare``.
+    tables : dict of str to DataFrame
+        From ``cross_validate``, for each fit and any baseline.
+    path : path
+    maps : dict of str to xarray.Dataset, optional
+        Each fit's prediction on a grid. The first time is shown.
+    checks : dict of str to DataFrame, optional
+        From ``model_checks``.
+    """
+    parts = [HEAD, *_scores(comparison), *_calibration(tables), *_variograms(fits), *_parameters(fits)]
+    if maps:
+        parts += _maps(maps, fits)
+    if checks:
+        parts += _checks(checks)
+    parts += ["<h2>Data and fits</h2>", _tag("pre", repr(next(iter(fits.values())).data))]
+    for name, fit in fits.items():
+        parts += [_tag("h3", name), _tag("pre", repr(fit))]
+    write_text("\n".join([*parts, "</body></html>\n"]), path)
+
+
+def _tag(name: str, text: object) -> str:
+    return f"<{name}>{escape(str(text))}</{name}>"
+
+
+def _table(table: pd.DataFrame) -> str:
+    cells = table.to_html(index=False, border=0, na_rep="", float_format="{:.4g}".format, escape=True)
+    return f'<div class="table">{cells}</div>'
+
+
+def _image(axes: Any, description: str) -> str:
+    encoded = base64.b64encode(image_bytes(axes, dpi=90)).decode()
+    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{encoded}"></p>'
+
+
+def _scores(comparison: pd.DataFrame) -> Iterator[str]:
+    table = comparison.reset_index()
+    yield "<h2>Scores on held-out values</h2>"
+    yield "<ul>" + "".join(_tag("li", note) for note in comparison.attrs.get("notes", [])) + "</ul>"
+    yield _table(table.loc[:, :"misfit"].rename(columns=lambda name: name.replace("_", " ")))
+    yield _tag(
+        "p", f"Lower is better for rmse, mae, crps and log score. Coverage should be {comparison.attrs['level']}."
+    )
+    others = table[table["fit"] != table["reference"]]
+    if len(others):
+        shown = others[["variable", "fit", "reference"]].copy()
+        for name in (name.removesuffix("_se") for name in table.columns if name.endswith("_se")):
+            pairs = zip(others[f"{name}_difference"], others[f"{name}_se"], strict=True)
+            shown[name.replace("_", " ")] = [f"{d:+.3g} ± {se:.2g}".replace("nan", "?") for d, se in pairs]
+        yield "<h3>Differences from the reference, with standard errors</h3>"
+        yield "<p>Negative is better than the reference. A difference within two standard errors may be chance.</p>"
+        yield _table(shown)
+
+
+def _calibration(tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    yield "<h2>Calibration</h2><p>A curve below the diagonal, or a U-shaped histogram, means too narrow intervals.</p>"
+    variables = list(dict.fromkeys(name for table in tables.values() for name in table["variable"].unique()))
+    axes = blank(len(variables), 2)
+    for (left, right), variable in zip(axes, variables, strict=True):
+        calibration(tables, variable, ax=left)
+        pit(tables, variable, ax=right)
+    yield _image(axes, "Coverage of intervals and PIT histograms")
+    name, table = next(iter(tables.items()))
+    errors = table.assign(error=table["mean"] - table["observed"], square=table["standardized_error"] ** 2)
+    by_series = errors.groupby(["station", "variable"]).agg(
+        n=("error", "size"), bias=("error", "mean"), square=("square", "mean")
+    )
+    worst = by_series.nlargest(WORST_STATIONS, "square").reset_index()
+    worst["rms standardized error"] = np.sqrt(worst.pop("square"))
+    yield _tag("h3", f"The stations that surprise {name} most") + _table(worst)
+
+
+def _variograms(fits: Mapping[str, Fit]) -> Iterator[str]:
+    yield "<h2>Variograms</h2><p>Points are the residuals' sample variograms, on the working scale, sized by their"
+    yield "pairs. A band holds the model's variogram with probability 0.9; a sample scatters more widely.</p>"
+    # Fits share a figure only if they model the same residuals.
+    groups: dict[Any, dict[str, Fit]] = {}
+    for name, fit in fits.items():
+        groups.setdefault((fit.data.variables, fit.study.transforms, fit.study.trend), {})[name] = fit
+    for (variables, *_), group in groups.items():
+        axes = blank(len(variables) * (len(variables) + 1) // 2, len(VIEWS))
+        yield _image(variograms(group, ax=axes), f"Variograms of {', '.join(group)}")
+
+
+def _parameters(fits: Mapping[str, Fit]) -> Iterator[str]:
+    yield "<h2>Parameters</h2><p>Basics are labelled with their ranges, since two fits need not have the same.</p>"
+    rows = sum(B.shape[-1] if B.ndim == 3 else 1 for fit in fits.values() for B in fit.model.coregionalization)
+    yield _image(interaction(fits, ax=blank(size=(8.4, 1.2 + 0.45 * rows))[0, 0]), "K of each basic")
+    for name, fit in fits.items():
+        basics, p = fit.model.basics, len(fit.model.variables)
+        axes = correlations(fit, ax=blank(1, len(basics), correlation_size(p)))
+        axes[0].figure.suptitle(plain(name))
+        yield _image(axes, f"Coregionalization of {name}")
+        for j in (j for j, basic in enumerate(basics, 1) if isinstance(basic, Integrated)):
+            yield _image(phi(fit, j, ax=blank(size=(5.6, 3.6))[0, 0]), f"Mixing density of {name}")
+
+
+def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit]) -> Iterator[str]:
+    yield "<h2>Maps</h2>"
+    for variable in dict.fromkeys(str(name) for own in maps.values() for name in own["variable"].values):
+        held = {name: own for name, own in maps.items() if variable in own["variable"].values}
+        first = next(iter(held))
+        axes = blank(2, len(held), map_size(held[first], 3.8, 0.6))
+        for row, quantity in zip(axes, ("mean", "sd"), strict=True):
+            side_by_side(held, variable, quantity, data=fits[first].data, ax=row)
+        yield _image(axes, f"Mean and sd of {variable}")
+
+
+def _checks(checks: Mapping[str, pd.DataFrame]) -> Iterator[str]:
+    yield "<h2>Model checks</h2><p>Sample statistics, averaged over lags, beside those of data simulated from the fit."
+    yield "A product–sum basic has negative non-separability (a ratio below 1), and an LCM has no asymmetry in time."
+    yield "A small p-value says that the fit does not reproduce the statistic.</p>"
+    for name, table in checks.items():
+        summary = table.groupby(["check", "variable", "variable_2"], sort=False).agg(
+            lags=("sample", "size"),
+            sample=("sample", "mean"),
+            simulated=("median", "mean"),
+            outside=("outside", "sum"),
+            p=("p_value", "first"),
+        )
+        words = {"variable_2": "with", "outside": "lags outside the band", "p": "p-value"}
+        yield _tag("h3", name) + _table(summary.reset_index().rename(columns=words))

@@ -1,0 +1,89 @@
+"""What all figures share: colours, axes, plain text and saving."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.files import PathLike, atomic_path
+from bayes_stlcm.fits.prediction import check_level
+
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+DASHES = ("-", "--", "-.", ":")
+PANEL = (4.2, 3.3)  # inches
+DRAWS = 200  # models behind a posterior band
+
+
+def colour(index: int) -> str:
+    """The colour of the fit at this place in a list."""
+    return COLOURS[index % len(COLOURS)]
+
+
+def plain(text: object) -> str:
+    """``text`` such that Matplotlib neither parses it as mathematics nor hides it from a legend."""
+    text = str(text).replace("$", r"\$")
+    return " " + text if text.startswith("_") else text
+
+
+def with_unit(name: object, unit: str | None) -> str:
+    """An axis label."""
+    return plain(f"{name} ({unit})" if unit and unit != "1" else name)
+
+
+def named(things: Any) -> dict[str, Any]:
+    """``things`` by name, where one fit, model or table may come without a name."""
+    if isinstance(things, Mapping):
+        return {str(name): thing for name, thing in things.items()}
+    return {} if things is None else {str(getattr(things, "method", "model")): things}
+
+
+def band(draws: Any, level: float) -> np.ndarray:
+    """The lower end, median and upper end of ``draws`` (n, ...), shape (3, ...)."""
+    check_level(level)
+    return np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0)
+
+
+def blank(rows: int = 1, columns: int = 1, size: tuple[float, float] = PANEL, **options: Any) -> np.ndarray:
+    """Axes of shape (rows, columns) on a figure that pyplot does not know, for writing to a file."""
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    return figure.subplots(rows, columns, squeeze=False, subplot_kw=options)
+
+
+def several_axes(ax: Any, rows: int, columns: int, size: tuple[float, float] = PANEL, **options: Any) -> np.ndarray:
+    """The user's axes, or new ones that pyplot and notebooks will show; shape (rows, columns)."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+        return figure.subplots(rows, columns, squeeze=False, subplot_kw=options)
+    if np.size(ax) != rows * columns:
+        raise InputError(f"This plot needs {rows} × {columns} axes, and got {np.size(ax)}. Give that many, or none.")
+    return np.reshape(np.asarray(ax, dtype=object), (rows, columns))
+
+
+def one_axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2), **options: Any) -> Any:
+    """The user's axes, or a new one."""
+    return several_axes(ax, 1, 1, size, **options)[0, 0]
+
+
+def image_bytes(axes: Any, kind: str = "png", dpi: int = 110) -> bytes:
+    """The figure that holds ``axes``, encoded."""
+    buffer = io.BytesIO()
+    np.ravel(axes)[0].figure.savefig(buffer, format=kind, dpi=dpi)
+    return buffer.getvalue()
+
+
+def save(axes: Any, path: PathLike) -> Path:
+    """Write the figure that holds ``axes`` atomically, in the format that the suffix names."""
+    path = Path(path)
+    if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise InputError(f"Cannot write a figure as {path.name}. End its name in .png, .pdf, .svg or .jpg.")
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(image_bytes(axes, path.suffix[1:].lower(), dpi=150))
+    return path

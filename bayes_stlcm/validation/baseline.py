@@ -1,0 +1,68 @@
+"""Inverse-distance weighting, the baseline that a fit should beat."""
+
+import numpy as np
+import pandas as pd
+from scipy.spatial.distance import cdist
+
+from bayes_stlcm.classical.lags import time_unit_of
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.transforms import Transform
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.fits.prediction import check_level
+from bayes_stlcm.validation.scoring import scored_table
+
+BLOCK = 512  # rows of the distance matrix held at once
+
+
+def inverse_distance(data: Data, *, power: float = 2.0, level: float = 0.9) -> pd.DataFrame:
+    """Predict each value from the same variable at the other stations at that time.
+
+    Irregular times are grouped in slots of about one sampling interval. A value alone at its time gets the other
+    stations' overall mean. The prediction is Gaussian, with the other stations' root mean squared error as its sd.
+
+    Parameters
+    ----------
+    data : Data
+        A variable with only one station is left out.
+    power : float
+        Weights are distance ** -power.
+    level : float
+
+    Returns
+    -------
+    DataFrame
+        As from ``cross_validate``.
+    """
+    check_level(level)
+    if not 0 <= power <= 20:
+        raise InputError(f"The power is {power}. Give one from 0 to 20; 2 is usual.")
+    shared = [a for a in range(len(data.variables)) if np.unique(data.site[data.variable == a]).size > 1]
+    if not shared:
+        raise InputError("Inverse-distance weighting needs a variable that is measured at two stations or more.")
+    data = data.subset(np.isin(data.variable, shared))
+    slot = data.t if data.lattice is not None else np.floor((data.t - data.t.min()) / (2 * time_unit_of(data)))
+    mean, xy = _mean_elsewhere(data, data.values), data.xy[data.site] / data.spacing
+    for rows in pd.Series(slot).groupby([data.variable, slot]).indices.values():
+        for part in np.array_split(rows, -(-rows.size // BLOCK)):
+            distance = cdist(xy[part], xy[rows])
+            weights = (distance > 0) / np.where(distance > 0, distance, 1) ** power
+            total = weights.sum(axis=1)
+            mean[part[total > 0]] = (weights @ data.values[rows])[total > 0] / total[total > 0]
+    variance = _mean_elsewhere(data, (mean - data.values) ** 2)
+    table = scored_table(data, mean, variance, [Transform()] * len(data.variables), level, seed=0)
+    table.attrs |= {
+        "scheme": "stations left out one at a time; no parameters",
+        "refitted": False,
+        "method": f"inverse-distance weighting with power {power:g}; Gaussian with the other stations' error",
+    }
+    return table
+
+
+def _mean_elsewhere(data: Data, values: np.ndarray) -> np.ndarray:
+    """For each observation, the mean of ``values`` (n,) over its variable at the other stations."""
+
+    def elsewhere(weights: np.ndarray) -> np.ndarray:
+        series = data.site * len(data.variables) + data.variable
+        return np.bincount(data.variable, weights)[data.variable] - np.bincount(series, weights)[series]
+
+    return elsewhere(values) / elsewhere(np.ones(len(data)))

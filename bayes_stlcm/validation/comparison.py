@@ -1,0 +1,157 @@
+"""Comparing fits on the same held-out values."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.validation.baseline import inverse_distance
+from bayes_stlcm.validation.holdout import cross_validate
+from bayes_stlcm.validation.scoring import check_table, scores
+
+COMPARED = ("rmse", "mae", "crps", "log_score")
+BASELINE = "inverse distance"
+RESAMPLES = 1000
+
+
+def compare(
+    fits: Mapping[str, Fit | pd.DataFrame],
+    leave_out: str = "station",
+    *,
+    baseline: bool = False,
+    resample: str = "station",
+    blocks: int | None = None,
+    level: float = 0.9,
+    seed: int = 0,
+    **options: Any,
+) -> pd.DataFrame:
+    """Cross-validate several fits of the same data, and score each against the first.
+
+    Parameters
+    ----------
+    fits : dict of str to Fit
+        They may hold different variables; a variable that two hold must have the same values in both.
+        A result of ``cross_validate`` can stand in for a fit.
+    leave_out, level, seed, **options
+        As for ``cross_validate``.
+    baseline : bool
+        Add inverse-distance weighting.
+    resample : {"station", "time"}
+        Standard errors come from a bootstrap of whole stations, or of whole blocks of time.
+    blocks : int, optional
+        The number of blocks of time; by default the square root of the number of times.
+
+    Returns
+    -------
+    DataFrame
+        A row per (variable, fit) with the columns of ``scores``; the ``reference``, which is the first fit that
+        holds the variable; and for rmse, mae, crps and log_score a ``_difference`` from it (negative is better)
+        and that difference's ``_se``. ``attrs["notes"]`` says how each fit was validated.
+    """
+    if not isinstance(fits, Mapping) or not fits:
+        raise InputError('Give the fits with their names, as in compare({"bayes": bayes, "classical": classical}).')
+    if resample not in ("station", "time") or (blocks is not None and (blocks < 2 or resample != "time")):
+        raise InputError('Resample by "station", or by "time" with 2 or more blocks.')
+    whole = {name: fit for name, fit in fits.items() if not isinstance(fit, pd.DataFrame)}
+    for name, fit in whole.items():
+        if not isinstance(fit, Fit):
+            raise InputError(f"{name} is no fit. Give the result of fit, load or cross_validate.")
+    require_same_data(whole)
+    if baseline and (not whole or leave_out != "station" or any(options.get(k) is not None for k in ("folds", "test"))):
+        raise InputError("The baseline leaves out one station at a time from a fit's data. Compare fits that way.")
+    tables = {
+        name: fit
+        if isinstance(fit, pd.DataFrame)
+        else cross_validate(fit, leave_out, level=level, seed=seed, **options)
+        for name, fit in fits.items()
+    }
+    if baseline:
+        tables[BASELINE] = inverse_distance(next(iter(whole.values())).data, level=level)
+    for table in tables.values():
+        check_table(table)
+    rows = {}
+    for variable, held in _aligned(tables, "observed").items():
+        reference, first = next(iter(held.items()))
+        cluster = _clusters(first, resample, blocks)
+        for name, own in held.items():
+            row = scores(own).to_dict("records")[0] | {"reference": reference}
+            rows[variable, name] = row | _differences(own, first, cluster, seed)
+    found = pd.DataFrame(list(rows.values()), index=pd.MultiIndex.from_tuples(rows, names=["variable", "fit"]))
+    notes = [f"{name}: {t.attrs.get('scheme')}. Method: {t.attrs.get('method')}." for name, t in tables.items()]
+    notes.append(f"Standard errors from resampling {'stations' if resample == 'station' else 'blocks of time'}.")
+    found.attrs = {"level": next(iter(tables.values())).attrs.get("level"), "notes": notes}
+    return found
+
+
+def require_same_data(fits: Mapping[str, Fit]) -> None:
+    """Refuse fits that differ in the observations of a variable, or that have no variable in common."""
+    _aligned({name: fit.data.to_frame() for name, fit in fits.items()}, "value")
+
+
+def _aligned(tables: Mapping[str, pd.DataFrame], value: str) -> dict[str, dict[str, pd.DataFrame]]:
+    """For each variable, the rows of each table that holds it, in one order. Columns 1 to 3 are x, y and time."""
+    found: dict[str, dict[str, pd.DataFrame]] = {}
+    for name, table in tables.items():
+        for variable, own in table.groupby("variable", sort=False):
+            own = own.sort_values(list(own.columns[1:4]))
+            held = found.setdefault(variable, {})
+            reference, first = next(iter(held.items()), (name, own))
+            if not _same(own, first, value):
+                raise InputError(
+                    f"{reference} and {name} hold different data: {len(first):,} and {len(own):,} values of "
+                    f"{variable}, which differ in place, time or value. Fit and validate both on the same data."
+                )
+            held[name] = own
+    if len(tables) > 1 and all(len(held) == 1 for held in found.values()):
+        raise InputError(f"{' and '.join(map(str, tables))} have no variable in common. Compare fits of the same data.")
+    return found
+
+
+def _same(one: pd.DataFrame, other: pd.DataFrame, value: str) -> bool:
+    return (
+        len(one) == len(other)
+        and pd.Index(one.iloc[:, 3]).equals(pd.Index(other.iloc[:, 3]))
+        and np.allclose(one.iloc[:, 1:3], other.iloc[:, 1:3], rtol=1e-9, atol=1e-8)
+        and np.allclose(one[value], other[value], rtol=1e-9, atol=0)
+    )
+
+
+def _clusters(table: pd.DataFrame, resample: str, blocks: int | None) -> np.ndarray:
+    """The unit of resampling that each row belongs to, numbered from 0."""
+    if resample == "station":
+        return pd.factorize(table.iloc[:, 1].to_numpy() + 1j * table.iloc[:, 2].to_numpy())[0]
+    rank, times = pd.factorize(table.iloc[:, 3], sort=True)
+    return rank * min(blocks or max(round(np.sqrt(times.size)), 2), times.size) // times.size
+
+
+def _losses(table: pd.DataFrame) -> np.ndarray:
+    """Each value's part in the ``COMPARED`` scores, shape (4, n)."""
+    error = (table["mean"] - table["observed"]).to_numpy()
+    return np.array([error**2, np.abs(error), table["crps"], table["log_score"]])
+
+
+def _differences(own: pd.DataFrame, first: pd.DataFrame, cluster: np.ndarray, seed: int) -> dict[str, float]:
+    sizes, rng = np.bincount(cluster), np.random.default_rng(seed)
+    sums = np.array([[np.bincount(cluster, loss) for loss in _losses(table)] for table in (own, first)])
+
+    def difference(weights: np.ndarray) -> np.ndarray:
+        means = sums @ weights / (sizes @ weights)
+        means[:, 0] = np.sqrt(means[:, 0])
+        return means[0] - means[1]
+
+    count = sizes.size
+    estimate, se = difference(np.ones(count)), np.full(len(COMPARED), np.nan)
+    if count > 1:
+        draws = [difference(np.bincount(rng.integers(count, size=count), minlength=count)) for _ in range(RESAMPLES)]
+        se = np.std(draws, axis=0) * np.sqrt(count / (count - 1))
+    variable = own["variable"].iloc[0]
+    if len({table.attrs.get("point_masses", {}).get(variable, 0) for table in (own, first)}) > 1:
+        estimate[-1] = se[-1] = np.nan  # a probability and a density have no common scale
+    return {
+        f"{name}_{part}": float(values[i])
+        for i, name in enumerate(COMPARED)
+        for part, values in (("difference", estimate), ("se", se))
+    }
