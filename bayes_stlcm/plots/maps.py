@@ -147,7 +147,7 @@ def draw_maps(
         ax.set(xlim=box[:2], ylim=box[2:])
         ax.set_title(plain(title), fontsize="medium")
         ax.ticklabel_format(useOffset=False, style="plain")
-        ax.locator_params(nbins=4)
+        ax.locator_params(nbins=5)
         names = ("east", "north") if "lon" in own.coords else (data.frame.x, data.frame.y) if data else "xy"
         if i + axes.shape[1] >= len(layers):
             ax.set_xlabel(with_unit(names[0], own.attrs.get("space_unit")))
@@ -163,8 +163,9 @@ def _stations(ax: Axes, data: Data, variable: str) -> None:
     measures = np.zeros(len(data.xy), dtype=bool)
     measures[data.site[(np.array(data.variables) == variable)[data.variable]]] = True
     size = float(np.clip(3000 / len(data.xy), 2, 24))
-    ax.scatter(*data.xy[measures].T, s=size, c="white", edgecolors="black", linewidths=size / 32)
-    ax.scatter(*data.xy[~measures].T, s=size, c="black", marker="X", edgecolors="white", linewidths=size / 60)
+    x, y = data.xy.T
+    ax.scatter(x[measures], y[measures], s=size, c="white", edgecolors="black", linewidths=size / 32)
+    ax.scatter(x[~measures], y[~measures], s=size, c="black", marker="X", edgecolors="white", linewidths=size / 60)
 
 
 def _time_index(maps: xr.Dataset, time: Any) -> int:

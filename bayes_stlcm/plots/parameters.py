@@ -175,6 +175,9 @@ def phi(fit: Fit | LCM, basic: int | None = None, *, level: float = 0.9, ax: Axe
         style = ("_" if name == "prior" else "o") if on_grid else ("--" if name == "prior" else "-")
         ax.plot(a, middle, style, color=tint, label=label, markersize=16 if name == "prior" else 6)
     ax.set(xscale="log", xlabel="a (larger is shorter in range)", ylim=(0, None), title=f"φ of basic {j + 1}")
+    ax.tick_params(which="minor", labelbottom=False)
+    if on_grid and a.size <= 10:
+        ax.set_xticks(a, [f"{node:.3g}" for node in a])
     ax.set_ylabel("weight" if on_grid else "a · φ(a), the density of log a")
     ax.legend(fontsize="small")
     return ax

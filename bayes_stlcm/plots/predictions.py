@@ -1,6 +1,7 @@
 """Predictions against observations: a station's series, and calibration."""
 
 from collections.abc import Mapping
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.fits.summaries import variable_of
 from bayes_stlcm.plots.style import DASHES, colour, named, one_axes, plain, with_unit
 
-Tables = pd.DataFrame | Mapping[str, pd.DataFrame]
+Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 
 
 def series(

@@ -25,8 +25,9 @@ HEAD = """<!DOCTYPE html>
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222; }
 img { max-width: 100%; } pre, .table { overflow-x: auto; } pre { background: #f5f5f5; padding: 0.8em; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0; }
-th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.2em 0.6em; text-align: right; white-space: nowrap; }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0; font-size: 0.9em; }
+th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.2em 0.6em; text-align: right; }
+td { white-space: nowrap; }
 </style></head><body><h1>Comparison of fits</h1>"""
 WORST_STATIONS = 5
 
@@ -154,14 +155,14 @@ def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit]) -> Iterator[s
 
 
 def _checks(checks: Mapping[str, pd.DataFrame]) -> Iterator[str]:
-    yield "<h2>Model checks</h2><p>Sample statistics, averaged over lags, beside those of data simulated from the fit."
+    yield "<h2>Model checks</h2><p>Sample statistics, as medians over the lags, beside those of data simulated from the fit."
     yield "A product–sum basic has negative non-separability (a ratio below 1), and an LCM has no asymmetry in time."
     yield "A small p-value says that the fit does not reproduce the statistic.</p>"
     for name, table in checks.items():
         summary = table.groupby(["check", "variable", "variable_2"], sort=False).agg(
             lags=("sample", "size"),
-            sample=("sample", "mean"),
-            simulated=("median", "mean"),
+            sample=("sample", "median"),
+            simulated=("median", "median"),
             outside=("outside", "sum"),
             p=("p_value", "first"),
         )

@@ -94,6 +94,7 @@ def variogram_surface(
             for edge in (low, high) if len(scene.models[name]) > 1 else ():
                 space.plot_surface(h, u, edge, color=colour(i), alpha=0.12, linewidth=0, shade=False)
     space.set(xlabel=scene.label("space"), ylabel=scene.label("time"), zlabel="γ", title=scene.title(pair))
+    space.locator_params(nbins=5)
     space.view_init(22, -125)
     space.set_box_aspect(None, zoom=0.88)
     _legend(space)

@@ -66,7 +66,7 @@ def cross_validate(
     if fit.method == "fixed":
         refit, parameters = False, "parameters given, not fitted"
     if test is not None:
-        data = read_like(test, data)
+        data = _test_set(test, data)
         mean, variance, method = _predicted(fit, data)
         scheme = "a separate test set; parameters from the fit's own data"
     elif leave_out != "future" and folds is None and not refit:
@@ -95,6 +95,22 @@ def _check_options(leave_out: str, folds: int | None, horizon: int | None, test:
         raise InputError("The future is left out as one block. Give its length as the horizon, and no folds.")
     if refit and folds is None and leave_out == "value":
         raise InputError("Refitting without each value would take one fit per value. Give a number of folds.")
+
+
+def _test_set(test: Any, data: Data) -> Data:
+    """``test`` in the frame of ``data``; refused if it repeats observations, which cokriging returns exactly."""
+    other = read_like(test, data)
+    seen, new = (
+        pd.MultiIndex.from_arrays([own.variable, *np.round([*own.xy[own.site].T / data.extent, own.t / data.step], 7)])
+        for own in (data, other)
+    )
+    repeated = np.flatnonzero(new.isin(seen))
+    if repeated.size:
+        raise InputError(
+            f"{repeated.size:,} test values are at places and times where the fit has that variable, the first at "
+            f"station {other.stations[other.site[repeated[0]]]}. Take them out of the test set or of the data."
+        )
+    return other
 
 
 def _future(data: Data, horizon: int | None) -> tuple[np.ndarray, str]:
