@@ -155,7 +155,7 @@ def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit]) -> Iterator[s
 
 
 def _checks(checks: Mapping[str, pd.DataFrame]) -> Iterator[str]:
-    yield "<h2>Model checks</h2><p>Sample statistics, as medians over the lags, beside those of data simulated from the fit."
+    yield "<h2>Model checks</h2><p>Sample statistics (medians over the lags) beside those simulated from the fit."
     yield "A product–sum basic has negative non-separability (a ratio below 1), and an LCM has no asymmetry in time."
     yield "A small p-value says that the fit does not reproduce the statistic.</p>"
     for name, table in checks.items():
