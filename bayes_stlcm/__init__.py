@@ -31,6 +31,12 @@ _HOMES = {
     "fits.fit": "Fit",
     "fits.storage": "load",
     "fits.tiles": "predict_to_zarr",
+    "fits.summaries": "mask area_mean daily_maximum",
+    "fits.export": "write_netcdf write_geotiff",
+    "validation.holdout": "cross_validate",
+    "validation.scoring": "scores",
+    "validation.comparison": "compare",
+    "validation.checks": "model_checks",
     "errors": "InputError FitWarning",
 }
 _MODULES = {name: module for module, names in _HOMES.items() for name in names.split()}

@@ -1,4 +1,4 @@
-"""Threads for work that releases the GIL. Results never depend on their number."""
+"""Running work in threads or on a cluster. Results never depend on the number of either."""
 
 import os
 import threading
@@ -37,3 +37,36 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()
+
+
+def on_cluster(function: Callable[[Any, Item], Result], shared: Any, items: Sequence[Item], client: Any) -> Iterator[Result]:
+    """``function(shared, item)`` for each item, in order: on a ``dask.distributed`` client, or here if None.
+
+    Tasks are pure and ``shared`` is itself a task, so the scheduler can redo whatever a lost worker held.
+    """
+    if client is None:
+        yield from (function(shared, item) for item in items)
+        return
+    held, running = client.submit(_first, _Opaque(shared), pure=False), deque[Any]()
+    ahead = 2 * max(sum(client.nthreads().values()), 1)
+    for item in items:
+        running.append(client.submit(_call, function, held, _Opaque(item), pure=False))
+        if len(running) > ahead:
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
+
+
+class _Opaque:
+    """Keeps Dask from searching a value for tasks, and from rebuilding its dataclasses."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+
+def _first(box: _Opaque) -> _Opaque:
+    return box
+
+
+def _call(function: Callable[[Any, Any], Result], shared: _Opaque, item: _Opaque) -> Result:
+    return function(shared.value, item.value)

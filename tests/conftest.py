@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -40,3 +42,11 @@ def classical_fit(small_data):
 def bayes_fit(small_data):
     with pytest.warns(st.FitWarning, match="effective sample size"):
         return st.fit(small_data, draws=150, tune=150, seed=1, progress=False)
+
+
+@pytest.fixture(scope="session")
+def gstat():
+    """Skips unless R has gstat and spacetime."""
+    check = ["Rscript", "-e", "library(gstat); library(spacetime)"]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        pytest.skip("R with gstat and spacetime is not installed")

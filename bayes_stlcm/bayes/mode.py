@@ -75,13 +75,18 @@ def _moved(old: Mode, new: Mode) -> float:
     return float(np.sqrt(np.mean(np.linalg.solve(new.scale, new.centre - old.centre) ** 2)))
 
 
-def explore(density: Density, template: LCM, starts: Sequence[np.ndarray], advance: Callable[[], None]) -> Mode:
-    """The neighbourhood of the highest mode; by EM steps where a spectral engine has gaps."""
+def explore(density: Density, template: LCM, starts: Mode | list[np.ndarray], advance: Callable[[], None]) -> Mode:
+    """The neighbourhood of the highest mode, from a mode found before or from some starting points.
+
+    Where a spectral engine has gaps, that takes EM steps.
+    """
     engine = density.engine
-    if not (isinstance(engine, SpectralEngine) and engine.has_gaps):
-        return highest(density, starts)
-    engine.summary = _anchor(density, template, starts[0]).expected()
-    mode = highest(density, starts)
+    gaps = isinstance(engine, SpectralEngine) and engine.has_gaps
+    if isinstance(engine, SpectralEngine) and gaps and not isinstance(starts, Mode):
+        engine.summary = _anchor(density, template, starts[0]).expected()
+    mode = starts if isinstance(starts, Mode) else highest(density, starts)
+    if not isinstance(engine, SpectralEngine) or not gaps:
+        return mode
     for _ in range(30):
         advance()
         engine.summary = _anchor(density, template, mode.centre).expected()

@@ -9,23 +9,19 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_stlcm.bayes.density import Density
-from bayes_stlcm.bayes.mode import Mode, explore, highest, settle
+from bayes_stlcm.bayes.mode import Mode, explore, settle
 from bayes_stlcm.bayes.op import GaussianLogp
-from bayes_stlcm.bayes.parameters import normalized, visit, with_parameters
+from bayes_stlcm.bayes.parameters import visit, with_parameters
 from bayes_stlcm.bayes.priors import Priors
-from bayes_stlcm.bayes.structure import Scales, default_model, with_cycles, with_separate_matrices
+from bayes_stlcm.bayes.structure import Scales
 from bayes_stlcm.bayes.terms import term_tables
 from bayes_stlcm.covariance.arrays import is_symbolic
 from bayes_stlcm.covariance.fields import gaussian_field
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.study import Study
-from bayes_stlcm.errors import InputError
-from bayes_stlcm.kriging.simulation import model_for, sites_of
+from bayes_stlcm.kriging.simulation import sites_of
 from bayes_stlcm.likelihood.choice import make_engine
 from bayes_stlcm.likelihood.engine import Engine
-
-MOST_SCALES = 6
-SECOND_START_WORK = 2e9  # engines that cost less than this also climb from a second start
 
 
 @dataclass
@@ -42,23 +38,31 @@ class Posterior:
     engine: Engine
     starts: list[dict[str, np.ndarray]]
     fixed_coefficients: np.ndarray | None
-    _search: "_Search | None" = field(default=None, repr=False)
+    _search: "Search | None" = field(default=None, repr=False)
 
-    def search(self) -> "_Search":
+    def search(self) -> "Search":
         """The state of the search for the mode, which starts again if the user has extended the model."""
         names = tuple(self.pymc_model.named_vars)
         if self._search is None or self._search.names != names:
             density = Density(self.pymc_model, self.engine, self.starts[0])
-            self._search = _Search(names, density, [density.start, *map(density.position, self.starts[1:])])
+            self._search = Search(names, density, [density.start, *map(density.position, self.starts[1:])])
         return self._search
+
+    def explore(self, advance: Callable[[], Any]) -> Mode:
+        """The neighbourhood of the mode."""
+        search = self.search()
+        if search.mode is None or not search.explored:
+            search.mode = explore(search.density, self.template, search.mode or search.starts, advance)
+            search.explored = True
+        return search.mode
 
     def locate(self, advance: Callable[[], Any] = lambda: None) -> tuple[Density, Mode]:
         """The density and its mode."""
-        search = self.search()
-        if search.mode is None or not search.settled:
-            near = search.mode or explore(search.density, self.template, search.starts, advance)
-            search.mode, search.settled = settle(search.density, self.template, near, advance), True
-        return search.density, search.mode
+        search, mode = self.search(), self.explore(advance)
+        if not search.settled:
+            search.mode = mode = settle(search.density, self.template, mode, advance)
+            search.settled = True
+        return search.density, mode
 
     def __getstate__(self) -> dict[str, Any]:
         # pymc.sample sends the model to other processes, which have no use for the search.
@@ -66,62 +70,15 @@ class Posterior:
 
 
 @dataclass
-class _Search:
+class Search:
+    """The density of the model as it had these variable ``names``, and how far its mode is known."""
+
     names: tuple[str, ...]
     density: Density
     starts: list[np.ndarray]
     mode: Mode | None = None
+    explored: bool = False
     settled: bool = False
-
-
-def build_posterior(
-    study: Study,
-    *,
-    model: LCM | None = None,
-    basics: str = "product-sum",
-    scales: int | None = None,
-    separate: bool = False,
-    priors: Mapping[str, Any] | None = None,
-    engine: str = "auto",
-    advance: Callable[[], Any] = lambda: None,
-) -> Posterior:
-    """The posterior of ``study``; see ``bayes_stlcm.fit`` for the options."""
-    data, sizes = study.working, Scales.of(study.working, study.trend)
-    if scales is not None and not 1 <= scales <= MOST_SCALES:
-        raise InputError(f"scales is {scales}. Give 1 to {MOST_SCALES} basics besides the nugget.")
-
-    def structure(count: int) -> LCM:
-        template = default_model(data, sizes, basics, count) if model is None else normalized(model_for(model, data))
-        template = with_cycles(template, study.trend.cycles, sizes)
-        return with_separate_matrices(template) if separate else template
-
-    template = structure(scales or (2 if basics == "product-sum" else 1))
-    posterior = assemble(study, template, sizes, priors or {}, engine)
-    start = posterior.starts[0]
-    if (
-        model is None
-        and posterior.engine.work < SECOND_START_WORK
-        and {"space_range_2", "space_range_3"} <= start.keys()
-    ):
-        # The faster basic may be the wider one, and a climb seldom finds its way across.
-        posterior.starts.append(start | {f"space_range_{a}": start[f"space_range_{b}"] for a, b in ("23", "32")})
-    if model is not None or scales is not None or priors or basics != "product-sum":
-        return posterior
-    return _by_evidence(posterior, assemble(study, structure(1), sizes, {}, posterior.engine), advance)
-
-
-def _by_evidence(rich: Posterior, plain: Posterior, advance: Callable[[], Any]) -> Posterior:
-    """``rich`` if the Bayesian information criterion prefers it, else ``plain``, which shares its engine.
-
-    A basic that the data do not need adds nothing to the maps, and gives the posterior several modes.
-    """
-    large, small = rich.search(), plain.search()
-    large.mode = explore(large.density, rich.template, large.starts, advance)
-    small.starts = [highest(small.density, small.starts).centre]
-    fitted = large.density.tables(large.mode.centre), small.density.tables(small.starts[0])
-    gain = np.subtract(*(rich.engine.evaluate(tables, False)[0] for tables in fitted))
-    extra = large.density.start.size - small.density.start.size
-    return rich if gain > extra / 2 * np.log(len(rich.study.data)) else plain
 
 
 def assemble(study: Study, template: LCM, scales: Scales, priors: Mapping[str, Any], engine: str | Engine) -> Posterior:

@@ -22,11 +22,12 @@ def visit(model: LCM, visitor: Visitor) -> tuple[list[Basic], list[Value]]:
     """The basics and matrices of ``model`` with every parameter passed through ``visitor``."""
     basics: list[Basic] = []
     matrices, densities = [], {}
+    axes: dict[tuple[float, float], dict[str, Value]] = {}  # structures with equal anisotropy share it
     for j, (basic, B) in enumerate(zip(model.basics, model.coregionalization, strict=True), 1):
         k = visitor("k", f"k_{j}", np.array(basic.k))
         k = k[0], k[1], k[2]
         if isinstance(basic, ProductSum):
-            space, time = (_marginal(getattr(basic, axis), axis, j, visitor) for axis in ("space", "time"))
+            space, time = (_marginal(getattr(basic, axis), axis, j, visitor, axes) for axis in ("space", "time"))
             basics.append(ProductSum(space, time, k=k))
         elif isinstance(basic, Integrated):
             if id(basic.phi) not in densities:
@@ -42,12 +43,12 @@ def visit(model: LCM, visitor: Visitor) -> tuple[list[Basic], list[Value]]:
     return basics, matrices
 
 
-def _marginal(marginal: Marginal, axis: str, j: int, visitor: Visitor) -> Marginal:
+def _marginal(marginal: Marginal, axis: str, j: int, visitor: Visitor, axes: dict) -> Marginal:
     structures = marginal.structures
     if len(structures) == 1:
-        return Marginal((_structure(structures[0], axis, f"{j}", visitor),))
+        return Marginal((_structure(structures[0], axis, f"{j}", visitor, axes),))
     shares = visitor("shares", f"{axis}_shares_{j}", np.array([s.sill / marginal.sill for s in structures]))
-    nested = (_structure(s, axis, f"{j}{_letters(i)}", visitor) for i, s in enumerate(structures))
+    nested = (_structure(s, axis, f"{j}{_letters(i)}", visitor, axes) for i, s in enumerate(structures))
     return Marginal(tuple(replace(s, sill=shares[i]) for i, s in enumerate(nested)))
 
 
@@ -55,13 +56,15 @@ def _letters(i: int) -> str:
     return ascii_lowercase[i % 26] * (1 + i // 26)
 
 
-def _structure(s: Structure, axis: str, label: str, visitor: Visitor) -> Structure:
+def _structure(s: Structure, axis: str, label: str, visitor: Visitor, axes: dict) -> Structure:
     if not isinstance(s, Ranged):
         return s
     role = "period" if isinstance(s, Cosine) and axis == "time" else f"{axis}_range"
     own = {"range": visitor(role, f"{role}_{label}", s.range)}
     if axis == "space" and not s.isotropic:
-        own |= {name: visitor(name, f"{name}_{label}", getattr(s, name)) for name in ("ratio", "angle")}
+        if (s.ratio, s.angle) not in axes:
+            axes[s.ratio, s.angle] = {n: visitor(n, f"{n}_{label}", getattr(s, n)) for n in ("ratio", "angle")}
+        own |= axes[s.ratio, s.angle]
     if isinstance(s, Stable):
         own["exponent"] = visitor("exponent", f"{axis}_exponent_{label}", s.exponent)
     return replace(s, **own)

@@ -1,1 +1,36 @@
 """The stlcm command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from bayes_stlcm.cli.arguments import parser
+from bayes_stlcm.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The exit status is 0 for success, 2 for bad input and 130 if interrupted."""
+    arguments = parser().parse_args(argv)
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a legacy code page cannot show φ or k̂
+            stream.reconfigure(errors="replace")
+    try:
+        from bayes_stlcm.cli import commands
+        from bayes_stlcm.data.table import DataWarning
+        from bayes_stlcm.errors import FitWarning
+
+        with warnings.catch_warnings():
+            # The printed summaries of the data and of the fit hold these already.
+            warnings.simplefilter("ignore", DataWarning)
+            warnings.simplefilter("ignore", FitWarning)
+            getattr(commands, arguments.command)(arguments)
+    except InputError as error:
+        print(f"stlcm: {error}", file=sys.stderr)
+        return 2
+    except MemoryError:
+        print("stlcm: Out of memory. Use fewer variables, a shorter record or a coarser grid.", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print("stlcm: Interrupted. Files written earlier are whole.", file=sys.stderr)
+        return 130
+    return 0

@@ -87,7 +87,7 @@ def fit(
     if method == "classical":
         result = _classical(study, _periods(period), harmonics, dict(options))
     else:
-        from bayes_stlcm.bayes.model import build_posterior
+        from bayes_stlcm.bayes.selection import build_posterior
         from bayes_stlcm.bayes.sampling import Settings, progress_bar
 
         settings = Settings(progress=progress, **{name: options[name] for name in SAMPLING if name in options})
@@ -137,7 +137,7 @@ def build_model(
     pymc.Model
         With the observed variable ``y``. ``sample`` turns it into a ``Fit``.
     """
-    from bayes_stlcm.bayes.model import build_posterior
+    from bayes_stlcm.bayes.selection import build_posterior
 
     study = _study(data, variables, covariates, period, harmonics, transform)
     with serial_blas():

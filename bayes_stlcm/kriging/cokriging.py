@@ -164,7 +164,7 @@ def leave_out(ensemble: Ensemble, study: Study, unit: str) -> Moments:
         plan = whole(data, lattice, len(data))
     elif lattice is not None:
         # Without a station's own record, other times add little; without one value, they are the best data.
-        plan = windows(lattice, data.step, data.t, ensemble.centre.periods, BUDGET / (2 if unit == "value" else 100))
+        plan = windows(lattice, data.step, data.t, ensemble.centre.periods, BUDGET / (2 if unit == "value" else 20))
     else:
         plan = neighbourhoods(data, data.xy[data.site], data.t)
         plan = plan._replace(jobs=[(own, np.union1d(own, patch)) for own, patch in plan.jobs])

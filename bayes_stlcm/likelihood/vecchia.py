@@ -10,7 +10,7 @@ from bayes_stlcm.likelihood.blocks import BlockEngine, Blocks
 from bayes_stlcm.likelihood.engine import Lags
 
 BLOCK = 24
-NEIGHBOURS = (32, 24, 16)  # near in space and time; near in space at any time; near in time at any place
+NEIGHBOURS = (20, 26, 26)  # near in space and time; near in space at any time; near in time at any place
 KNOTS, DIRECTIONS, CHUNK = 1024, 36, 256
 
 

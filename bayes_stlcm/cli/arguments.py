@@ -1,0 +1,134 @@
+"""The commands' flags."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+from bayes_stlcm import __version__
+from bayes_stlcm.data.options import OPTIONS, flag
+
+
+def _numbers(kind: Callable[[str], Any], count: int | None = None) -> Callable[[str], list[Any]]:
+    def numbers(text: str) -> list[Any]:
+        values = [kind(item) for item in text.split(",")]
+        if count not in (None, len(values)):
+            raise argparse.ArgumentTypeError(f"give {count} numbers joined by commas")
+        return values
+
+    return numbers
+
+
+def _named(kind: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
+    def pair(text: str) -> tuple[str, Any]:
+        name, _, value = text.rpartition("=")
+        if not name:
+            raise argparse.ArgumentTypeError(f"{text!r} must be a name, then =, then its value")
+        return name.strip(), kind(value)
+
+    return pair
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError("give a whole number, 0 or more")
+    return int(text)
+
+
+def _reading(command: argparse.ArgumentParser, targets: bool = False) -> None:
+    group = command.add_argument_group("reading the table (all optional)")
+    for name, option in OPTIONS.items():
+        if option.for_targets or not targets:
+            group.add_argument(flag(name), metavar=option.metavar, help=option.help.replace("%", "%%"))
+
+
+def _validation(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--leave-out", choices=["station", "series", "value", "future"], default="station", help="default: station")
+    add("--folds", type=int, metavar="K", help="leave out K groups in turn, and refit for each")
+    add("--horizon", type=int, metavar="STEPS", help="the length of the future that is left out")
+    add("--test", metavar="FILE", help="score a separate test set instead")
+    add("--refit", action=argparse.BooleanOptionalAction, help="by default only for folds and the future")
+    add("--seed", type=_seed, default=0, metavar="N")
+
+
+def _fit(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--method", choices=["bayes", "classical"], default="bayes")
+    add("--model", metavar="FILE", help="a model file or a saved fit: the Bayesian structure, or the classical model")
+    add("--basics", choices=["product-sum", "integrated", "integrated-free", "gneiting"], default="product-sum")
+    add("--scales", type=int, metavar="N", help="basics besides the nugget; by default the data choose")
+    add("--separate", action="store_true", help="a B for each term of a basic")
+    add("--period", type=_numbers(float), action="extend", metavar="N", help="cycles, in time steps; 0 for none")
+    add("--harmonics", type=int, metavar="N", help="per period (default 4)")
+    add("--transform", action="append", metavar="log|sqrt", help="or per variable, and shifted: NO2=log+1,CO=sqrt")
+    add("--seed", type=_seed, default=0, metavar="N")
+    add("--model-out", metavar="FILE", help="also write the fitted model as a model file")
+    add("--quiet", action="store_true", help="no progress bars")
+    add = command.add_argument_group("Bayesian fit").add_argument
+    add("--engine", choices=["auto", "dense", "spectral", "vecchia"])
+    add("--sampler", choices=["auto", "nuts", "laplace"])
+    for name, text in (("draws", "per chain"), ("tune", "per chain"), ("chains", "default 2")):
+        add(f"--{name}", type=int, metavar="N", help=text)
+    add("--target-accept", type=float, metavar="P", help="default 0.8")
+    add = command.add_argument_group("classical fit").add_argument
+    add("--procedure", choices=["auto", "marginal", "diagonalization"])
+    add("--refine", action=argparse.BooleanOptionalAction, help="weighted least squares; by default unless --model")
+    _reading(command)
+
+
+def _map(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--time", required=True, action="extend", nargs="+", metavar="T", help="one or more times")
+    add("--steps", type=int, default=1, metavar="N", help="map N time steps from each T on")
+    add("--threshold", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="map its exceedance")
+    add("--resolution", type=float, metavar="SIZE", help="of a cell, in the units of x and y, or km")
+    add("--bounds", type=_numbers(float, 4), metavar="W,S,E,N")
+    add("--boundary", metavar="GEOJSON", help="blank the nodes outside it")
+    add("--distance", type=float, metavar="D", help="blank the nodes farther than D from a station")
+
+
+def parser() -> argparse.ArgumentParser:
+    """The parser of the whole command line."""
+    top = argparse.ArgumentParser(prog="stlcm", description="Space-time cokriging for monitoring networks.")
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, source: str | None, out: str | None, level: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if source:
+            sub.add_argument("source", metavar=source, nargs="+" if name == "compare" else None)
+        if out:
+            sub.add_argument("--out", required=True, metavar=out)
+        if level:
+            sub.add_argument("--level", type=float, default=0.9, help="of the intervals (default 0.9)")
+        return sub
+
+    demo = command("demo", "simulate the 2006 Puglia network, fit it and map the next day", None, None)
+    demo.add_argument("--out", default="stlcm-demo", metavar="DIR")
+    _fit(command("fit", "fit a model to a table of observations", "DATA", "FIT"))
+    predict = command("predict", "predict at the places and times of a table", "FIT", "OUT.csv", level=True)
+    predict.add_argument("--at", required=True, metavar="TARGETS")
+    _reading(predict, targets=True)
+    maps = command("map", "write maps as PNG, GeoTIFF and NetCDF", "FIT", "DIR", level=True)
+    _map(maps)
+    _validation(command("cv", "cross-validate a fit", "FIT", "OUT.csv", level=True))
+    compare = command("compare", "compare fits of the same data on one HTML page", "FIT", "REPORT.html", level=True)
+    _validation(compare)
+    compare.add_argument("--time", metavar="T", help="of the maps; by default the last in the data")
+    for sub in (maps, compare):
+        sub.add_argument("--covariate", type=_named(str), action="append", metavar="NAME=RASTER", help="for the grid")
+
+    variogram = command("variogram", "sample variograms, as a table (.csv, .nc) or a plot (.png, .pdf, .svg)", "DATA", "FILE")
+    add = variogram.add_argument
+    add("--model", metavar="FILE", help="a model file, readings or a saved fit, to draw over the plot")
+    add("--cutoff", type=float, metavar="D", help="the longest distance")
+    add("--width", type=float, metavar="D", help="of a distance class")
+    add("--time-lags", type=_numbers(float), metavar="U,U", help="in the data's time unit")
+    add("--time-tolerance", type=float, metavar="U")
+    add("--direction", type=float, metavar="DEGREES", help="clockwise from north")
+    add("--angle-tolerance", type=float, metavar="DEGREES")
+    _reading(variogram)
+    cok2st = command("cok2st", "run a COK2ST parameter file", "FILE.par", None)
+    cok2st.add_argument("--model-out", metavar="FILE", help="only convert its model to a model file")
+    command("removemult", "run a REMOVEMULT parameter file", "FILE.par", None)
+    return top

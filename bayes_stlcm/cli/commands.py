@@ -1,0 +1,194 @@
+"""One function per command. Each checks that it can write its output before it starts to work."""
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import bayes_stlcm as st
+from bayes_stlcm.data.options import OPTIONS
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.files import atomic_path, check_writable, write_csv
+
+RESULT = ["mean", "sd", "lower", "upper"]
+VALIDATION = ("leave_out", "folds", "horizon", "test", "refit", "level", "seed")
+
+
+def _given(arguments: Namespace, names: Any) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
+
+
+def _prepare(out: str, *inputs: str | None) -> None:
+    for source in inputs:
+        if source and Path(out).exists() and Path(source).exists() and Path(out).samefile(source):
+            raise InputError(f"The output {out} is also an input, and would be overwritten. Choose another name.")
+    check_writable(out)
+
+
+def _read(arguments: Namespace) -> Any:
+    data = st.read_data(arguments.source, **_given(arguments, OPTIONS))
+    print(data, flush=True)
+    return data
+
+
+def _model(path: str | None) -> Any:
+    """A saved fit's model; else the path, which ``fit`` reads as a model file."""
+    if path is None or not Path(path).is_file():
+        return path
+    with open(path, "rb") as file:
+        return st.load(path).model if file.read(4) == b"\x89HDF" else path
+
+
+def _transforms(given: list[str] | None, variables: tuple[str, ...]) -> dict[str, str]:
+    items = [item.rpartition("=") for text in given or () for item in text.split(",")]
+    named = {name.strip(): kind for name, _, kind in items if name}
+    rest = [name for name in variables if name.casefold() not in {key.casefold() for key in named}]
+    return {variable: kind for name, _, kind in items if not name for variable in rest} | named
+
+
+def demo(arguments: Namespace) -> None:
+    from bayes_stlcm.cli.demo import run_demo
+
+    check_writable(arguments.out, folder=True)
+    run_demo(Path(arguments.out))
+
+
+def fit(arguments: Namespace) -> None:
+    for out in filter(None, (arguments.out, arguments.model_out)):
+        _prepare(out, arguments.source, arguments.stations)
+    data = _read(arguments)
+    names = "method basics scales separate period harmonics seed engine sampler draws tune chains target_accept procedure refine"
+    fitted = st.fit(
+        data,
+        model=_model(arguments.model),
+        covariates=[name.strip() for name in (arguments.covariates or "").split(",") if name.strip()],
+        transform=_transforms(arguments.transform, data.variables),
+        progress=not arguments.quiet,
+        **_given(arguments, names.split()),
+    )
+    fitted.save(arguments.out)
+    if arguments.model_out:
+        st.write_model(fitted.model, arguments.model_out)
+    print(fitted)
+    print(f"Wrote {arguments.out}")
+
+
+def predict(arguments: Namespace) -> None:
+    from bayes_stlcm.data.target_reader import read_targets
+
+    _prepare(arguments.out, arguments.source, arguments.at)
+    fitted = st.load(arguments.source)
+    options = _given(arguments, OPTIONS) | {"covariates": fitted.study.trend.covariates}
+    targets = read_targets(arguments.at, fitted.data, **options)
+    result, names = fitted.predict(targets, level=arguments.level), fitted.data.variables
+    assert targets.table is not None
+    table = targets.table.iloc[np.repeat(np.arange(targets.t.size), len(names))]
+    columns = {name: result[name].values.T.ravel() for name in RESULT}
+    write_csv(table.assign(variable=np.tile(np.array(names, dtype=object), targets.t.size), **columns), arguments.out)
+    print(f"Wrote {len(table):,} predictions to {arguments.out}. Method: {result.attrs['method']}.")
+
+
+def map(arguments: Namespace) -> None:
+    from bayes_stlcm.plots.folder import write_maps
+
+    check_writable(arguments.out, folder=True)
+    fitted = st.load(arguments.source)
+    clock, step = fitted.data.frame.clock, fitted.data.step
+    if not 1 <= arguments.steps <= 10_000:
+        raise InputError(f"--steps is {arguments.steps}. Give 1 to 10,000.")
+    times = clock.decode(np.unique(clock.encode(arguments.time)[:, None] + step * np.arange(arguments.steps)))
+    options = _given(arguments, ("resolution", "bounds"))
+    grid = st.grid(fitted.data, times, covariates=_rasters(arguments, fitted), **options)
+    maps = fitted.predict(grid, level=arguments.level, thresholds=dict(arguments.threshold or ()))
+    written = write_maps(maps, fitted.data, arguments.out, boundary=arguments.boundary, distance=arguments.distance)
+    print(f"Wrote {len(written)} files to {arguments.out}. Method: {maps.attrs['method']}.")
+    if maps.attrs["missing"]:
+        print(f"{maps.attrs['missing']:,} values lack a covariate and are blank.")
+
+
+def _rasters(arguments: Namespace, fitted: Any) -> dict[str, str]:
+    names = {name.casefold(): name for name in fitted.study.trend.covariates}
+    return {names.get(name.casefold(), name): path for name, path in arguments.covariate or ()}
+
+
+def cv(arguments: Namespace) -> None:
+    _prepare(arguments.out, arguments.source, arguments.test)
+    table = st.cross_validate(st.load(arguments.source), **_given(arguments, VALIDATION))
+    write_csv(table.loc[:, :"observed"], arguments.out)
+    print(st.scores(table).T.to_string(float_format="{:.4g}".format))
+    print(f"Scheme: {table.attrs['scheme']}. Method: {table.attrs['method']}.\nWrote {arguments.out}")
+
+
+def compare(arguments: Namespace) -> None:
+    from bayes_stlcm.plots.report import write_report
+    from bayes_stlcm.validation.baseline import inverse_distance
+    from bayes_stlcm.validation.comparison import BASELINE, require_same_data
+
+    _prepare(arguments.out, arguments.test, *arguments.source)
+    stems = [Path(path).stem for path in arguments.source]
+    names = [stem if stems.count(stem) == 1 else f"{stem} ({i})" for i, stem in enumerate(stems, 1)]
+    fits = {name: st.load(path) for name, path in zip(names, arguments.source, strict=True)}
+    require_same_data(fits)
+    data = fits[names[0]].data
+    maps = {}
+    for name, fitted in fits.items():
+        time = arguments.time or data.frame.clock.decode(np.array([data.t.max()]))
+        grid = st.grid(data, time, covariates=_rasters(arguments, fitted))
+        if set(fitted.study.trend.covariates) <= grid.covariates.keys():
+            maps[name] = fitted.predict(grid, level=arguments.level)
+        else:
+            print(f"{name} gets no map: give its covariates with --covariate NAME=RASTER.", file=sys.stderr)
+    tables = {name: st.cross_validate(fitted, **_given(arguments, VALIDATION)) for name, fitted in fits.items()}
+    if arguments.leave_out == "station" and not (arguments.folds or arguments.test):
+        tables[BASELINE] = inverse_distance(data, level=arguments.level)
+    by_time = arguments.leave_out == "future" and len(data.xy) < 3
+    scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
+    checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}
+    write_report(fits, scores, tables, arguments.out, maps=maps, checks=checks)
+    print(scores[["rmse", "mae", "crps", "coverage", "rmse_difference", "rmse_se"]].to_string(float_format="{:.4g}".format))
+    print(f"Wrote {arguments.out}")
+
+
+def variogram(arguments: Namespace) -> None:
+    from bayes_stlcm.classical.variogram import variogram_table
+
+    kind = Path(arguments.out).suffix.lower()
+    if kind not in (".csv", ".nc", ".png", ".pdf", ".svg"):
+        raise InputError(f"Cannot tell what to write to {arguments.out}. End its name in .csv, .nc, .png, .pdf or .svg.")
+    _prepare(arguments.out, arguments.source, arguments.stations)
+    data = _read(arguments)
+    names = "cutoff width time_lags time_tolerance direction angle_tolerance"
+    sample, model = st.sample_variogram(data, **_given(arguments, names.split())), _model(arguments.model)
+    if isinstance(model, str):
+        model = st.krige(data, model).model
+        print(model)
+    if kind == ".csv":
+        write_csv(variogram_table(sample), arguments.out)
+    elif kind == ".nc":
+        with atomic_path(arguments.out) as scratch:
+            scratch.write_bytes(sample.to_netcdf(engine="h5netcdf"))
+    else:
+        from bayes_stlcm.plots.style import PANEL, blank, save
+
+        p = len(data.variables)
+        save(st.plots.variograms(sample, model, ax=blank(p * (p + 1) // 2, 3, PANEL)), arguments.out)
+    print(f"Wrote {arguments.out}")
+
+
+def cok2st(arguments: Namespace) -> None:
+    from bayes_stlcm.gslib.cok2st import cok2st_model, run_cok2st
+
+    if arguments.model_out is None:
+        print(run_cok2st(arguments.source))
+        return
+    _prepare(arguments.model_out, arguments.source)
+    st.write_model(cok2st_model(arguments.source), arguments.model_out)
+    print(f"Wrote {arguments.model_out}")
+
+
+def removemult(arguments: Namespace) -> None:
+    from bayes_stlcm.gslib.removemult import run_removemult
+
+    print(run_removemult(arguments.source))

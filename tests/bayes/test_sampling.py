@@ -1,0 +1,74 @@
+import numpy as np
+import plain
+import pymc as pm
+import pytest
+
+import bayes_stlcm as st
+from bayes_stlcm.bayes import sampling
+from bayes_stlcm.bayes.compat import arviz, pareto_smoothed
+from bayes_stlcm.bayes.parameters import parameters
+
+pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")
+DATA = plain.network(5, 14)
+KNOWN = dict.fromkeys(parameters(plain.MODEL), "fixed")
+
+
+@pytest.mark.parametrize("sampler", ["nuts", "laplace"])
+def test_the_posterior_of_the_mean_is_the_conjugate_one(sampler):
+    priors = KNOWN | {"coefficient": pm.Normal.dist(0, 30)}
+    fit = st.fit(DATA, model=plain.MODEL, priors=priors, sampler=sampler, draws=1500, period=0, progress=False)
+    X, K = np.eye(2)[DATA.variable], plain.covariance(plain.triple(DATA), plain.triple(DATA))
+    covariance = np.linalg.inv(X.T @ np.linalg.solve(K, X) + np.eye(2) / 900)
+    mean, sd = covariance @ X.T @ np.linalg.solve(K, DATA.values), np.sqrt(np.diag(covariance))
+    draws = fit.idata.posterior["coefficient"].values.reshape(-1, 2)
+    assert np.abs((draws.mean(axis=0) - mean) / sd).max() < 0.1
+    np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)
+
+
+def test_the_same_seed_gives_the_same_draws():
+    options = {"scales": 1, "draws": 20, "tune": 30, "progress": False}
+    first, again, other = (st.fit(plain.network(), seed=s, **options).idata.posterior["K"].values for s in (1, 1, 2))
+    assert np.array_equal(first, again)
+    assert not np.allclose(first, other)
+
+
+def test_arviz_reads_the_result(bayes_fit):
+    assert list(arviz().summary(bayes_fit.idata, var_names=["K"]).index) == ["K[1]", "K[2]"]
+    assert bayes_fit.idata.posterior["B_2"].dims == ("chain", "draw", "variable", "variable_2")
+    assert 100 < bayes_fit.summary().loc["B_1[NO2, NO2]", "mean"] < 400  # 181 in the simulated model
+
+
+@pytest.mark.filterwarnings("ignore:Numba will use object mode")
+def test_prior_and_posterior_predictive_simulation(bayes_fit):
+    options = {"random_seed": 0, "compile_kwargs": {"mode": "FAST_COMPILE"}}
+    with bayes_fit.pymc_model:
+        prior = pm.sample_prior_predictive(5, **options).prior_predictive["y"]
+        thinned = bayes_fit.groups["posterior"].isel(draw=slice(None, None, 10))
+        replicates = pm.sample_posterior_predictive(thinned, progressbar=False, **options).posterior_predictive["y"]
+    assert prior.shape == (1, 5, len(bayes_fit.data))
+    own = bayes_fit.data.variable == 1
+    assert np.median(replicates.values[..., own].std(axis=-1)) == pytest.approx(bayes_fit.data.values[own].std(), rel=0.2)
+
+
+def test_a_term_added_by_the_user_moves_the_posterior():
+    with st.build_model(plain.network(), scales=1) as model:
+        pm.Normal("survey", model["space_range_2"], 0.5, observed=60.0)
+    fit = st.sample(model, draws=100, tune=100, progress=False)
+    assert fit.model.basics[1].space.structures[0].range == pytest.approx(60, abs=1)
+
+
+def test_pareto_smoothing_tells_light_tails_from_heavy_ones():
+    z = np.random.default_rng(0).standard_normal(4000)
+    (weights, light), (_, heavy) = pareto_smoothed(0.3 * z), pareto_smoothed(0.7 * z**2)
+    assert light < 0.5 < 0.7 < heavy
+    assert weights @ z == pytest.approx(0.3, abs=0.06)
+
+
+@pytest.mark.parametrize(
+    ("report", "cure"),
+    [({"divergences": 3}, "target_accept"), ({"r_hat": 1.02}, "more draws"), ({"k_hat": 0.8}, "NUTS"), ({"ess": 90}, "more draws")],
+)
+def test_each_fault_has_a_warning_with_a_cure(report, cure):
+    assert sampling._warnings({"ess": 500, "r_hat": 1.0, "divergences": 0}) == []
+    (warning,) = sampling._warnings({"ess": 500} | report)
+    assert cure in warning

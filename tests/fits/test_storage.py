@@ -1,0 +1,54 @@
+import json
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import xarray as xr
+
+import bayes_stlcm as st
+
+RELEASED = Path(__file__).parent / "format_1"
+
+
+@pytest.mark.parametrize("name", ["bayes_fit", "classical_fit"])
+def test_a_loaded_fit_predicts_the_same(name, request, tmp_path):
+    fit = request.getfixturevalue(name)
+    fit.save(tmp_path / "fit.nc")
+    loaded, grid = st.load(tmp_path / "fit.nc"), st.grid(fit.data, ["2006-11-04"], shape=(3, 3))
+    xr.testing.assert_identical(loaded.predict(grid, draws=2), fit.predict(grid, draws=2))
+    assert repr(loaded) == repr(fit)
+
+
+def test_a_loaded_fit_rebuilds_its_pymc_model(bayes_fit, tmp_path):
+    bayes_fit.save(tmp_path / "fit.nc")
+    assert set(st.load(tmp_path / "fit.nc").pymc_model.named_vars) == set(bayes_fit.pymc_model.named_vars)
+
+
+def test_format_1_opens_and_predicts_as_when_it_was_written():
+    expected, fit = json.loads((RELEASED / "expected.json").read_text()), st.load(RELEASED / "fit.nc")
+    found = fit.predict(RELEASED / "targets.csv")
+    for name in ("mean", "sd"):
+        np.testing.assert_allclose(found[name], expected[name], rtol=0.01)
+    assert fit.idata.posterior.sizes["draw"] == 20
+    np.testing.assert_allclose(st.read_model(RELEASED / "model.toml").covariance(3.0, 2.0), expected["covariance"], rtol=1e-4)
+
+
+@pytest.mark.parametrize("damage", ["cut", "text", "flipped"])
+def test_a_damaged_file_is_refused(damage, classical_fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    classical_fit.save(path)
+    raw = bytearray(path.read_bytes())
+    with h5py.File(path) as file:
+        raw[file["data/values"].id.get_chunk_info(0).byte_offset + 100] ^= 1
+    path.write_bytes({"cut": raw[: len(raw) // 2], "text": b"x,y\n", "flipped": raw}[damage])
+    with pytest.raises(st.InputError, match="damaged or is no saved fit"):
+        st.load(path)
+
+
+def test_a_newer_format_asks_for_an_upgrade(classical_fit, tmp_path):
+    classical_fit.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "r+") as file:
+        file.attrs["stlcm_format"] = 2
+    with pytest.raises(st.InputError, match="format 2.*Upgrade"):
+        st.load(tmp_path / "fit.nc")
