@@ -1,5 +1,6 @@
 """Cross-validation: predicting values that the predictor did not see."""
 
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.fits.prediction import check_level
+from bayes_stlcm.parallel import on_cluster
 from bayes_stlcm.validation.scoring import scored_table
 
 UNITS = {"station": "stations", "series": "series (a variable at a station)", "value": "values"}
@@ -29,6 +31,7 @@ def cross_validate(
     refit: bool | None = None,
     level: float = 0.9,
     seed: int = 0,
+    client: Any = None,
 ) -> pd.DataFrame:
     """Predict each observation without it.
 
@@ -50,6 +53,8 @@ def cross_validate(
         The probability between ``lower`` and ``upper``.
     seed : int
         For the folds.
+    client : dask.distributed.Client, optional
+        Runs the folds.
 
     Returns
     -------
@@ -75,7 +80,7 @@ def cross_validate(
         scheme = f"{UNITS[leave_out]} left out one at a time; {parameters}"
     else:
         fold, what = _future(data, horizon) if leave_out == "future" else _folds(data, leave_out, folds, seed)
-        mean, variance, method = _by_folds(fit, fold, refit)
+        mean, variance, method = _by_folds(fit, fold, refit, client)
         data, scheme = data.subset(fold >= 0), f"{what}; {parameters}"
     table = scored_table(data, mean, variance, fit.study.transforms, level, seed)
     table.attrs |= {"scheme": scheme, "refitted": refit, "method": method, "misfit": _misfit(fit)}
@@ -141,7 +146,7 @@ def _folds(data: Data, leave_out: str, folds: int | None, seed: int) -> tuple[np
     return (np.argsort(order) % folds)[group], f"{UNITS[leave_out]} left out in {folds} folds"
 
 
-def _by_folds(fit: Fit, fold: np.ndarray, refit: bool) -> tuple[np.ndarray, np.ndarray, str]:
+def _by_folds(fit: Fit, fold: np.ndarray, refit: bool, client: Any) -> tuple[np.ndarray, np.ndarray, str]:
     data, count = fit.data, fold.max() + 1
     for a, name in enumerate(data.variables):
         own = fold[data.variable == a]
@@ -151,12 +156,17 @@ def _by_folds(fit: Fit, fold: np.ndarray, refit: bool) -> tuple[np.ndarray, np.n
                 "Leave out less, or fit without this variable."
             )
     (mean, variance), methods = np.empty((2, len(data))), []
-    for k in range(count):
-        held, rest = fold == k, data.subset(fold != k)
-        trained = fit.refit(rest) if refit else fit.with_data(rest)
-        mean[held], variance[held], method = _predicted(trained, data.subset(held))
+    tasks = [(fold == k, refit) for k in range(count)]
+    for (held, _), result in zip(tasks, on_cluster(_one_fold, replace(fit, _pymc_model=None), tasks, client), strict=True):
+        mean[held], variance[held], method = result
         methods.append(method)
     return mean[fold >= 0], variance[fold >= 0], "; ".join(dict.fromkeys(methods))
+
+
+def _one_fold(fit: Fit, task: tuple[np.ndarray, bool]) -> tuple[np.ndarray, np.ndarray, str]:
+    held, refit = task
+    rest = fit.data.subset(~held)
+    return _predicted(fit.refit(rest) if refit else fit.with_data(rest), fit.data.subset(held))
 
 
 def _predicted(fit: Fit, data: Data) -> tuple[np.ndarray, np.ndarray, str]:

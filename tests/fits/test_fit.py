@@ -77,7 +77,7 @@ def test_degenerate_layouts_give_finite_maps(layout, options):
     }[layout]()
     maps = st.fit(data, **options).predict(st.grid(data, [0, 3], shape=(3, 3)), draws=2)
     assert np.isfinite(maps["draws"]).all()
-    assert np.isfinite(maps[["mean", "sd"]].to_array()).all()
+    assert np.isfinite(maps["mean"] + maps["sd"]).all()
 
 
 @pytest.mark.parametrize(("basics", "engine"), [("integrated", "vecchia"), ("integrated-free", "spectral"), ("gneiting", "auto")])

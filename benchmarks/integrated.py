@@ -1,0 +1,20 @@
+"""Fits with a parametric and a free φ to 18 stations × 744 hours simulated from the 1997 Milan model."""
+
+import numpy as np
+from common import against_truth, diagnostics, gaps, timed
+
+import bayes_stlcm as st
+
+if __name__ == "__main__":
+    model, rng = st.read_model("milan_1997"), np.random.default_rng(0)
+    data = st.simulate(model, rng.uniform(0, 30_000, (18, 2)), range(744), mean=60)
+    held = gaps(data, 0.05, rng) | gaps(data, 0.05, rng, 24)
+    train, test = data.subset(~held), data.subset(held)
+    h, u = np.meshgrid([0, 2e3, 4e3, 8e3, 12e3, 20e3, 30e3], [0, 1, 2, 4, 8, 16, 32, 64])
+    for basics in ("integrated", "integrated-free"):
+        fit, seconds = timed(st.fit, train, basics=basics, progress=False)
+        print(f"{basics}: {seconds:.0f} s; {diagnostics(fit)}")
+        against_truth(fit, st.krige(train, model, mean=60), test)
+        low, high = np.quantile([draw.variogram(h, u).ravel()[1:] for draw in fit.models(400)], [0.025, 0.975], axis=0)
+        true = model.variogram(h, u).ravel()[1:]
+        print(f"  the pointwise 95 % band holds the true variogram at {np.sum((low <= true) & (true <= high))} of {true.size} lags")

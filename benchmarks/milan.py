@@ -1,0 +1,34 @@
+"""The default fit of a Milan-size network, the same at ten times the length, and 200 posterior maps."""
+
+import tempfile
+from pathlib import Path
+
+import pandas as pd
+from common import against_truth, apart, diagnostics, milan, peak_gb, timed
+
+import bayes_stlcm as st
+
+
+def fit_record(hours, path):
+    data, test = milan(hours)
+    fit, seconds = timed(st.fit, data, progress=False)
+    print(f"85 series × {hours} hours: {seconds:.0f} s, {peak_gb():.2f} GB; {diagnostics(fit)}; {len(fit.model.basics)} basics")
+    if path:
+        fit.save(path)
+        against_truth(fit, st.krige(data, "milan_1999", mean=[3, 80]), test)
+    return seconds
+
+
+def draw_maps(path):
+    fit = st.load(path)
+    grid = st.grid(fit.data, pd.date_range("1999-03-01", periods=24, freq="h"), shape=(100, 100))
+    maps, seconds = timed(fit.predict, grid, draws=200)
+    print(f"200 maps of 100 × 100 nodes, 24 hours, 2 variables: {seconds:.0f} s, {peak_gb():.2f} GB ({maps.attrs['method']})")
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "fit.nc"
+        short = apart(fit_record, 672, path)
+        apart(draw_maps, path)
+        print(f"ten times the record takes {apart(fit_record, 6720, None) / short:.2f} × the time")
