@@ -8,6 +8,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 from typing import Any, TypeVar
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
@@ -21,6 +22,9 @@ def cores() -> int:
 
 def serial_blas() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread: on many small matrices its own threads cost more than they give."""
+    # Once a block this large has been freed, glibc reuses smaller ones, where it would map them anew
+    # in every gradient. That halves the time of some.
+    np.empty(4_000_000)
     return threadpool_limits(1, "blas")
 
 
@@ -39,7 +43,9 @@ def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Ite
             yield running.popleft().result()
 
 
-def on_cluster(function: Callable[[Any, Item], Result], shared: Any, items: Sequence[Item], client: Any) -> Iterator[Result]:
+def on_cluster(
+    function: Callable[[Any, Item], Result], shared: Any, items: Sequence[Item], client: Any
+) -> Iterator[Result]:
     """``function(shared, item)`` for each item, in order: on a ``dask.distributed`` client, or here if None.
 
     Tasks are pure and ``shared`` is itself a task, so the scheduler can redo whatever a lost worker held.

@@ -14,7 +14,9 @@ from bayes_stlcm.kriging import cokriging, patches
 def report(label, exact, found):
     sd = np.sqrt(exact.variance)
     shift, ratio = np.sqrt(np.mean(((found.mean - exact.mean) / sd) ** 2)), np.sqrt(found.variance) / sd - 1
-    print(f"{label}: means off by {shift:.3f} sd (rms); sds by {ratio.mean():+.2%} on average, at most {ratio.max():+.2%}")
+    print(
+        f"{label}: means off by {shift:.3f} sd (rms); sds by {ratio.mean():+.2%} on average, at most {ratio.max():+.2%}"
+    )
 
 
 def windows():
@@ -23,7 +25,11 @@ def windows():
     fit = st.krige(data, st.fit(germany, "classical").model)
     places = st.grid(data, data.frame.clock.decode([0]), shape=(6, 6)).xy
     points = Points(np.tile(places, (3, 1)), np.repeat([20.0, 50.0, 81.0], 36))
-    tasks = {"maps": lambda: fit.moments(points), "station out": fit.leave_out, "value out": lambda: fit.leave_out("value")}
+    tasks = {
+        "maps": lambda: fit.moments(points),
+        "station out": fit.leave_out,
+        "value out": lambda: fit.leave_out("value"),
+    }
     for label, task in tasks.items():
         exact = task()
         for level in patches.LEVELS[:4]:

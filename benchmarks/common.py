@@ -70,7 +70,7 @@ def gaps(data, share, rng, run=1):
 
 
 def milan(hours=672, seed=0):
-    """85 series from the 1999 Milan model: the data, and the 10 % held out, half scattered and half in runs of a day."""
+    """85 series from the 1999 Milan model, and the 10 % held out: half scattered, half in runs of a day."""
     rng = np.random.default_rng(seed)
     times = pd.date_range("1999-02-01", periods=hours, freq="h")
     data = st.simulate(st.read_model("milan_1999"), rng.uniform(0, 50, (54, 2)), times, mean=[3, 80], seed=seed)

@@ -17,4 +17,4 @@ if __name__ == "__main__":
         against_truth(fit, st.krige(train, model, mean=60), test)
         low, high = np.quantile([draw.variogram(h, u).ravel()[1:] for draw in fit.models(400)], [0.025, 0.975], axis=0)
         true = model.variogram(h, u).ravel()[1:]
-        print(f"  the pointwise 95 % band holds the true variogram at {np.sum((low <= true) & (true <= high))} of {true.size} lags")
+        print(f"  the 95 % band holds the variogram at {np.sum((low <= true) & (true <= high))} of {true.size} lags")

@@ -12,7 +12,7 @@ import bayes_stlcm as st
 def fit_record(hours, path):
     data, test = milan(hours)
     fit, seconds = timed(st.fit, data, progress=False)
-    print(f"85 series × {hours} hours: {seconds:.0f} s, {peak_gb():.2f} GB; {diagnostics(fit)}; {len(fit.model.basics)} basics")
+    print(f"85 series × {hours} hours: {seconds:.0f} s, {peak_gb():.2f} GB; {diagnostics(fit)}")
     if path:
         fit.save(path)
         against_truth(fit, st.krige(data, "milan_1999", mean=[3, 80]), test)
@@ -23,7 +23,7 @@ def draw_maps(path):
     fit = st.load(path)
     grid = st.grid(fit.data, pd.date_range("1999-03-01", periods=24, freq="h"), shape=(100, 100))
     maps, seconds = timed(fit.predict, grid, draws=200)
-    print(f"200 maps of 100 × 100 nodes, 24 hours, 2 variables: {seconds:.0f} s, {peak_gb():.2f} GB ({maps.attrs['method']})")
+    print(f"200 maps of 100 × 100 × 24 × 2 values: {seconds:.0f} s, {peak_gb():.2f} GB ({maps.attrs['method']})")
 
 
 if __name__ == "__main__":

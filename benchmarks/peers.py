@@ -35,7 +35,13 @@ def variogram():
     data = real("germany")
     ours = st.sample_variogram(data, time_lags=range(7))["gamma"].values.ravel()
     seconds = fastest(lambda: st.sample_variogram(uncached(data), time_lags=range(7)), 3)
-    report("Sample variogram", "gstat", float(printed), seconds, f"relative difference {np.nanmax(np.abs(ours / theirs - 1)):.1g}")
+    report(
+        "Sample variogram",
+        "gstat",
+        float(printed),
+        seconds,
+        f"relative difference {np.nanmax(np.abs(ours / theirs - 1)):.1g}",
+    )
 
 
 def uncached(data):
@@ -54,7 +60,9 @@ def leave_station_out():
         theirs += list(found["mean"] - table["z"][held].to_numpy())
         errors += list((ours.mean - data.values)[own])
         total += taken
-    agreement = f"RMSE at its 3 stations {np.sqrt(np.mean(np.square(theirs))):.2f}, ours {np.sqrt(np.mean(np.square(errors))):.2f}"
+    agreement = "RMSE at its 3 stations {:.2f}, ours {:.2f}".format(
+        *np.sqrt(np.mean(np.square([theirs, errors]), axis=1))
+    )
     report("Leave one station out", "gstat, 50 neighbours,", total * len(data) / len(theirs), seconds, agreement)
 
 
@@ -68,16 +76,27 @@ def grid():
     report("Grid of 2,500 nodes from 5,000 values", "gstat", taken, seconds, f"relative difference {difference:.1g}")
 
     # GSTools has no product–sum model, but a product of Gaussians is its metric Gaussian.
-    noise, smooth = st.ProductSum(st.Nugget(), st.Nugget(), k=(1, 0, 0)), st.ProductSum(st.Gaussian(4e5), st.Gaussian(4), k=(1, 0, 0))
+    noise, smooth = (
+        st.ProductSum(st.Nugget(), st.Nugget(), k=(1, 0, 0)),
+        st.ProductSum(st.Gaussian(4e5), st.Gaussian(4), k=(1, 0, 0)),
+    )
     ours, seconds = timed(st.krige(uncached(data), st.LCM(["z"], [noise, smooth], [15, 80])).predict, nodes)
     model = gstools.Gaussian(spatial_dim=2, temporal=True, var=80, nugget=15, len_scale=[4e5, 4e5, 4], rescale=3**0.5)
 
     def peer():
-        system = gstools.krige.Ordinary(model, table[["x", "y", "day"]].to_numpy().T, table["z"], exact=True, pseudo_inv=False)
+        system = gstools.krige.Ordinary(
+            model, table[["x", "y", "day"]].to_numpy().T, table["z"], exact=True, pseudo_inv=False
+        )
         return system([*nodes.xy.T, np.full(2500, 40.0)], return_var=True)
 
     (mean, _), taken = timed(peer)
-    report("The same, Gaussian model", "GSTools", taken, seconds, f"relative difference {np.abs(ours['mean'].values.ravel() / mean - 1).max():.1g}")
+    report(
+        "The same, Gaussian model",
+        "GSTools",
+        taken,
+        seconds,
+        f"relative difference {np.abs(ours['mean'].values.ravel() / mean - 1).max():.1g}",
+    )
 
 
 def dense_process():
@@ -105,7 +124,13 @@ def dense_process():
             used += point[var.name].size
     value = function(point)[0]
     theirs, ours = fastest(lambda: function(point), 1), fastest(lambda: density(x), 200)
-    report("Log density and gradient, 5,000 values", "pm.gp.Marginal", theirs, ours, f"log densities {value:.1f} and {density(x)[0]:.1f}")
+    report(
+        "Log density and gradient, 5,000 values",
+        "pm.gp.Marginal",
+        theirs,
+        ours,
+        f"log densities {value:.1f} and {density(x)[0]:.1f}",
+    )
 
 
 def exponential(length, dims):
@@ -133,7 +158,9 @@ def bare_lapack():
                 blas.dgemm(1.0, blas.dgemm(1.0, P, A), P)
 
         ours, bare = fastest(lambda density=density, mode=mode: density(mode.centre), 200), fastest(calls, 200)
-        print(f"Log density and gradient, 85 series, {label}: {ours * 1e3:.2f} ms, {ours / bare:.2f} × its LAPACK calls")
+        print(
+            f"Log density and gradient, 85 series, {label}: {ours * 1e3:.2f} ms, {ours / bare:.2f} × its LAPACK calls"
+        )
 
 
 if __name__ == "__main__":

@@ -29,7 +29,10 @@ EXTRA = {
 
 def show(name, label, table, notes=""):
     found = st.scores(table)
-    cells = (" / ".join(f"{x:{form}}" for x in found[score]) for score, form in (("rmse", "#.4g"), ("crps", "#.3g"), ("coverage", ".1%")))
+    cells = (
+        " / ".join(f"{x:{form}}" for x in found[score])
+        for score, form in (("rmse", "#.4g"), ("crps", "#.3g"), ("coverage", ".1%"))
+    )
     print(f"| {name} ({' / '.join(found.index)}) | {label} | {' | '.join(cells)} | {notes} |", flush=True)
 
 
@@ -37,7 +40,12 @@ def row(name, label, options):
     fit, fitting = timed(st.fit, real(name), progress=False, **options)
     table, validating = timed(st.cross_validate, fit)
     notes = f"fit {fitting:.0f} s, cv {validating:.0f} s, {peak_gb():.1f} GB; {diagnostics(fit)}"
-    show(name, label, table, notes + (f"; least lower bound {table['lower'].min():.2g}" if "transform" in options else ""))
+    show(
+        name,
+        label,
+        table,
+        notes + (f"; least lower bound {table['lower'].min():.2g}" if "transform" in options else ""),
+    )
 
 
 def baselines(name):

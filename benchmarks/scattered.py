@@ -11,7 +11,10 @@ from bayes_stlcm.likelihood.vecchia import VecchiaEngine
 
 MODEL = st.LCM(
     ["z"],
-    [st.ProductSum(st.Nugget(), st.Nugget(), k=(1, 0, 0)), st.ProductSum(st.Exponential(30), st.Exponential(20), k=(0.5, 0.3, 0.2))],
+    [
+        st.ProductSum(st.Nugget(), st.Nugget(), k=(1, 0, 0)),
+        st.ProductSum(st.Exponential(30), st.Exponential(20), k=(0.5, 0.3, 0.2)),
+    ],
     [0.2, 1.0],
 )
 
@@ -19,7 +22,15 @@ MODEL = st.LCM(
 def scattered(n, seed=0):
     """Every value at its own place and time, ten per unit of time."""
     rng, names = np.random.default_rng(seed), tuple(map(str, range(n)))
-    layout = st.Data(("z",), names, rng.uniform(0, 100, (n, 2)), np.arange(n), np.zeros(n, int), rng.uniform(0, n / 10, n), np.zeros(n))
+    layout = st.Data(
+        ("z",),
+        names,
+        rng.uniform(0, 100, (n, 2)),
+        np.arange(n),
+        np.zeros(n, int),
+        rng.uniform(0, n / 10, n),
+        np.zeros(n),
+    )
     return st.simulate(MODEL, layout, seed=seed)
 
 
@@ -28,7 +39,7 @@ def error():
     (_, exact), (_, ours) = (build_posterior(study, model=MODEL, engine=e).locate() for e in ("dense", "vecchia"))
     sd, our_sd = (np.linalg.norm(mode.scale, axis=1) for mode in (exact, ours))
     shift, ratio = np.abs(ours.centre - exact.centre) / sd, our_sd / sd
-    print(f"1,200 values: modes within {shift.max():.2f} sd of the dense ones; sd ratios {ratio.min():.2f} to {ratio.max():.2f}")
+    print(f"1,200 values: modes within {shift.max():.2f} sd; sd ratios {ratio.min():.2f} to {ratio.max():.2f}")
 
 
 def growth(n):

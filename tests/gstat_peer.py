@@ -11,7 +11,11 @@ import bayes_stlcm as st
 # The model of krige_st.R: sills 15 and 24, so k1 = 0.15 · 15 · 24.
 MODEL = st.LCM(
     ["z"],
-    [st.ProductSum(3 * st.Nugget() + 12 * st.Exponential(3.6e5), 4 * st.Nugget() + 20 * st.Exponential(6), k=(54, 15, 24))],
+    [
+        st.ProductSum(
+            3 * st.Nugget() + 12 * st.Exponential(3.6e5), 4 * st.Nugget() + 20 * st.Exponential(6), k=(54, 15, 24)
+        )
+    ],
     [[[1]]],
 )
 

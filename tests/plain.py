@@ -11,7 +11,9 @@ MODEL = st.LCM(
     ["a", "b"],
     [
         st.ProductSum(st.Nugget(), st.Nugget(), k=(0.6, 0.3, 0.1)),
-        st.ProductSum(st.Exponential(30, ratio=0.5, angle=90), 3 * st.Exponential(9) + st.Cosine(12), k=(0.5, 0.2, 0.3)),
+        st.ProductSum(
+            st.Exponential(30, ratio=0.5, angle=90), 3 * st.Exponential(9) + st.Cosine(12), k=(0.5, 0.2, 0.3)
+        ),
         st.ProductSum(st.Spherical(15), st.Gaussian(4), k=(0.7, 0.1, 0.2)),
     ],
     [B1, B2, B3],

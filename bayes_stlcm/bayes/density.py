@@ -47,7 +47,11 @@ class _Interpreted:
 
     def __init__(self, inputs: list[Any], pieces: list[np.ndarray], outputs: list[Any]) -> None:
         x, seeds = pt.dvector(), [pt.tensor(shape=(None,) * output.ndim) for output in outputs]
-        outputs = graph_replace(outputs, {v: x[piece.ravel()].reshape(piece.shape) for v, piece in zip(inputs, pieces, strict=True)}, strict=False)
+        outputs = graph_replace(
+            outputs,
+            {v: x[piece.ravel()].reshape(piece.shape) for v, piece in zip(inputs, pieces, strict=True)},
+            strict=False,
+        )
         total = sum((output * seed).sum() for output, seed in zip(outputs, seeds, strict=True))
         options = {"mode": Mode("py", "fast_compile"), "on_unused_input": "ignore"}
         self._run = pm.compile([x], outputs, **options)

@@ -78,7 +78,10 @@ def _directed(posterior: Posterior, advance: Callable[[], Any]) -> LCM | None:
     def stretched(ratio: float, angle: float) -> LCM:
         def turned(basic: Any) -> ProductSum:
             axes = {"ratio": ratio, "angle": angle}
-            space = (replace(s, range=s.range / ratio**0.5, **axes) if isinstance(s, Ranged) else s for s in basic.space.structures)
+            space = (
+                replace(s, range=s.range / ratio**0.5, **axes) if isinstance(s, Ranged) else s
+                for s in basic.space.structures
+            )
             return replace(basic, space=Marginal(tuple(space)))
 
         return replace(fitted, basics=[turned(basic) for basic in fitted.basics])

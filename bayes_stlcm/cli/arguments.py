@@ -93,7 +93,9 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--version", action="version", version=__version__)
     commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, source: str | None, out: str | None, level: bool = False) -> argparse.ArgumentParser:
+    def command(
+        name: str, text: str, source: str | None, out: str | None, level: bool = False
+    ) -> argparse.ArgumentParser:
         sub = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
         if source:
             sub.add_argument("source", metavar=source, nargs="+" if name == "compare" else None)
@@ -118,7 +120,9 @@ def parser() -> argparse.ArgumentParser:
     for sub in (maps, compare):
         sub.add_argument("--covariate", type=_named(str), action="append", metavar="NAME=RASTER", help="for the grid")
 
-    variogram = command("variogram", "sample variograms, as a table (.csv, .nc) or a plot (.png, .pdf, .svg)", "DATA", "FILE")
+    variogram = command(
+        "variogram", "sample variograms, as a table (.csv, .nc) or a plot (.png, .pdf, .svg)", "DATA", "FILE"
+    )
     add = variogram.add_argument
     add("--model", metavar="FILE", help="a model file, readings or a saved fit, to draw over the plot")
     add("--cutoff", type=float, metavar="D", help="the longest distance")

@@ -59,7 +59,8 @@ def fit(arguments: Namespace) -> None:
     for out in filter(None, (arguments.out, arguments.model_out)):
         _prepare(out, arguments.source, arguments.stations)
     data = _read(arguments)
-    names = "method basics scales separate period harmonics seed engine sampler draws tune chains target_accept procedure refine"
+    names = "method basics scales separate period harmonics seed procedure refine"
+    names += " engine sampler draws tune chains target_accept"
     fitted = st.fit(
         data,
         model=_model(arguments.model),
@@ -147,7 +148,11 @@ def compare(arguments: Namespace) -> None:
     scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
     checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}
     write_report(fits, scores, tables, arguments.out, maps=maps, checks=checks)
-    print(scores[["rmse", "mae", "crps", "coverage", "rmse_difference", "rmse_se"]].to_string(float_format="{:.4g}".format))
+    print(
+        scores[["rmse", "mae", "crps", "coverage", "rmse_difference", "rmse_se"]].to_string(
+            float_format="{:.4g}".format
+        )
+    )
     print(f"Wrote {arguments.out}")
 
 
@@ -156,7 +161,9 @@ def variogram(arguments: Namespace) -> None:
 
     kind = Path(arguments.out).suffix.lower()
     if kind not in (".csv", ".nc", ".png", ".pdf", ".svg"):
-        raise InputError(f"Cannot tell what to write to {arguments.out}. End its name in .csv, .nc, .png, .pdf or .svg.")
+        raise InputError(
+            f"Cannot tell what to write to {arguments.out}. End its name in .csv, .nc, .png, .pdf or .svg."
+        )
     _prepare(arguments.out, arguments.source, arguments.stations)
     data = _read(arguments)
     names = "cutoff width time_lags time_tolerance direction angle_tolerance"

@@ -87,8 +87,8 @@ def fit(
     if method == "classical":
         result = _classical(study, _periods(period), harmonics, dict(options))
     else:
-        from bayes_stlcm.bayes.selection import build_posterior
         from bayes_stlcm.bayes.sampling import Settings, progress_bar
+        from bayes_stlcm.bayes.selection import build_posterior
 
         settings = Settings(progress=progress, **{name: options[name] for name in SAMPLING if name in options})
         structure = {name: value for name, value in options.items() if name not in SAMPLING}

@@ -65,10 +65,14 @@ def predict_to_zarr(
         import dask.array
         import zarr
     except ImportError as error:
-        raise InputError('Streaming needs Dask and Zarr. In the project\'s folder, run: pip install ".[dask]"') from error
+        raise InputError(
+            'Streaming needs Dask and Zarr. In the project\'s folder, run: pip install ".[dask]"'
+        ) from error
     path = Path(path)
     if not isinstance(grid, Grid) or options.keys() - {"level", "thresholds", "draws", "seed"} or (tile or 1) < 1:
-        raise InputError("Give a grid from st.grid, a positive tile, and of predict's options level, thresholds, draws, seed.")
+        raise InputError(
+            "Give a grid from st.grid, a positive tile, and of predict's options level, thresholds, draws, seed."
+        )
     if path.exists() and not (path / "zarr.json").exists() and not (path / ".zgroup").exists():
         raise InputError(f"{path} exists and is no Zarr store. Choose another path.")
     check_writable(path.parent, folder=True)

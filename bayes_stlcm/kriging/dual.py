@@ -170,4 +170,6 @@ class _Detail:
         if isinstance(self.s, Nugget):
             elsewhere = 1 - correlation_matrix(self.s, xy, self.stations).sum(axis=1)
             return self._noise(len(xy)) * elsewhere[:, None, None]
-        return np.tensordot(self._waves(xy) if self.factor is None else self.factor[: len(self.places)][run], self.noise, 1)
+        return np.tensordot(
+            self._waves(xy) if self.factor is None else self.factor[: len(self.places)][run], self.noise, 1
+        )

@@ -157,7 +157,9 @@ def _by_folds(fit: Fit, fold: np.ndarray, refit: bool, client: Any) -> tuple[np.
             )
     (mean, variance), methods = np.empty((2, len(data))), []
     tasks = [(fold == k, refit) for k in range(count)]
-    for (held, _), result in zip(tasks, on_cluster(_one_fold, replace(fit, _pymc_model=None), tasks, client), strict=True):
+    for (held, _), result in zip(
+        tasks, on_cluster(_one_fold, replace(fit, _pymc_model=None), tasks, client), strict=True
+    ):
         mean[held], variance[held], method = result
         methods.append(method)
     return mean[fold >= 0], variance[fold >= 0], "; ".join(dict.fromkeys(methods))

@@ -9,8 +9,8 @@ from scipy import stats
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes import density as densities
-from bayes_stlcm.bayes.selection import build_posterior
 from bayes_stlcm.bayes.parameters import with_parameters
+from bayes_stlcm.bayes.selection import build_posterior
 from bayes_stlcm.data.study import Study
 from bayes_stlcm.kriging.simulation import sites_of
 
@@ -37,7 +37,9 @@ STRUCTURES = {
     "scipy phi": {"model": model_of(st.Integrated(phi=stats.lognorm(0.5), k=K, b=10.0, c=3.0))},
     "example 2": {"model": model_of(st.Integrated(example=2, k=K, b=30.0, c=3.0, alpha=1.5))},
     "example 4": {"model": model_of(st.Integrated(example=4, k=K, omega=0.05, c=3.0))},
-    "example 5": {"model": model_of(st.Integrated(example=5, k=K, b=300.0, c=30.0, phi=st.HalfNormalMixing(0.0, 0.01)))},
+    "example 5": {
+        "model": model_of(st.Integrated(example=5, k=K, b=300.0, c=30.0, phi=st.HalfNormalMixing(0.0, 0.01)))
+    },
     "gneiting": {"basics": "gneiting"},
 }
 
@@ -82,7 +84,7 @@ def test_prior_draws_are_admissible_ordered_and_lkj():
     model = st.build_model(three, scales=2)
     names = "K", "K_max", "correlation_2", "time_range_2", "time_range_3"
     K, bound, correlation, short, long = pm.draw([model[n] for n in names], 1000, random_seed=0, mode=PYTHON)
-    assert np.all((K > 0) & (K <= bound * (1 + 1e-12)))
+    assert np.all((K > 0) & (bound * (1 + 1e-12) >= K))
     assert np.all(short < long)
     assert np.linalg.eigvalsh(correlation).min() > 0
     for a, b in ((0, 1), (0, 2), (1, 2)):  # under LKJ(η) each entry is Beta(η − 1 + p/2) on (−1, 1)

@@ -47,7 +47,9 @@ def test_prior_and_posterior_predictive_simulation(bayes_fit):
         replicates = pm.sample_posterior_predictive(thinned, progressbar=False, **options).posterior_predictive["y"]
     assert prior.shape == (1, 5, len(bayes_fit.data))
     own = bayes_fit.data.variable == 1
-    assert np.median(replicates.values[..., own].std(axis=-1)) == pytest.approx(bayes_fit.data.values[own].std(), rel=0.2)
+    assert np.median(replicates.values[..., own].std(axis=-1)) == pytest.approx(
+        bayes_fit.data.values[own].std(), rel=0.2
+    )
 
 
 def test_a_term_added_by_the_user_moves_the_posterior():
@@ -66,7 +68,12 @@ def test_pareto_smoothing_tells_light_tails_from_heavy_ones():
 
 @pytest.mark.parametrize(
     ("report", "cure"),
-    [({"divergences": 3}, "target_accept"), ({"r_hat": 1.02}, "more draws"), ({"k_hat": 0.8}, "NUTS"), ({"ess": 90}, "more draws")],
+    [
+        ({"divergences": 3}, "target_accept"),
+        ({"r_hat": 1.02}, "more draws"),
+        ({"k_hat": 0.8}, "NUTS"),
+        ({"ess": 90}, "more draws"),
+    ],
 )
 def test_each_fault_has_a_warning_with_a_cure(report, cure):
     assert sampling._warnings({"ess": 500, "r_hat": 1.0, "divergences": 0}) == []

@@ -22,7 +22,7 @@ def folder(small_data, tmp_path_factory):
     table = table.assign(x=17 + table["x"] / 85, y=40 + table["y"] / 111).rename(columns={"x": "lon", "y": "lat"})
     table.to_csv(folder / "data.csv", index=False)
     assert run("fit", folder / "data.csv", "--out", folder / "c.nc", "--method", "classical", "--scales", 1) == 0
-    options = "--draws 40 --tune 60 --quiet --transform NO2=log".split()
+    options = ["--draws", "40", "--tune", "60", "--quiet", "--transform", "NO2=log"]
     assert run("fit", folder / "data.csv", "--out", folder / "b.nc", "--model-out", folder / "b.toml", *options) == 0
     return folder
 
@@ -45,7 +45,7 @@ def test_cv_writes_every_observation(folder, small_data):
 
 
 def test_map_compare_and_variogram_write_their_files(folder):
-    options = "--time 2006-11-04 --threshold NO2=120 --resolution 4".split()
+    options = ["--time", "2006-11-04", "--threshold", "NO2=120", "--resolution", "4"]
     assert run("map", folder / "c.nc", "--out", folder / "maps", *options) == 0
     assert {"NO2_exceedance.png", "CO_sd.tif", "maps.nc"} <= {path.name for path in (folder / "maps").iterdir()}
     assert run("compare", folder / "b.nc", folder / "c.nc", "--out", folder / "report.html") == 0

@@ -12,10 +12,14 @@ SITES = Sites(*plain.triple(plain.network(4, 3, 0)))
 TERMS = plain.MODEL.terms(Reach(60, 60))
 
 
-@pytest.mark.parametrize("draw", [lambda rng: gaussian_field(plain.MODEL, SITES, rng), lambda rng: wave_field(TERMS, SITES, rng)])
+@pytest.mark.parametrize(
+    "draw", [lambda rng: gaussian_field(plain.MODEL, SITES, rng), lambda rng: wave_field(TERMS, SITES, rng)]
+)
 def test_fields_have_the_models_covariance(draw):
     rng, count = np.random.default_rng(0), 700
-    white = np.linalg.solve(np.linalg.cholesky(plain.covariance(SITES, SITES)), np.array([draw(rng) for _ in range(count)]).T)
+    white = np.linalg.solve(
+        np.linalg.cholesky(plain.covariance(SITES, SITES)), np.array([draw(rng) for _ in range(count)]).T
+    )
     assert np.abs(white @ white.T / count - np.eye(len(white))).max() < 5 / np.sqrt(count)
 
 

@@ -18,7 +18,9 @@ def test_posterior_summaries_agree_with_the_joint_draws(bayes_fit):
     maps = bayes_fit.predict(grid, thresholds={"no2": 110}, draws=200)
     assert maps["draws"].dims == ("draw", "variable", "time", "y", "x")
     assert float((((maps["draws"] - maps["mean"]) / maps["sd"]) ** 2).mean()) == pytest.approx(1, abs=0.1)
-    assert float(((maps["draws"] > maps["lower"]) & (maps["draws"] < maps["upper"])).mean()) == pytest.approx(0.9, abs=0.02)
+    assert float(((maps["draws"] > maps["lower"]) & (maps["draws"] < maps["upper"])).mean()) == pytest.approx(
+        0.9, abs=0.02
+    )
     no2 = maps.sel(variable="NO2")
     assert float((no2["draws"] > 110).mean()) == pytest.approx(float(no2["exceedance"].mean()), abs=0.03)
     assert maps["exceedance"].sel(variable="CO").isnull().all()
@@ -29,7 +31,11 @@ def test_a_log_transform_returns_to_the_users_units():
     logs = plain.network().select(["a"])
     data, points = replace(logs, values=np.exp(logs.values)), Points(np.array([[11.0, 23.0]]), np.array([10.0]))
     z = st.krige(logs, plain.MODEL).predict(points).squeeze()
-    y = st.krige(data, plain.MODEL, transform="log").predict(points, thresholds={"a": np.exp(float(z["upper"]))}).squeeze()
+    y = (
+        st.krige(data, plain.MODEL, transform="log")
+        .predict(points, thresholds={"a": np.exp(float(z["upper"]))})
+        .squeeze()
+    )
     assert float(y["mean"]) == pytest.approx(np.exp(float(z["mean"] + z["sd"] ** 2 / 2)))
     assert float(y["lower"]) == pytest.approx(np.exp(float(z["lower"])))
     assert float(y["exceedance"]) == pytest.approx(0.05)
@@ -40,7 +46,9 @@ def test_cycles_and_covariates_return_at_new_places_and_times(options):
     data = plain.network(9, 72).select(["a"])
     height = np.random.default_rng(0).uniform(0, 1000, 9)[data.site]
     values = data.values + 0.05 * height + 20 * np.sin(2 * np.pi * data.t / 24)
-    fit = st.fit(replace(data, values=values, covariates={"height": height}), period=24, covariates=["height"], **options)
+    fit = st.fit(
+        replace(data, values=values, covariates={"height": height}), period=24, covariates=["height"], **options
+    )
     targets = pd.DataFrame({"x": 20.5, "y": 20.5, "time": [102, 114], "height": [200.0, 800.0]})
     np.testing.assert_allclose(fit.predict(targets)["mean"][0], [5 + 10 + 20, 5 + 40 - 20], atol=3)
     with pytest.raises(st.InputError, match="height"):
@@ -80,7 +88,9 @@ def test_degenerate_layouts_give_finite_maps(layout, options):
     assert np.isfinite(maps["mean"] + maps["sd"]).all()
 
 
-@pytest.mark.parametrize(("basics", "engine"), [("integrated", "vecchia"), ("integrated-free", "spectral"), ("gneiting", "auto")])
+@pytest.mark.parametrize(
+    ("basics", "engine"), [("integrated", "vecchia"), ("integrated-free", "spectral"), ("gneiting", "auto")]
+)
 def test_other_basics_fit_save_and_predict(basics, engine, tmp_path):
     data = plain.network(7, 16).select(["b"])
     fit = st.fit(data, basics=basics, engine=engine, **QUICK)

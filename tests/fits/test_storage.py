@@ -31,7 +31,9 @@ def test_format_1_opens_and_predicts_as_when_it_was_written():
     for name in ("mean", "sd"):
         np.testing.assert_allclose(found[name], expected[name], rtol=0.01)
     assert fit.idata.posterior.sizes["draw"] == 20
-    np.testing.assert_allclose(st.read_model(RELEASED / "model.toml").covariance(3.0, 2.0), expected["covariance"], rtol=1e-4)
+    np.testing.assert_allclose(
+        st.read_model(RELEASED / "model.toml").covariance(3.0, 2.0), expected["covariance"], rtol=1e-4
+    )
 
 
 @pytest.mark.parametrize("damage", ["cut", "text", "flipped"])

@@ -35,7 +35,9 @@ def test_draws_are_joint_across_tiles(data, tmp_path):
     grid = st.grid(data, [13], shape=(2, 1), bounds=(20, 20, 21, 20))
     fit = st.krige(data, plain.MODEL, mean=[5, -20])
     draws = st.predict_to_zarr(fit, grid, tmp_path / "map.zarr", tile=1, draws=200)["draws"].values.reshape(200, 4)
-    covariance = plain.cokrige(plain.triple(data), data.values, plain.both_variables(grid.xy, [13.0, 13.0]), [5, -20])[1]
+    covariance = plain.cokrige(plain.triple(data), data.values, plain.both_variables(grid.xy, [13.0, 13.0]), [5, -20])[
+        1
+    ]
     exact = covariance[2, 3] / np.sqrt(covariance[2, 2] * covariance[3, 3])
     assert exact > 0.5
     assert np.corrcoef(draws.T)[2, 3] == pytest.approx(exact, abs=0.12)
@@ -64,4 +66,6 @@ def test_a_lost_worker_changes_nothing(client, tmp_path):
     there = st.predict_to_zarr(FIT, GRID, tmp_path / "there.zarr", client=client, **options).load()
     thread.join()
     assert lost
-    xr.testing.assert_allclose(there, st.predict_to_zarr(FIT, GRID, tmp_path / "here.zarr", **options).load(), rtol=1e-6)
+    xr.testing.assert_allclose(
+        there, st.predict_to_zarr(FIT, GRID, tmp_path / "here.zarr", **options).load(), rtol=1e-6
+    )

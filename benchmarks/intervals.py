@@ -1,6 +1,6 @@
 """Coverage of 90 % intervals over repeated simulations, Bayesian beside classical.
 
-Usage: python benchmarks/coverage.py [small|cycle] [REPLICATES]
+Usage: python benchmarks/intervals.py [small|cycle] [REPLICATES]
 
 small: two variables at 8 stations for 60 hours, predicted at 12 other stations.
 cycle: one variable at 16 stations for 14 days, with a daily cycle whose amplitude varies in space, predicted at 12
@@ -27,14 +27,18 @@ def scored(train, test, **options):
 def small(seed):
     rng = np.random.default_rng(seed)
     data = st.simulate(PUGLIA, rng.uniform(0, 50, (20, 2)), range(60), seed=seed)
-    return scored(data.subset((data.site < 8) & ~gaps(data, 0.1, rng)), data.subset((data.site >= 8) & (data.t % 10 == 5)))
+    return scored(
+        data.subset((data.site < 8) & ~gaps(data, 0.1, rng)), data.subset((data.site >= 8) & (data.t % 10 == 5))
+    )
 
 
 def cycle(seed):
     rng = np.random.default_rng(seed)
     xy = rng.uniform(0, 60, (28, 2))
     data = st.simulate(PUGLIA.select(["CO"]), xy, range(360), mean=3, seed=seed)
-    amplitudes = st.LCM(["V"], [st.ProductSum(0.1 * st.Nugget() + st.Exponential(45), st.Nugget(), k=(1, 0, 0))], [0.16])
+    amplitudes = st.LCM(
+        ["V"], [st.ProductSum(0.1 * st.Nugget() + st.Exponential(45), st.Nugget(), k=(1, 0, 0))], [0.16]
+    )
     V = st.simulate(amplitudes, xy, [0], mean=1.0, seed=10**6 + seed).values
     beta = 0.75 * np.cos(2 * np.pi * (data.t + 2.6) / 12) + 0.32 * np.cos(2 * np.pi * (data.t + 2.6) / 24)
     data = replace(data, values=data.values + beta * V[data.site])
