@@ -1,6 +1,7 @@
 """The posterior mode and the curvature there, to which the spectral likelihood is anchored."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +12,9 @@ from bayes_stlcm.bayes.parameters import with_parameters
 from bayes_stlcm.covariance.lattice import singular
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.likelihood.anchoring import Anchor
-from bayes_stlcm.likelihood.engine import Tables
+from bayes_stlcm.likelihood.engine import Engine, Tables
 from bayes_stlcm.likelihood.spectral import SpectralEngine
+from bayes_stlcm.likelihood.vecchia import VecchiaEngine
 from bayes_stlcm.parallel import in_threads
 
 SETTLED = 0.5  # posterior sds per parameter: within them the anchor's expansion holds
@@ -58,12 +60,25 @@ def maximize(density: Density, mode: Mode, rounds: int = 10) -> tuple[Mode, floa
     return mode, logp
 
 
+@contextmanager
+def roughly(engine: Engine) -> Iterator[None]:
+    """Have a large Vecchia likelihood use a part of its data, which is enough to find the way."""
+    if isinstance(engine, VecchiaEngine):
+        before, engine.rough = engine.rough, True
+    try:
+        yield
+    finally:
+        if isinstance(engine, VecchiaEngine):
+            engine.rough = before
+
+
 def highest(density: Density, starts: Sequence[np.ndarray]) -> Mode:
     """The highest mode reached from ``starts``, with the engine as it stands."""
-    if not np.isfinite(density(starts[0])[0]):
-        raise singular()
     modes = [Mode(x, np.diag(np.where(np.abs(x) > 20, np.abs(x) / 100, 0.5))) for x in starts]
-    return max(in_threads(lambda start: maximize(density, start), modes), key=lambda found: found[1])[0]
+    with roughly(density.engine):
+        if not np.isfinite(density(starts[0])[0]):
+            raise singular()
+        return max(in_threads(lambda start: maximize(density, start), modes), key=lambda found: found[1])[0]
 
 
 def _anchor(density: Density, template: LCM, x: np.ndarray) -> Anchor:
@@ -105,6 +120,8 @@ def settle(density: Density, template: LCM, mode: Mode, advance: Callable[[], No
             old, mode = mode, maximize(density, mode)[0]
             if _moved(old, mode) < SETTLED:
                 break
+    elif isinstance(density.engine, VecchiaEngine):
+        mode = maximize(density, mode)[0]
     return curvature(density, mode, 0.1)
 
 

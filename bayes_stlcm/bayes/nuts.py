@@ -48,7 +48,7 @@ def run_nuts(
         ["x"],
         make_initial_point_fn=start,
     )
-    trace = nutpie.sample(
+    running = nutpie.sample(
         model,
         draws=draws,
         tune=tune,
@@ -59,6 +59,12 @@ def run_nuts(
         maxdepth=8,
         progress_bar=False,
         save_warmup=False,
+        blocking=False,  # a blocking call would take Ctrl-C as a wish for the draws so far
         **low_rank_adaptation(nutpie.sample),
     )
+    try:
+        trace = running.wait()
+    except BaseException:
+        running.cancel()
+        raise
     return trace.posterior["x"].values, {ours: trace.sample_stats[theirs].values for theirs, ours in STATISTICS.items()}

@@ -32,7 +32,7 @@ def visit(model: LCM, visitor: Visitor) -> tuple[list[Basic], list[Value]]:
         elif isinstance(basic, Integrated):
             if id(basic.phi) not in densities:
                 densities[id(basic.phi)] = _mixing(basic.phi, j, visitor)
-            names = ("omega", "c", "delta") if basic.oscillates else ("alpha", "delta", "b", "c")
+            names: tuple[str, ...] = ("omega", "c", "delta") if basic.oscillates else ("alpha", "delta", "b", "c")
             own = {name: visitor(name, f"{name}_{j}", getattr(basic, name)) for name in names}
             basics.append(replace(basic, k=k, phi=densities[id(basic.phi)], **own))
         elif isinstance(basic, Gneiting):

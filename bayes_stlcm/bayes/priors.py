@@ -219,7 +219,7 @@ class Priors:
 
 def _ranged(basic: Basic, axis: str) -> Any:
     """The one decaying structure of a product–sum marginal, if that is all it has."""
-    structures = getattr(basic, axis).structures if isinstance(basic, ProductSum) else ()
+    structures: Any = getattr(basic, axis).structures if isinstance(basic, ProductSum) else ()
     single = len(structures) == 1 and isinstance(structures[0], Ranged) and not isinstance(structures[0], Cosine)
     return structures[0] if single else None
 

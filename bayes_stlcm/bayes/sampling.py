@@ -1,7 +1,7 @@
 """Sampling a posterior, and judging the result."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -98,7 +98,8 @@ def sample(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[st
         stats = {name: (("chain", "draw"), np.concatenate([run[1][name] for run in runs])) for name in runs[0][1]}
         groups["sample_stats"] = xr.Dataset(stats, {dim: groups["posterior"][dim] for dim in ("chain", "draw")})
         report["divergences"] = int(groups["sample_stats"]["diverging"].sum())
-    groups["prior"] = _prior(model, next(seeds))
+    with suppress(NotImplementedError):  # a flat prior has no draws
+        groups["prior"] = _prior(model, next(seeds))
     return groups, report | {"warnings": _warnings(report)}
 
 
@@ -114,10 +115,7 @@ def _dataset(model: pm.Model, values: dict[str, np.ndarray], chains: int) -> xr.
 
 
 def _prior(model: pm.Model, seed: int) -> xr.Dataset:
-    try:
-        draws = pm.draw(model.unobserved_RVs, PRIOR_DRAWS, random_seed=seed, mode=Compilation("py", None))
-    except NotImplementedError:  # a flat prior has no draws
-        return xr.Dataset()
+    draws = pm.draw(model.unobserved_RVs, PRIOR_DRAWS, random_seed=seed, mode=Compilation("py", None))
     return _dataset(model, {var.name: value for var, value in zip(model.unobserved_RVs, draws, strict=True)}, 1)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bayes_stlcm.bayes.mode import highest
+from bayes_stlcm.bayes.mode import highest, roughly
 from bayes_stlcm.bayes.model import Posterior, assemble
 from bayes_stlcm.bayes.parameters import normalized, with_parameters
 from bayes_stlcm.bayes.structure import Scales, default_model, with_cycles, with_separate_matrices
@@ -65,7 +65,8 @@ def _criterion(posterior: Posterior) -> float:
     """Half the BIC at the mode, with the engine as it stands."""
     search = posterior.search()
     search.mode = search.mode or highest(search.density, search.starts)
-    logp = posterior.engine.evaluate(search.density.tables(search.mode.centre), False)[0]
+    with roughly(posterior.engine):
+        logp = posterior.engine.evaluate(search.density.tables(search.mode.centre), False)[0]
     return search.mode.centre.size / 2 * np.log(len(posterior.study.data)) - logp
 
 

@@ -139,7 +139,8 @@ class Data:
         series, row = np.unique(self.variable * len(self.xy) + self.site, return_inverse=True)
         if series.size * (column.max() + 1.0) > 50 * len(self):
             return None
-        t = self.t.min() + step * np.arange(column.max() + 1)
+        t = self.t.min() + step * np.arange(column.max() + 1.0)
+        t[column] = self.t  # to the last bit, since a nugget tells nearly equal times apart
         return Lattice(series % len(self.xy), series // len(self.xy), t, row, column)
 
     @cached_property

@@ -228,7 +228,7 @@ def _from_xarray(source: xr.Dataset | xr.DataArray, notes: Notes) -> Table:
     dataset = dataset.drop_vars(apart)
     _check_rows(math.prod(dataset.sizes[dim] for dim in dims), len(dataset.variables))
     sizes = {dim: dataset.sizes[dim] for dim in dims}
-    counters = {dim: xr.Variable(dim, range(n)) for dim, n in sizes.items() if dim not in dataset.variables}
+    counters = {dim: xr.Variable((dim,), list(range(n))) for dim, n in sizes.items() if dim not in dataset.variables}
     columns: dict[str, Any] = {}
     units = {}
     for name, variable in {**counters, **dataset.variables}.items():

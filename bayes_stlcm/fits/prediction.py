@@ -24,18 +24,18 @@ def flat_targets(targets: Grid | Points, study: Study) -> tuple[Targets, np.ndar
     else:
         xy, t, design = targets.xy, targets.t, study.trend.design(targets.t, targets.covariates)
     known = np.isfinite(design).all(axis=1)
-    return Targets(_snapped(xy[known], study.data.xy), t[known], design[known]), known
+    data = study.data
+    xy = _snapped(xy[known], data.xy, 1e-7 * data.extent)
+    t = _snapped(t[known, None], np.unique(data.t)[:, None], 1e-7 * data.step)[:, 0]
+    return Targets(xy, t, design[known]), known
 
 
-def _snapped(xy: np.ndarray, stations: np.ndarray) -> np.ndarray:
-    """Places within rounding error of a station, moved onto it: a nugget tells the two apart."""
-    if not len(xy):
-        return xy
-    reach = 1e-7 * np.ptp(stations, axis=0).max()
-    distance, nearest = KDTree(stations).query(xy, distance_upper_bound=reach)
+def _snapped(wanted: np.ndarray, observed: np.ndarray, reach: float) -> np.ndarray:
+    """Places or times within rounding error of observed ones, moved onto them: a nugget tells the two apart."""
+    distance, nearest = KDTree(observed).query(wanted, distance_upper_bound=reach)
     close = np.isfinite(distance)
-    xy[close] = stations[nearest[close]]
-    return xy
+    wanted[close] = observed[nearest[close]]
+    return wanted
 
 
 def checked_thresholds(thresholds: Mapping[str, float] | None, variables: tuple[str, ...]) -> np.ndarray:

@@ -106,7 +106,7 @@ def _tuples(plain: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in plain.items()}
 
 
-def _read(tree: xr.DataTree) -> Fit:
+def _read(tree: Any) -> Fit:
     header, arrays = json.loads(tree.attrs["header"]), tree["data"]
     data = Data(
         **_tuples(header["data"]),

@@ -84,7 +84,7 @@ def predict_to_zarr(
     tasks = [(_part(grid, window), Tile(i, size, reach), options) for i, window in enumerate(windows)]
 
     scratch, missing = path.with_name(f".{secrets.token_hex(6)}.zarr"), 0
-    store = {"consolidated": False, "zarr_format": 2}
+    store: dict[str, Any] = {"consolidated": False, "zarr_format": 2}
     try:
         for i, part in enumerate(on_cluster(_predict, replace(fit, _pymc_model=None), tasks, client)):
             if i == 0:

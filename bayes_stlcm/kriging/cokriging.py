@@ -98,7 +98,8 @@ class Cokriging:
         return mean, variance
 
     def _dual(self, member: Member) -> DualSystem:
-        return DualSystem(member, self.study, self.targets, self.reach, self.tolerance, self.tile and self.tile.index)
+        tile = self.tile.index if self.tile else None
+        return DualSystem(member, self.study, self.targets, self.reach, self.tolerance, tile)
 
     def moments(self) -> Moments:
         """Arrays of shape (p, n)."""

@@ -86,7 +86,8 @@ class DualSystem:
         for time in {term.time: None for terms in self.terms.values() for term in terms}:
             smoothed[time] = np.zeros((len(self.data.xy), self.p, self.targets.times[0].size))
             smoothed[time][lattice.site, lattice.variable] = self._convolve(alpha, time)
-        return Field({s: sum(term.B @ smoothed[term.time] for term in terms) for s, terms in self.terms.items()}, trend)
+        weights = {s: np.asarray(sum(t.B @ smoothed[t.time] for t in terms)) for s, terms in self.terms.items()}
+        return Field(weights, trend)
 
     def _tiles(self) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of places, and the targets that lie at them."""

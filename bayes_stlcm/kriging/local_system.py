@@ -6,6 +6,7 @@ All is in standardized variables, so that their units do not affect the conditio
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lu_factor, lu_solve
@@ -47,7 +48,7 @@ class Equations:
     def covariance(self, dx: np.ndarray, dy: np.ndarray, u: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The covariance of the variables ``a`` and ``b`` at lags; a power structure enters as −γ."""
         pair, scales = a * self.scale.size + b, np.outer(self.scale, self.scale)
-        terms = [(-term.coregionalization, term.growth(dx, dy, u)) for term in self.power]
+        terms: list[tuple[Any, Any]] = [(-term.coregionalization, term.growth(dx, dy, u)) for term in self.power]
         if self.model is not None:
             for B, basic in zip(self.model.coregionalization, self.model.basics, strict=True):
                 values = basic.components(dx, dy, np.abs(u))
@@ -56,7 +57,8 @@ class Equations:
 
     def averaged(self, lag: Sequence[np.ndarray], a: np.ndarray, b: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """The mean covariance at ``lag`` (dx, dy, u) minus each of the ``offsets`` (d, 3)."""
-        return sum(self._over(offsets, *(lag[i] - at[i] for i in range(3)), a, b) for at in offsets) / len(offsets)
+        parts = (self._over(offsets, lag[0] - x, lag[1] - y, lag[2] - t, a, b) for x, y, t in offsets)
+        return np.asarray(sum(parts)) / len(offsets)
 
     def _over(
         self, offsets: np.ndarray, dx: np.ndarray, dy: np.ndarray, u: np.ndarray, a: np.ndarray, b: np.ndarray

@@ -119,7 +119,8 @@ class PatchSystem:
     def _loadings(self, targets: Sites) -> dict[Marginal, np.ndarray]:
         """For each temporal correlation, the targets' covariance with the series, shape (n, m)."""
         assert self.window is not None
-        lattice, loadings, spatial = self.window.lattice, {}, {}
+        lattice, spatial = self.window.lattice, {}
+        loadings: dict[Marginal, np.ndarray] = {}
         for B, space, time in self.inputs.terms:
             if space not in spatial:
                 spatial[space] = correlation_matrix(space, targets.xy, self.inputs.data.xy)[:, lattice.site]

@@ -90,8 +90,8 @@ class Window:
                 span = np.flatnonzero(shape)
                 between = (smoothed[: j + 1, :, span] @ weights[j][:, span].T).transpose(2, 0, 1)
                 full[w + j, :, w : w + j + 1] += between[self.pattern][..., self.pattern] * A[:, None, :]
-        full = full.reshape((w + sums) * m, -1)
-        K = full if self.keep.size == len(full) else full.take(self.keep, 0).take(self.keep, 1)
+        K = full.reshape((w + sums) * m, -1)
+        K = K if self.keep.size == len(K) else K.take(self.keep, 0).take(self.keep, 1)
         # Sums over few values can repeat each other.
         K.flat[self.index.size * (len(K) + 1) :: len(K) + 1] *= 1 + 1e-9
         return K

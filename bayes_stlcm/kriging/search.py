@@ -166,7 +166,8 @@ def _moving(data: Data, targets: Sites, search: Search, usable: np.ndarray, excl
     primary = search.radius, search.time_radius, search.ratio
     given = search.secondary_radius, search.secondary_time_radius, search.secondary_ratio
     secondary = tuple(own or default for own, default in zip(given, primary, strict=True))
-    group, sets = np.full(targets.t.size, -1), []
+    group = np.full(targets.t.size, -1)
+    sets: list[np.ndarray] = []
     for a in np.unique(targets.variable):
         rows, own = np.flatnonzero(targets.variable == a), data.variable == a
         first, second = (
@@ -195,7 +196,8 @@ def _nearest(
     unit = np.array([radius, radius, time_radius] if ellipsoid else [data.spacing, data.spacing, data.step])
     bound = unit / [radius or np.inf, radius or np.inf, time_radius or np.inf]
     points, queries = (
-        np.column_stack([*along_axes(*(xy - data.xy[0]).T, angle, ratio), t - data.t[0]]) / unit
+        np.column_stack([*along_axes(xy[:, 0] - data.xy[0, 0], xy[:, 1] - data.xy[0, 1], angle, ratio), t - data.t[0]])
+        / unit
         for xy, t in ((data.xy[data.site[pool]], data.t[pool]), (targets.xy, targets.t))
     )
     # Under a single radius the nearest data may lie outside, so the search goes on until it has these.

@@ -21,7 +21,12 @@ def sites_of(data: Data) -> Sites:
 def model_for(model: LCM, data: Data) -> LCM:
     """``model`` with the variables and units of ``data``; refused if invalid in their dimension."""
     model.require_dimension(data.dimension)
-    return model.select(data.variables).in_units(data.frame.space_unit, data.frame.clock.unit)
+    units = (model.space_unit, data.frame.space_unit, "x and y"), (model.time_unit, data.frame.clock.unit, "times")
+    assumed = tuple(
+        f"the data's {what} are taken to be in {ours}" for ours, theirs, what in units if ours and not theirs
+    )
+    model = model.select(data.variables).in_units(data.frame.space_unit, data.frame.clock.unit)
+    return replace(model, notes=model.notes + assumed)
 
 
 def simulate(model: LCM, stations: Any, times: Any = None, *, mean: Any = 0.0, seed: int = 0) -> Data:

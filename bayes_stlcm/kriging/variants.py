@@ -96,7 +96,7 @@ class Power:
             raise InputError(f'The axis of a power structure is {self.axis!r}. Give "space" or "time".')
         require_positive("The anisotropy ratio", self.ratio)
         require_within("The anisotropy angle", self.angle, -360, 360)
-        p = len(self.coregionalization) if np.iterable(self.coregionalization) else 1
+        p = len(self.coregionalization) if hasattr(self.coregionalization, "__len__") else 1
         object.__setattr__(self, "coregionalization", checked_matrix(self.coregionalization, p, "a power structure"))
 
     def growth(self, dx: Any, dy: Any, u: Any) -> np.ndarray:

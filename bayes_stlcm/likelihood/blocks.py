@@ -1,5 +1,6 @@
 """A product of Gaussian conditionals of blocks of values: the core of the dense and Vecchia engines."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,8 @@ from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.likelihood.engine import Tables
 from bayes_stlcm.likelihood.lapack import cholesky, invert_factor, kernel, times_inverse
 from bayes_stlcm.parallel import in_threads
+
+ROUGH_CHUNKS = 2
 
 
 class Blocks(NamedTuple):
@@ -130,9 +133,13 @@ def _blocks_logp(
 
 
 class BlockEngine:
-    """Evaluates ``chunks`` of blocks, in threads if there are several, and sums them in order."""
+    """Evaluates ``chunks`` of blocks, in threads if there are several, and sums them in order.
+
+    While ``rough`` is set, only the first chunks count: the likelihood of a random part of the data.
+    """
 
     chunks: list[Blocks]
+    rough = False
 
     def __init__(self, data: Data, trend: Trend) -> None:
         self.data = data
@@ -149,6 +156,7 @@ class BlockEngine:
         def part(blocks: Blocks) -> tuple:
             return _blocks_logp(space, time, B, residuals, variable, blocks, gradient)
 
-        logp, d_space, d_time, d_B, d_residuals = map(sum, zip(*in_threads(part, self.chunks), strict=True))
+        parts = in_threads(part, self.chunks[:ROUGH_CHUNKS] if self.rough else self.chunks)
+        logp, d_space, d_time, d_B, d_residuals = reduce(lambda a, b: tuple(map(np.add, a, b)), parts)
         d_coefficients = -(self.design.T * d_residuals) @ np.eye(len(self.data.variables))[variable]
         return logp, Tables(d_space[:-1].T, d_time[:-1].T, d_B.transpose(2, 0, 1), d_coefficients)

@@ -71,6 +71,12 @@ def test_an_observation_is_reproduced():
     np.testing.assert_allclose(found["mean"].values[DATA.variable[:5], np.arange(5)], DATA.values[:5], rtol=1e-8)
 
 
+def test_times_in_tenths_meet_the_nugget():
+    data = st.simulate(plain.MODEL, DATA.xy, np.arange(12) * 0.1)
+    found = st.krige(data, plain.MODEL).predict(Points(data.xy[:1], np.array([0.3])))  # not 3 * 0.1
+    assert found["mean"].values[0, 0] == pytest.approx(data.values[3])
+
+
 @pytest.mark.parametrize(("layout", "mean"), [("lattice", None), ("waves", [5, -20]), ("scattered", None)])
 def test_conditional_draws_have_the_exact_mean_and_covariance(layout, mean, monkeypatch):
     if layout == "waves":
