@@ -11,6 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
@@ -52,7 +53,7 @@ def _take_a_core():
 def repeat(function, items):
     """``map`` in one process per core."""
     with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn"), initializer=_take_a_core) as pool:
-        return list(pool.map(function, items))
+        return list(tqdm(pool.map(function, items), total=len(items), mininterval=30))
 
 
 def apart(function, *arguments):

@@ -64,6 +64,11 @@ class Posterior:
             search.settled = True
         return search.density, mode
 
+    def restart(self, x: np.ndarray) -> None:
+        """Forget the mode, and look for it again from ``x``."""
+        search = self.search()
+        self._search = Search(search.names, search.density, [x])
+
     def __getstate__(self) -> dict[str, Any]:
         # pymc.sample sends the model to other processes, which have no use for the search.
         return {**self.__dict__, "_search": None}

@@ -18,6 +18,7 @@ from bayes_stlcm.bayes.nuts import run_nuts
 from bayes_stlcm.errors import InputError
 
 NUTS_WORK = 1e9  # of one gradient: beyond it, NUTS would take much more than five minutes
+HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
 R_HAT, ESS, K_HAT, PRIOR_DRAWS = 1.01, 400, 0.7, 200
 
 
@@ -54,53 +55,59 @@ def progress_bar(settings: Settings, words: str, total: int | None) -> Iterator[
 def sample(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
     """ArviZ's groups, and a report: the sampler, the engine, the diagnostics and any warnings."""
     with progress_bar(settings, "Finding the mode", None) as advance:
-        density, mode = posterior.locate(advance)
+        posterior.locate(advance)
     seeds = iter(np.random.SeedSequence(seed).generate_state(8).tolist())
-    work, model = density.engine.work, posterior.pymc_model
-    sampler = settings.sampler if settings.sampler != "auto" else "nuts" if work <= NUTS_WORK else "laplace"
-    report: dict[str, Any] = {"engine": density.engine.description}
-
-    def named(x: np.ndarray) -> xr.Dataset:
-        rows = [density.values(point) for point in x.reshape(-1, x.shape[-1])]
-        return _dataset(model, {name: np.stack([row[name] for row in rows]) for name in rows[0]}, len(x))
-
-    if sampler == "laplace":
-        proposals, rounds = int(np.clip(1e13 / work, 600, 4000)), int(np.clip(1e11 / work, 2, 6))
-        with progress_bar(
-            settings, "Importance sampling", proposals + rounds * 2 * adaptation_pairs(mode.centre.size)
-        ) as advance:
-            x, k, ess = run_laplace(
-                density,
-                mode,
-                draws=settings.draws or 1000,
-                proposals=proposals,
-                rounds=rounds,
-                seed=next(seeds),
-                advance=advance,
-            )
-        report |= {
-            "sampler": "Laplace approximation with Pareto-smoothed importance resampling",
-            "k_hat": k,
-            "ess": ess,
-        }
-        groups = {"posterior": named(x)}
-    else:
-        runs, draws = [], settings.draws or (1000 if work < NUTS_WORK / 4 else 500)
-        # Unless the user set the length, a run that falls short is followed by more chains.
-        for _ in range(3 if settings.draws is None and work < NUTS_WORK / 4 else 1):
-            with progress_bar(settings, "Sampling", settings.chains * (draws + settings.tune)) as advance:
-                options = {name: getattr(settings, name) for name in ("chains", "tune", "target_accept")}
-                runs.append(run_nuts(density, mode, draws=draws, seed=next(seeds), advance=advance, **options))
-            groups = {"posterior": named(np.concatenate([x for x, _ in runs]))}
-            report |= {"sampler": "NUTS", **_convergence(groups["posterior"])}
-            if report["r_hat"] <= R_HAT and report["ess"] >= ESS:
-                break
-        stats = {name: (("chain", "draw"), np.concatenate([run[1][name] for run in runs])) for name in runs[0][1]}
-        groups["sample_stats"] = xr.Dataset(stats, {dim: groups["posterior"][dim] for dim in ("chain", "draw")})
-        report["divergences"] = int(groups["sample_stats"]["diverging"].sum())
+    nuts = settings.sampler == "nuts" or (settings.sampler == "auto" and posterior.engine.work <= NUTS_WORK)
+    groups, report = (_by_nuts if nuts else _by_laplace)(posterior, settings, seeds)
     with suppress(NotImplementedError):  # a flat prior has no draws
-        groups["prior"] = _prior(model, next(seeds))
-    return groups, report | {"warnings": _warnings(report)}
+        groups["prior"] = _prior(posterior.pymc_model, next(seeds))
+    return groups, {"engine": posterior.engine.description, **report, "warnings": _warnings(report)}
+
+
+def _by_laplace(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> tuple[dict, dict]:
+    (density, mode), work = posterior.locate(), posterior.engine.work
+    sizes = {"proposals": int(np.clip(1e13 / work, 600, 4000)), "rounds": int(np.clip(1e11 / work, 2, 6))}
+    total = sizes["proposals"] + sizes["rounds"] * 2 * adaptation_pairs(mode.centre.size)
+    with progress_bar(settings, "Importance sampling", total) as advance:
+        x, k, ess = run_laplace(density, mode, draws=settings.draws or 1000, seed=next(seeds), advance=advance, **sizes)
+    name = "Laplace approximation with Pareto-smoothed importance resampling"
+    return {"posterior": _named(posterior, x)}, {"sampler": name, "k_hat": k, "ess": ess}
+
+
+def _by_nuts(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> tuple[dict, dict]:
+    cheap = posterior.engine.work < NUTS_WORK / 4
+    options = {name: getattr(settings, name) for name in ("chains", "tune", "target_accept")}
+    options["draws"] = settings.draws or (1000 if cheap else 500)
+
+    def run() -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        with progress_bar(settings, "Sampling", settings.chains * (options["draws"] + settings.tune)) as advance:
+            return run_nuts(*posterior.locate(), seed=next(seeds), advance=advance, **options)
+
+    runs = [run()]
+    (density, mode), (x, stats) = posterior.locate(), runs[0]
+    best = np.unravel_index(np.argmax(stats["lp"]), stats["lp"].shape)
+    if stats["lp"][best] > density(mode.centre, False)[0] + HIGHER_MODE:
+        posterior.restart(x[best])
+        runs = [run()]
+    while True:
+        draws = _named(posterior, np.concatenate([x for x, _ in runs]))
+        report: dict[str, Any] = {"sampler": "NUTS", **_convergence(draws)}
+        # Unless the user set the length, a run that falls short is followed by more chains.
+        if (report["r_hat"] <= R_HAT and report["ess"] >= ESS) or settings.draws or not cheap or len(runs) == 3:
+            break
+        runs.append(run())
+    joined = {name: (("chain", "draw"), np.concatenate([own[name] for _, own in runs])) for name in stats}
+    statistics = xr.Dataset(joined, {dim: draws[dim] for dim in ("chain", "draw")})
+    return {"posterior": draws, "sample_stats": statistics}, report | {
+        "divergences": int(statistics["diverging"].sum())
+    }
+
+
+def _named(posterior: Posterior, x: np.ndarray) -> xr.Dataset:
+    """The model's variables at the draws ``x`` (chains, draws, d)."""
+    density = posterior.search().density
+    rows = [density.values(point) for point in x.reshape(-1, x.shape[-1])]
+    return _dataset(posterior.pymc_model, {name: np.stack([row[name] for row in rows]) for name in rows[0]}, len(x))
 
 
 def _dataset(model: pm.Model, values: dict[str, np.ndarray], chains: int) -> xr.Dataset:

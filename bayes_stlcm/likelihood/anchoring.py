@@ -15,9 +15,8 @@ from bayes_stlcm.covariance.lattice import LatticeCovariance, by_time, padded_ff
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.likelihood.engine import Tables
 from bayes_stlcm.likelihood.spectral import SpectralEngine
-from bayes_stlcm.likelihood.spectral_kernel import Summary
+from bayes_stlcm.likelihood.spectral_kernel import MOST_LOST, Summary
 
-MOST_LOST = 0.9  # no direction may lose more of its information, so that the posterior stays proper
 BATCH_VALUES = 500_000
 
 
@@ -74,7 +73,9 @@ class Anchor:
         directions, mixing = self._directions(tangents)
         if self.engine.has_gaps:
             summary = self._with_gaps(summary, directions)
-        return self._matched(summary, directions, tangents, mixing)
+        summary = self._matched(summary, directions, tangents, mixing)
+        traces = sum(np.sum(white @ W * white) for white, W in zip(self.whiteners, summary.scatter, strict=True))
+        return summary._replace(level=-0.5 * float(self.engine.basis.counts @ summary.anchor_logdet + traces))
 
     def _term_slopes(self, tangent: Tables) -> np.ndarray:
         pack, tables = self.engine.packed_terms, self.tables
@@ -145,8 +146,7 @@ class Anchor:
             anchor=self.packed,
             anchor_logdet=2 * np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1),
             projection=projection.reshape(d, self.packed.size),
-            measured=np.clip(ratios, 0, MOST_LOST / lost.max()),
-            expected=np.ones(d),
+            ratios=np.clip(ratios, 0, MOST_LOST / lost.max()),
         )
 
     def _simulate(self) -> np.ndarray:

@@ -68,11 +68,11 @@ class SpectralEngine:
 
     def summarize(self, z: np.ndarray, coefficients: np.ndarray) -> Summary:
         """The summary of complete residuals with the cosine coefficients ``z`` (T, m)."""
-        bands, none = len(self.basis.slices), np.zeros(0)
+        bands = len(self.basis.slices)
         scatter = np.stack([z[band].T @ z[band] for band in self.basis.slices])
         residuals, anchor = z[: len(self.regressors)].copy(), np.zeros((bands, self._lag.size))
         zeros = np.zeros(bands)
-        return Summary(scatter, residuals, coefficients, zeros, anchor, zeros, np.zeros((0, 0)), none, none)
+        return Summary(scatter, residuals, coefficients, zeros, anchor, zeros, np.zeros((0, 0)), np.zeros(0), 0.0)
 
     def packed_terms(self, tables: Tables) -> np.ndarray:
         """The lower triangles of the A_i, shape (I, m (m + 1) / 2)."""

@@ -114,6 +114,15 @@ def test_the_anchored_score_and_curvature_are_close_to_the_exact_ones():
         assert 0.8 < np.sqrt(curvature / exact_curvature) < 1.25
 
 
+def test_the_correction_for_gaps_cannot_grow_without_bound():
+    engine = anchored(plain.network(missing=0.3))
+    # The worst case: data that vary less than the anchor says, and the largest correction.
+    summary = engine.summary._replace(scatter=engine.summary.scatter / 10, ratios=engine.summary.ratios * 0 + 2)
+    engine.summary, tables = summary, tables_of(engine)
+    logp = [engine.evaluate(tables._replace(B=tables.B * size), False)[0] for size in (1, 1e-3, 1e-6)]
+    assert logp[0] > logp[1] > logp[2]
+
+
 def test_a_singular_covariance_has_no_density():
     engine = DenseEngine(plain.network(), Trend())
     assert engine.evaluate(tables_of(engine)._replace(B=np.zeros((9, 2, 2))))[0] == -np.inf
