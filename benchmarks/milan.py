@@ -1,5 +1,9 @@
-"""The default fit of a Milan-size network, the same at ten times the length, and 200 posterior maps."""
+"""The default fit of a Milan-size network, the same at ten times the length, and 200 posterior maps.
 
+Usage: python benchmarks/milan.py [fit], where "fit" stops after the first.
+"""
+
+import sys
 import tempfile
 from pathlib import Path
 
@@ -30,5 +34,7 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "fit.nc"
         short = apart(fit_record, 672, path)
+        if "fit" in sys.argv:
+            sys.exit()
         apart(draw_maps, path)
         print(f"ten times the record takes {apart(fit_record, 6720, None) / short:.2f} × the time")

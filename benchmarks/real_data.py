@@ -1,10 +1,11 @@
 """Leaving out one station at a time on the real data: the table of docs/benchmarks.md.
 
-Usage: python benchmarks/real_data.py [germany] [noaa_july] [veneto] [noaa_year]
+Usage: python benchmarks/real_data.py [germany] [noaa_july] [veneto] [noaa_year] [--rows=REGEX]
 
 Each row runs in a process of its own. Parameters are not refitted.
 """
 
+import re
 import sys
 
 import pandas as pd
@@ -60,8 +61,15 @@ def baselines(name):
 
 if __name__ == "__main__":
     print("| Data | Method | RMSE | CRPS | 90 % coverage | Cost |\n| --- | --- | --- | --- | --- | --- |", flush=True)
-    for name in sys.argv[1:] or ["germany", "noaa_july", "veneto", "noaa_year"]:
+    wanted = re.compile(next((word[7:] for word in sys.argv if word.startswith("--rows=")), ""))
+    for name in [word for word in sys.argv[1:] if not word.startswith("--")] or [
+        "germany",
+        "noaa_july",
+        "veneto",
+        "noaa_year",
+    ]:
         for label, options in ((ROWS if name != "noaa_year" else {}) | EXTRA.get(name, {})).items():
-            apart(row, name, label, options)
-        if name != "noaa_year":
+            if wanted.search(label):
+                apart(row, name, label, options)
+        if name != "noaa_year" and wanted.search("baselines"):
             baselines(name)

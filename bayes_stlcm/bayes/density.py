@@ -13,6 +13,7 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 
 from bayes_stlcm.bayes.op import GaussianLogp
+from bayes_stlcm.bayes.shear import Shear
 from bayes_stlcm.bayes.tape import Cells, Tape
 from bayes_stlcm.bayes.tape_kernel import forward, reverse
 from bayes_stlcm.errors import InputError
@@ -86,9 +87,10 @@ class Density:
             raise InputError("Sampling needs free parameters, all continuous. Use st.krige for a model that is fixed.")
         self.engine, self._model = engine, model
         point = self._unconstrained(start)
-        self.start = np.concatenate(point, axis=None)
         ends = np.cumsum([np.size(value) for value in point])
         pieces = [np.arange(end - np.size(v), end).reshape(np.shape(v)) for end, v in zip(ends, point, strict=True)]
+        self._shear = Shear({var.name: piece for var, piece in zip(model.value_vars, pieces, strict=True)}, ends[-1])
+        self.start = self._shear.from_model(np.concatenate(point, axis=None))
         logp = model.logp()
         node = next(v.owner for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, GaussianLogp))
         rest = graph_replace(
@@ -110,22 +112,22 @@ class Density:
 
     def position(self, values: Mapping[str, Any]) -> np.ndarray:
         """The vector x of the free variables' ``values``; those not named start at their priors' centres."""
-        return np.concatenate(self._unconstrained(values), axis=None)
+        return self._shear.from_model(np.concatenate(self._unconstrained(values), axis=None))
 
     def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
         """Every free and deterministic variable at ``x``."""
-        return dict(zip(self._names, self._named.run(x)[0], strict=True))
+        return dict(zip(self._names, self._named.run(self._shear.to_model(x))[0], strict=True))
 
     def tables(self, x: np.ndarray) -> Tables:
         """What the engine sees at ``x``."""
-        return Tables(*map(np.ascontiguousarray, self._graph.run(x)[0][1:]))
+        return Tables(*map(np.ascontiguousarray, self._graph.run(self._shear.to_model(x))[0][1:]))
 
     def __call__(self, x: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
         """The log density, -inf where the model is invalid, and its gradient if asked."""
-        (prior, *tables), state = self._graph.run(x)
+        (prior, *tables), state = self._graph.run(self._shear.to_model(x))
         if np.isfinite(prior):
             logp, slopes = self.engine.evaluate(Tables(*map(np.ascontiguousarray, tables)), gradient)
-            slope = self._graph.pull(state, [1.0, *slopes]) if gradient else x
+            slope = self._shear.pull(x, self._graph.pull(state, [1.0, *slopes])) if gradient else x
             if np.isfinite(logp + slope.sum()):
                 return float(logp + prior), slope
         return -np.inf, np.zeros_like(x)

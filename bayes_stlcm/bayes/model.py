@@ -117,7 +117,7 @@ def assemble(study: Study, template: LCM, scales: Scales, priors: Mapping[str, A
 
 def _inside(name: str, value: np.ndarray) -> np.ndarray:
     """A starting value moved off the edge of its prior's support."""
-    if name.startswith(("k_", "phi_", "space_shares", "time_shares")):
+    if name.startswith(("phi_", "space_shares", "time_shares")):
         return (value + 0.003) / (value + 0.003).sum()
     if name.startswith(("ratio", "interaction", "K_fraction", "balance")):
         return np.clip(value, 0.02, 0.98)

@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
+from scipy.linalg import helmert
 
 from bayes_stlcm.bayes.structure import Scales
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
@@ -17,6 +18,8 @@ from bayes_stlcm.covariance.mixing import GridMixing
 from bayes_stlcm.errors import InputError
 
 LKJ_ETA = 1.5
+# The published models have terms 200 times the size of others, which a Dirichlet prior all but rules out.
+TERM_SIGMA, CONTRASTS = 2.0, helmert(3)
 PAIR = ("variable", "variable_2")
 
 
@@ -37,6 +40,7 @@ class Priors:
         self.start: dict[str, np.ndarray] = {}
         self.values: dict[str, Value] = {}
         self.offered: list[str] = []
+        self._typical: dict[int, tuple[float, Value]] = {}  # the geometric mean of k: at the start, and symbolic
         self._shorter = _ordering(model, self.given)
 
     def __call__(self, role: str, name: str, value: Value) -> Value:
@@ -106,7 +110,10 @@ class Priors:
         # A product stays one; with a matrix per term the weights would only repeat the matrices' scales.
         if not value[1:].any() or self.model.coregionalization[j - 1].ndim == 3:
             return value
-        return pm.Dirichlet(name, np.ones(3), dims="term")
+        self.start[f"k_contrasts_{j}"] = CONTRASTS @ np.log(value + 0.003)
+        weights = pt.exp((pm.Normal(f"k_contrasts_{j}", 0, TERM_SIGMA, shape=2)[:, None] * CONTRASTS).sum(axis=0))
+        self._typical[j] = np.prod(value + 0.003) ** (1 / 3), 1 / weights.sum()
+        return weights / weights.sum()
 
     def _shares(self, name: str, value: np.ndarray) -> Value:
         return pm.Dirichlet(name, np.ones(value.size))
@@ -114,10 +121,11 @@ class Priors:
     _phi = _shares
 
     def _B(self, name: str, value: np.ndarray) -> Value:
-        # The prior's scale is on k1 · B, which the data determine best: on B itself it would bend the posterior.
-        j, k1 = self._j, self._basic.k[0]
+        # The prior's scale is on a typical term k · B, as the data see them. On B itself it would bend the posterior.
+        j = self._j
         if value.ndim == 2:
-            return self._matrix(f"{j}", k1 * value) / self.values[f"k_{j}"][0]
+            start, typical = self._typical.get(j) or (self._basic.k[0], self.values[f"k_{j}"][0])
+            return self._matrix(f"{j}", start * value) / typical
         matrices = [
             self._matrix(f"{j}_k{i + 1}", k * B) / k for i, (k, B) in enumerate(zip(self._basic.k, value, strict=True))
         ]
@@ -128,7 +136,7 @@ class Priors:
         typical = self.scales.sd / 4
         own = np.sqrt(np.maximum(np.diag(start), 1e-4 * typical**2))
         sd = self.choose(
-            f"sd_{label}", own, lambda: pm.LogNormal(f"sd_{label}", np.log(typical), 1.5, dims="variable"), "variable"
+            f"sd_{label}", own, lambda: pm.LogNormal(f"sd_{label}", np.log(typical), 1.25, dims="variable"), "variable"
         )
         if own.size == 1:
             return sd[:, None] ** 2

@@ -30,7 +30,7 @@ class Settings:
     draws: int | None = None
     tune: int = 250
     chains: int = 2
-    target_accept: float = 0.8
+    target_accept: float = 0.85
     progress: bool = True
 
     def __post_init__(self) -> None:

@@ -69,7 +69,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
     add("--sampler", choices=["auto", "nuts", "laplace"])
     for name, text in (("draws", "per chain"), ("tune", "per chain"), ("chains", "default 2")):
         add(f"--{name}", type=int, metavar="N", help=text)
-    add("--target-accept", type=float, metavar="P", help="default 0.8")
+    add("--target-accept", type=float, metavar="P", help="default 0.85")
     add = command.add_argument_group("classical fit").add_argument
     add("--procedure", choices=["auto", "marginal", "diagonalization"])
     add("--refine", action=argparse.BooleanOptionalAction, help="weighted least squares; by default unless --model")

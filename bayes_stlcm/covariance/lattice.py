@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 from scipy.linalg import lapack
+from scipy.sparse import csr_array
 
 from bayes_stlcm.covariance.cosine_basis import cosine_basis
 from bayes_stlcm.covariance.fields import correlation_matrix
@@ -12,7 +13,7 @@ from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import Cosine, Marginal
 from bayes_stlcm.errors import InputError
 
-MAX_ITERATIONS = 2000
+MAX_ITERATIONS, LONGEST_RUN = 500, 64
 
 
 def singular() -> InputError:
@@ -63,6 +64,22 @@ def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
 
 
+def _run_inverses(times: np.ndarray, series: np.ndarray, by_lag: np.ndarray) -> csr_array:
+    """A block-diagonal preconditioner: for each run of gaps in a series, the inverse of its own precision."""
+    new = (np.diff(times, prepend=-2) != 1) | (np.diff(series, prepend=-1) != 0)
+    within = np.arange(times.size) - np.maximum.accumulate(np.arange(times.size) * new)
+    starts = np.flatnonzero(within % LONGEST_RUN == 0)
+    lengths = np.diff(starts, append=times.size)
+    rows, columns, values = ([np.zeros(0, dtype=int)] for _ in range(3))
+    for length in np.unique(lengths):
+        first, steps = starts[lengths == length], np.arange(length)
+        own, index = np.unique(series[first], return_inverse=True)
+        values.append(np.linalg.inv(by_lag[own][:, np.abs(steps[:, None] - steps)])[index].ravel())
+        rows.append((first[:, None] + np.repeat(steps, length)).ravel())
+        columns.append((first[:, None] + np.tile(steps, length)).ravel())
+    return csr_array((np.concatenate(values), (np.concatenate(rows), np.concatenate(columns))), (times.size,) * 2)
+
+
 class LatticeCovariance:
     """The covariance K of m series at T regular times, of which the ``observed`` (T, m) are known.
 
@@ -81,9 +98,11 @@ class LatticeCovariance:
         variances = self.basis.lag_weights @ rho.T
         self.precisions = [inverse(np.tensordot(row, self._matrices, 1)) for row in variances]
         self._mask = observed[:, None, :]
-        self._gaps = np.nonzero(~observed)
-        diagonal = self.basis.counts @ np.array([np.diag(P) for P in self.precisions]) / size
-        self._jacobi = 1 / diagonal[self._gaps[1], None]
+        self._gaps = np.nonzero(~observed.T)[::-1]
+        # Each series' own precision, as a function of the time lag.
+        weights = self.basis.lag_weights[:, :LONGEST_RUN] * self.basis.counts[:, None] / size
+        weights[:, 1:] /= 2
+        self._by_run = _run_inverses(*self._gaps, np.array([np.diag(P) for P in self.precisions]).T @ weights)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """K x, exactly, at all times."""
@@ -115,7 +134,7 @@ class LatticeCovariance:
         """Change ``x`` in the gaps, by conjugate gradients, until ``image`` (which moves by P) vanishes there."""
         times, series = self._gaps
         residual = -image[times, :, series]
-        direction = self._jacobi * residual
+        direction = self._by_run @ residual
         size = (residual * direction).sum(axis=0)
         energy = np.abs(_dot(x, image)) if x.any() else size.copy()
         floor, spread = 1e-9 * energy, np.zeros_like(x)
@@ -130,8 +149,9 @@ class LatticeCovariance:
             image += change
             energy = np.abs(energy - step * size)
             residual = -image[times, :, series]
-            size, previous = (residual**2 * self._jacobi).sum(axis=0), size
-            direction = self._jacobi * residual + _ratio(size, previous) * direction
+            scaled = self._by_run @ residual
+            size, previous = (residual * scaled).sum(axis=0), size
+            direction = scaled + _ratio(size, previous) * direction
         return x, image
 
     def fill(self, x: np.ndarray) -> np.ndarray:

@@ -65,7 +65,8 @@ class Cokriging:
             return whole(data, self.lattice, targets.t.size)
         if self.lattice is None:
             return neighbourhoods(data, targets.xy, targets.t)
-        budget = BUDGET / (100 if posterior else 4)
+        # Wide windows matter more than many draws, but a single window need not take the whole budget.
+        budget = BUDGET / (30 if posterior and np.ptp(targets.t) < 48 * data.step else 1)
         return windows(self.lattice, data.step, targets.t, self.ensemble.centre.periods, budget)
 
     def _work(self) -> float:
@@ -165,7 +166,8 @@ def leave_out(ensemble: Ensemble, study: Study, unit: str) -> Moments:
         plan = whole(data, lattice, len(data))
     elif lattice is not None:
         # Without a station's own record, other times add little; without one value, they are the best data.
-        plan = windows(lattice, data.step, data.t, ensemble.centre.periods, BUDGET / (2 if unit == "value" else 20))
+        budget = BUDGET / (2 if unit == "value" else 20)
+        plan = windows(lattice, data.step, data.t, ensemble.centre.periods, budget)
     else:
         plan = neighbourhoods(data, data.xy[data.site], data.t)
         plan = plan._replace(jobs=[(own, np.union1d(own, patch)) for own, patch in plan.jobs])

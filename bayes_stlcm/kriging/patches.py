@@ -22,7 +22,7 @@ class Window:
 
     The sums keep what never decays: the lasting pattern in space and, through projections on them, the
     ``periods`` (in steps). Cokriging from a window is exact cokriging from less data, so its variance
-    is a little too high and never too low.
+    is never too low.
 
     Attributes
     ----------
@@ -38,70 +38,65 @@ class Window:
         m, size = lattice.shape
         self.lattice, self.times = lattice, np.arange(max(start, 0), min(stop, size))
         steps = np.arange(size)
-        outside = np.maximum(start - steps, steps - stop + 1)
-        ring = np.searchsorted(np.cumsum([0, *blocks]), outside)
+        ring = np.searchsorted(np.cumsum([0, *blocks]), np.maximum(start - steps, steps - stop + 1))
         shapes = [(ring == i + 1) & side for i in range(len(blocks)) for side in (steps < start, steps >= stop)]
         far = ring > len(blocks)
         shapes += [far, *(far * wave(2 * np.pi * steps / period) for period in periods for wave in (np.cos, np.sin))]
-        self.shapes = np.array([shape for shape in shapes if shape.any()], dtype=float).reshape(-1, size)
-        self.patterns, self.pattern = _gap_patterns(lattice)
+        # The distinct weights (·, T) of the sums, and for each span and series which of them it has.
+        weights, which = [np.zeros(size)], []
+        for shape in (shape for shape in shapes if shape.any()):
+            span = np.flatnonzero(shape)
+            masks = lattice.observed[:, span]
+            seen: dict[bytes, int] = {}
+            for mask in masks:
+                if seen.setdefault(mask.tobytes(), len(weights)) == len(weights):
+                    weights.append(np.zeros(size))
+                    weights[-1][span] = shape[span] * mask
+            which.append([seen[mask.tobytes()] for mask in masks])
+        self.weights, self.which = np.array(weights), np.array(which, dtype=int).reshape(-1, m)
         single = lattice.observed[:, self.times].T.ravel()
-        summed = (np.abs(self.shapes) @ lattice.observed.T > 1e-6).ravel()
-        self.keep = np.flatnonzero(np.concatenate([single, summed]))
+        self.keep = np.flatnonzero(np.append(single, (np.abs(self.weights).max(axis=1) > 1e-6)[self.which]))
         self.row = self.keep % m
-        self.column = self.times[self.keep[: single.sum()] // m]
-        self.index = lattice.position[self.row[: single.sum()], self.column]
+        self.index = lattice.position[self.row[: single.sum()], self.times[self.keep[: single.sum()] // m]]
 
     def _collect(self, single: np.ndarray, summed: np.ndarray) -> np.ndarray:
-        """Entries (..., k) from arrays (..., times, m) and (..., sums, m)."""
-        both = np.concatenate([single, summed], axis=-2)
-        return both.reshape(both.shape[:-2] + (-1,))[..., self.keep]
+        """Entries (r, k) from arrays (r, times, m) and (r, sums, m)."""
+        return np.concatenate([single, summed], axis=1).reshape(len(single), -1)[:, self.keep]
 
     def compress(self, spread: np.ndarray) -> np.ndarray:
         """The entries (r, k) of values (r, m, T) that are zero in the gaps."""
-        return self._collect(spread[..., self.times].swapaxes(-1, -2), (spread @ self.shapes.T).swapaxes(-1, -2))
+        summed = spread.transpose(1, 0, 2) @ self.weights[self.which].transpose(1, 2, 0)
+        return self._collect(spread[..., self.times].transpose(0, 2, 1), summed.transpose(1, 2, 0))
 
     def profile(self, time: Marginal, t: np.ndarray) -> np.ndarray:
         """The temporal correlation of each entry with the times ``t``, shape (len(t), k)."""
         rho = time.correlation(t[:, None] - self.lattice.t)
-        single = np.broadcast_to(rho[:, self.times, None], (t.size, self.times.size, self.pattern.size))
-        return self._collect(single, ((rho[:, None, :] * self.shapes) @ self.patterns.T)[..., self.pattern])
+        single = np.broadcast_to(rho[:, self.times, None], (t.size, self.times.size, self.lattice.shape[0]))
+        return self._collect(single, (rho @ self.weights.T)[:, self.which])
 
     def covariance(self, groups: dict[Marginal, np.ndarray]) -> np.ndarray:
         """The entries' covariance (k, k), filled at least in its lower triangle, from ``by_time``'s groups."""
-        (m, size), w, sums = self.lattice.shape, self.times.size, len(self.shapes)
+        (m, size), w = self.lattice.shape, self.times.size
         matrices = np.stack(list(groups.values()))
         rho = np.stack([time.correlation(self.lattice.t - self.lattice.t[0]) for time in groups])
-        full = np.zeros((w + sums, m, w + sums, m))
         by_lag = np.tensordot(rho[:, :w].T, matrices, 1).transpose(1, 0, 2)
-        for i in range(w):
-            full[i, :, : i + 1] = by_lag[:, i::-1]
-        weights = self.shapes[:, None, :] * self.patterns
-        fourier = padded_fft(weights.T).T if sums else None
-        for A, correlation in zip(matrices, rho, strict=True) if sums else ():
-            if (correlation == 1).all():
-                smoothed = np.broadcast_to(weights.sum(axis=-1, keepdims=True), weights.shape)
-            elif not correlation[1:].any():
-                smoothed = weights
+        smoothed = np.fft.irfft(padded_fft(self.weights.T).T * toeplitz_spectrum(rho)[:, None])[..., :size]
+        near, between = smoothed[..., self.times], smoothed @ self.weights.T
+        K = np.zeros((self.keep.size,) * 2)
+        edges = np.searchsorted(self.keep, m * np.arange(w + len(self.which) + 1))
+        for slot, (a, b) in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+            rows = self.row[a:b]
+            if slot < w:
+                strip = by_lag[rows, slot::-1]
             else:
-                smoothed = np.fft.irfft(fourier * toeplitz_spectrum(correlation))[..., :size]
-            for j, shape in enumerate(self.shapes):
-                full[w + j, :, :w] += smoothed[j][:, self.times][self.pattern, :, None] * A[:, None, :]
-                span = np.flatnonzero(shape)
-                between = (smoothed[: j + 1, :, span] @ weights[j][:, span].T).transpose(2, 0, 1)
-                full[w + j, :, w : w + j + 1] += between[self.pattern][..., self.pattern] * A[:, None, :]
-        K = full.reshape((w + sums) * m, -1)
-        K = K if self.keep.size == len(K) else K.take(self.keep, 0).take(self.keep, 1)
+                own, strip = self.which[slot - w, rows], np.zeros((b - a, slot + 1, m))
+                strip[:, :w] = near[:, own].transpose(1, 2, 0) @ matrices[:, rows].transpose(1, 0, 2)
+                for A, products in zip(matrices, between, strict=True):
+                    strip[:, w:] += products[own][:, self.which[: slot - w + 1]] * A[rows, None]
+            K[a:b, :b] = strip.reshape(b - a, (slot + 1) * m).take(self.keep[:b], axis=1)
         # Sums over few values can repeat each other.
         K.flat[self.index.size * (len(K) + 1) :: len(K) + 1] *= 1 + 1e-9
         return K
-
-
-def _gap_patterns(lattice: Lattice) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct rows of ``observed``, and each series' index into them."""
-    seen: dict[bytes, int] = {}
-    pattern = np.array([seen.setdefault(row.tobytes(), len(seen)) for row in lattice.observed])
-    return lattice.observed[np.unique(pattern, return_index=True)[1]].astype(float), pattern
 
 
 class Plan(NamedTuple):

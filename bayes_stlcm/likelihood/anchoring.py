@@ -112,7 +112,7 @@ class Anchor:
     def _with_gaps(self, summary: Summary, directions: np.ndarray) -> Summary:
         """Louis's identity: the lost information is the variance of the score over the gaps' values."""
         basis, (i, j), half = self.engine.basis, self.engine.lower, self._half_trace
-        count = int(np.clip(3e6 / self.cells, 16, 1000))
+        count = int(np.clip(2e6 / self.cells, 16, 400))
         scatter, linear, quadratic = np.zeros_like(summary.scatter), [], []
         for noise in self._noise(count):
             scatter += self._scatter(noise) / count

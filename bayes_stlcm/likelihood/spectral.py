@@ -29,7 +29,7 @@ class SpectralEngine:
             f"The spectral likelihood of {m:,} series at {size:,} times",
             'Use engine "vecchia", or fit fewer variables or a shorter record.',
         )
-        bands = bands or int(np.clip(1e7 / m**3, 18, 32))
+        bands = bands or int(np.clip(8e6 / m**3, 14, 32))
         self.basis = cosine_basis(size, bands, tuple(period / data.step for period in periods + trend.cycles))
         lags, index = site_pairs(data.xy)
         self.lags = Lags(lags[:, 0], lags[:, 1], data.step * np.arange(size))

@@ -61,6 +61,7 @@ def test_the_density_is_that_of_the_drawn_model_with_the_right_gradient(name):
 
 def test_the_tape_equals_pymcs_own_density_and_gradient():
     priors = {"space_range_2": pm.TruncatedNormal.dist(20, 10, lower=1), "sd_1": pm.HalfStudentT.dist(4, 5)}
+    priors["k_2"] = pm.Dirichlet.dist(np.ones(3))
     model = st.build_model(DATA, priors=priors | {"time_range_3": pm.Gamma.dist(3, 0.5)})
     density = model.stlcm.search().density
     x, point, used = density.start + 0.1, model.initial_point(), 0
@@ -107,7 +108,7 @@ def test_parameters_can_be_fixed_and_priors_replaced():
         "time_range_2": lambda name: pm.Uniform(name, 3, 4),
     }
     posterior = st.build_model(DATA, scales=1, priors=priors).stlcm
-    assert {rv.name for rv in posterior.pymc_model.free_RVs} == {"k_2", "time_range_2", "sd_2", "partial_2"}
+    assert {rv.name for rv in posterior.pymc_model.free_RVs} == {"k_contrasts_2", "time_range_2", "sd_2", "partial_2"}
     assert posterior.template.basics[1].space.structures[0].range == 25
     np.testing.assert_array_equal(posterior.fixed_coefficients, [[5, -20]])
 
