@@ -12,7 +12,15 @@ from bayes_stlcm.data.neighbours import blocks_of, nearest_first, views
 from bayes_stlcm.data.observations import Data, Lattice
 
 # From coarse to fine: the steps kept singly on each side of a window, then the lengths of summed blocks.
-LEVELS = ((1, ()), (1, (3,)), (2, (2, 6)), (4, (2, 4, 12)), (8, (2, 4, 8, 24)), (16, (2, 4, 8, 16, 48)))
+LEVELS = (
+    (1, ()),
+    (1, (3,)),
+    (2, (2, 6)),
+    (4, (2, 4, 12)),
+    (8, (2, 4, 8, 24)),
+    (16, (2, 4, 8, 16, 48)),
+    (48, (4, 8, 16, 32, 96)),
+)
 LARGEST = 5200  # values in a patch
 TILE, TILE_NEIGHBOURS = 128, (400, 160, 80)
 

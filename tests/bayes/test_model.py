@@ -61,7 +61,8 @@ def test_the_density_is_that_of_the_drawn_model_with_the_right_gradient(name):
 
 def test_the_tape_equals_pymcs_own_density_and_gradient():
     priors = {"space_range_2": pm.TruncatedNormal.dist(20, 10, lower=1), "sd_1": pm.HalfStudentT.dist(4, 5)}
-    priors["k_2"] = pm.Dirichlet.dist(np.ones(3))
+    # With one default basic left, the sampler's coordinates are PyMC's own.
+    priors |= dict.fromkeys(["k_1", "k_2"], pm.Dirichlet.dist(np.ones(3)))
     model = st.build_model(DATA, priors=priors | {"time_range_3": pm.Gamma.dist(3, 0.5)})
     density = model.stlcm.search().density
     x, point, used = density.start + 0.1, model.initial_point(), 0

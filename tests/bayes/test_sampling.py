@@ -59,6 +59,14 @@ def test_a_term_added_by_the_user_moves_the_posterior():
     assert fit.model.basics[1].space.structures[0].range == pytest.approx(60, abs=1)
 
 
+def test_pymcs_own_sampler_runs_the_model():
+    priors = KNOWN | {"coefficient": pm.Normal.dist(0, 30)}
+    with st.build_model(plain.network(), model=plain.MODEL, priors=priors, period=0):
+        step = pm.NUTS(compile_kwargs={"mode": "FAST_COMPILE"})
+        idata = pm.sample(60, tune=60, chains=1, step=step, random_seed=0, progressbar=False, compute_convergence_checks=False)
+    np.testing.assert_allclose(idata.posterior["coefficient"].mean(["chain", "draw"])[0], [5, -20], rtol=0.4)
+
+
 def test_pareto_smoothing_tells_light_tails_from_heavy_ones():
     z = np.random.default_rng(0).standard_normal(4000)
     (weights, light), (_, heavy) = pareto_smoothed(0.3 * z), pareto_smoothed(0.7 * z**2)
