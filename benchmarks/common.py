@@ -94,6 +94,7 @@ def against_truth(fit, truth, test):
         own = test.variable == a
         ratio = np.sqrt(np.mean(errors[own] ** 2) / np.mean(best[own] ** 2))
         print(f"  {name}: RMSE {ratio:.4f} × the true model's; 90 % intervals cover {covered[own].mean():.1%}")
+    print(f"  all variables: {covered.mean():.1%}")
 
 
 def diagnostics(fit):

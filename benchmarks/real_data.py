@@ -21,9 +21,7 @@ ROWS = {
     "classical, integrated": {"method": "classical", "basics": "integrated"},
 }
 EXTRA = {
-    "germany": {
-        f"Bayesian, {kind} and altitude": {"transform": kind, "covariates": ["altitude"]} for kind in ("log", "sqrt")
-    },
+    "germany": {"Bayesian, sqrt and altitude": {"transform": "sqrt", "covariates": ["altitude"]}},
     "noaa_year": {"Bayesian, season": {"period": 365}, "classical, season": {"method": "classical", "period": 365}},
 }
 

@@ -34,11 +34,11 @@ def _read(arguments: Namespace) -> Any:
 
 
 def _model(path: str | None) -> Any:
-    """A saved fit's model; else the path, which ``fit`` reads as a model file."""
+    """A saved fit; else the path, which ``fit`` reads as a model file."""
     if path is None or not Path(path).is_file():
         return path
     with open(path, "rb") as file:
-        return st.load(path).model if file.read(4) == b"\x89HDF" else path
+        return st.load(path) if file.read(4) == b"\x89HDF" else path
 
 
 def _transforms(given: list[str] | None, variables: tuple[str, ...]) -> dict[str, str]:
@@ -168,7 +168,7 @@ def variogram(arguments: Namespace) -> None:
     data = _read(arguments)
     names = "cutoff width time_lags time_tolerance direction angle_tolerance"
     sample, model = st.sample_variogram(data, **_given(arguments, names.split())), _model(arguments.model)
-    if isinstance(model, str):
+    if model is not None:
         model = st.krige(data, model).model
         print(model)
     if kind == ".csv":

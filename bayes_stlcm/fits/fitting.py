@@ -58,7 +58,7 @@ def fit(
         Give each of a basic's three terms its own B.
     variables, covariates : sequence of str, optional
     period : float or sequence of float, optional
-        Cycles, in time steps. By default a clear daily, weekly or yearly cycle is found; 0 fits none.
+        Cycles, in time steps. Without a ``model``, a clear daily, weekly or yearly cycle is found; 0 fits none.
     harmonics : int
         Per period.
     transform : str or dict of str to str, optional
@@ -82,6 +82,7 @@ def fit(
         raise InputError(f"The {method} method has no option {name!r}. Leave it out, or change the method.")
     if seed < 0:
         raise InputError(f"The seed is {seed}. Give 0 or more.")
+    period = _period_beside(model, period)
     study = _study(data, variables, covariates, period, harmonics, transform)
     options |= {"model": _model(model, study), "basics": basics, "scales": scales, "separate": separate}
     if method == "classical":
@@ -139,7 +140,7 @@ def build_model(
     """
     from bayes_stlcm.bayes.selection import build_posterior
 
-    study = _study(data, variables, covariates, period, harmonics, transform)
+    study = _study(data, variables, covariates, _period_beside(model, period), harmonics, transform)
     with serial_blas():
         posterior = build_posterior(
             study,
@@ -202,6 +203,11 @@ def krige(data: Any, model: Any, *, mean: Any = None, **options: Any) -> Fit:
     if known is not None and np.ndim(mean) < 2:
         known[1:] = 0
     return Fit("fixed", study, model_for(_model(model, study), study.data), known)
+
+
+def _period_beside(model: Any, period: float | Sequence[float] | None) -> float | Sequence[float] | None:
+    """A model that the user wrote is the whole structure, so no cycle is looked for beside it."""
+    return 0 if period is None and model is not None and not isinstance(model, Fit) else period
 
 
 def _periods(period: float | Sequence[float] | None) -> list[float] | None:

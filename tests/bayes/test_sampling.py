@@ -63,7 +63,9 @@ def test_pymcs_own_sampler_runs_the_model():
     priors = KNOWN | {"coefficient": pm.Normal.dist(0, 30)}
     with st.build_model(plain.network(), model=plain.MODEL, priors=priors, period=0):
         step = pm.NUTS(compile_kwargs={"mode": "FAST_COMPILE"})
-        idata = pm.sample(60, tune=60, chains=1, step=step, random_seed=0, progressbar=False, compute_convergence_checks=False)
+        idata = pm.sample(
+            60, tune=60, chains=1, step=step, random_seed=0, progressbar=False, compute_convergence_checks=False
+        )
     np.testing.assert_allclose(idata.posterior["coefficient"].mean(["chain", "draw"])[0], [5, -20], rtol=0.4)
 
 

@@ -37,6 +37,16 @@ def test_predict_keeps_the_targets_columns_as_given(folder):
     np.testing.assert_allclose(table.query("variable == 'NO2'")["upper"], expected.sel(variable="NO2"))
 
 
+def test_a_given_model_is_used_as_it_is(folder):
+    assert (
+        run("fit", folder / "data.csv", "--out", folder / "m.nc", "--method", "classical", "--model", "puglia_2006")
+        == 0
+    )
+    fit = st.load(folder / "m.nc")
+    np.testing.assert_allclose(fit.model.covariance(9, 2), st.read_model("puglia_2006").covariance(9, 2))
+    assert fit.study.trend.names == ["constant"]
+
+
 def test_cv_writes_every_observation(folder, small_data):
     assert run("cv", folder / "c.nc", "--out", folder / "cv.csv") == 0
     table = pd.read_csv(folder / "cv.csv")
