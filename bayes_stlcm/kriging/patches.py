@@ -136,15 +136,16 @@ def windows(lattice: Lattice, step: float, t: np.ndarray, periods: Sequence[floa
     """The finest windows around the target times ``t`` whose factorizations stay within ``budget`` flops."""
     m, size = lattice.shape
     column = np.clip(np.round((t - lattice.t[0]) / step), 0, size - 1).astype(int)
-    for margin, blocks in LEVELS[::-1]:
-        fixed = 2 * margin + 2 * len(blocks) + 1 + 2 * len(periods)
+    # The last resort leaves out the projections on the cycles.
+    for (margin, blocks), kept in [*((level, periods) for level in LEVELS[::-1]), (LEVELS[0], ())]:
+        fixed = 2 * margin + 2 * len(blocks) + 1 + 2 * len(kept)
         core = int(np.clip(LARGEST // m - fixed, 1, max(fixed // 2, 400 // m)))
         group = (column - column.min()) // core
         entries = m * min(fixed + min(core, np.ptp(column) + 1), size + fixed - 2 * margin)
         if entries <= LARGEST and np.unique(group).size * float(entries) ** 3 <= 3 * budget:
             break
     order = np.argsort(group, kind="stable")
-    cycles = tuple(period / step for period in periods)
+    cycles = tuple(period / step for period in kept)
     jobs: list[tuple[np.ndarray, tuple | np.ndarray]] = [
         (own, (column[own].min() - margin, column[own].max() + margin + 1, blocks, cycles))
         for own in np.split(order, np.flatnonzero(np.diff(group[order])) + 1)
