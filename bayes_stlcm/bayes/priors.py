@@ -82,11 +82,11 @@ class Priors:
 
     @staticmethod
     def _from_distribution(name: str, dist: Value, shape: tuple[int, ...], dims: Any) -> Value:
-        if dist.ndim < len(shape):
-            dist = change_dist_size(dist, shape[: len(shape) - dist.ndim], expand=True)
-        if dist.ndim != len(shape):
+        if dist.ndim > len(shape):
             raise InputError(f"The prior of {name} has {dist.ndim} dimensions. Give one of shape {shape}.")
-        return pm.modelcontext(None).register_rv(dist.owner.clone().default_output(), name, dims=dims)
+        # Resizing makes a new variable, so that one distribution can serve several parameters.
+        own = change_dist_size(dist, shape[: len(shape) - dist.ndim], expand=True)
+        return pm.modelcontext(None).register_rv(own, name, dims=dims)
 
     def require_known_names(self) -> None:
         """Refuse priors for parameters that the model lacks."""
