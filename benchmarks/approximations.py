@@ -49,7 +49,7 @@ def matched_gaussian():
     rng = np.random.default_rng(0)
     data = st.simulate(st.read_model("puglia_2006"), rng.uniform(0, 50, (8, 2)), range(60))
     fit = st.fit(data.subset(~gaps(data, 0.1, rng)), progress=False)
-    maps = fit.predict(st.grid(data, [30, 65], shape=(12, 12)), draws=600)
+    maps = fit.predict(st.grid(data, [30, 65], shape=(12, 12)), draws=300)
     inside = ((maps["lower"] <= maps["draws"]) & (maps["draws"] <= maps["upper"])).mean()
     print(f"8 stations × 60 times: the matched Gaussian's 90 % intervals hold {float(inside):.1%} of the joint draws")
 
