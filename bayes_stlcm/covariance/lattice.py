@@ -102,7 +102,8 @@ class LatticeCovariance:
         # Each series' own precision, as a function of the time lag.
         weights = self.basis.lag_weights[:, :LONGEST_RUN] * self.basis.counts[:, None] / size
         weights[:, 1:] /= 2
-        self._by_run = _run_inverses(*self._gaps, np.array([np.diag(P) for P in self.precisions]).T @ weights)
+        by_lag = np.array([np.diag(P) for P in self.precisions]).T @ weights
+        self._by_run = _run_inverses(self._gaps[0], self._gaps[1], by_lag)
 
     def times(self, x: np.ndarray) -> np.ndarray:
         """K x, exactly, at all times."""

@@ -160,7 +160,9 @@ def neighbourhoods(data: Data, xy: np.ndarray, t: np.ndarray) -> Plan:
     wanted = views((np.column_stack([xy, t]) - origin) / scale)
     trees = [KDTree(view) for view in known]
     # A dense grid needs no more neighbours than the data that lie in it, so its tiles may be larger.
-    size = int(TILE * np.clip(np.unique(trees[0].query(wanted[0])[1]).size ** -1.0 * t.size, 1, 32))
+    # Sparse targets have few neighbours in common, so theirs must be smaller.
+    crowding = t.size / np.unique(trees[0].query(wanted[0])[1]).size
+    size = int(TILE * np.clip(crowding if crowding > 1.5 else t.size / len(data), 1 / 16, 32))
     jobs: list[tuple[np.ndarray, tuple | np.ndarray]] = []
     for own in blocks_of(wanted[0], size):
         depth = min(len(data), max(64, 4 * sum(TILE_NEIGHBOURS) // own.size))
