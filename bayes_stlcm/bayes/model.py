@@ -89,9 +89,9 @@ class Search:
 def assemble(study: Study, template: LCM, scales: Scales, priors: Mapping[str, Any], engine: str | Engine) -> Posterior:
     """The PyMC model with the structure of ``template``."""
     data, trend = study.working, study.trend
-    coords = {
-        "variable": list(data.variables),
-        "variable_2": list(data.variables),
+    coords = {  # ArviZ 1 cannot summarize a dimension that is named "variable"
+        "measurand": list(data.variables),
+        "measurand_2": list(data.variables),
         "basic": np.arange(1, len(template.basics) + 1),
         "term": ["k1", "k2", "k3"],
         "regressor": trend.names,

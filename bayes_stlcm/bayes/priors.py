@@ -20,7 +20,7 @@ from bayes_stlcm.errors import InputError
 LKJ_ETA = 1.5
 # The published models have terms 200 times the size of others, which a Dirichlet prior all but rules out.
 TERM_SIGMA, CONTRASTS = 2.0, helmert(3)
-PAIR = ("variable", "variable_2")
+PAIR = ("measurand", "measurand_2")
 
 
 class Priors:
@@ -136,7 +136,10 @@ class Priors:
         typical = self.scales.sd / 4
         own = np.sqrt(np.maximum(np.diag(start), 1e-4 * typical**2))
         sd = self.choose(
-            f"sd_{label}", own, lambda: pm.LogNormal(f"sd_{label}", np.log(typical), 1.25, dims="variable"), "variable"
+            f"sd_{label}",
+            own,
+            lambda: pm.LogNormal(f"sd_{label}", np.log(typical), 1.25, dims="measurand"),
+            "measurand",
         )
         if own.size == 1:
             return sd[:, None] ** 2
@@ -216,7 +219,7 @@ class Priors:
         """The trend's coefficients, shape (J, p)."""
         centre = np.zeros_like(start)
         centre[0] = self.scales.centre
-        dims = ("regressor", "variable")
+        dims = ("regressor", "measurand")
 
         def default() -> Value:
             self.start["coefficient_z"] = (start - centre) / self.scales.regressor

@@ -33,8 +33,9 @@ def test_the_same_seed_gives_the_same_draws():
 
 
 def test_arviz_reads_the_result(bayes_fit):
+    assert "B_1[CO, NO2]" in arviz().summary(bayes_fit.idata, var_names=["B_1", "coefficient"]).index
     assert list(arviz().summary(bayes_fit.idata, var_names=["K"]).index) == ["K[1]", "K[2]"]
-    assert bayes_fit.idata.posterior["B_2"].dims == ("chain", "draw", "variable", "variable_2")
+    assert bayes_fit.idata.posterior["B_2"].dims == ("chain", "draw", "measurand", "measurand_2")
     assert 100 < bayes_fit.summary().loc["B_1[NO2, NO2]", "mean"] < 400  # 181 in the simulated model
 
 
