@@ -96,12 +96,13 @@ def explore(density: Density, template: LCM, starts: Mode | list[np.ndarray], ad
     Where a spectral engine has gaps, that takes EM steps.
     """
     engine = density.engine
-    gaps = isinstance(engine, SpectralEngine) and engine.has_gaps
-    if isinstance(engine, SpectralEngine) and gaps and not isinstance(starts, Mode):
+    if not (isinstance(engine, SpectralEngine) and engine.has_gaps):
+        return starts if isinstance(starts, Mode) else highest(density, starts)
+    if isinstance(starts, Mode):
+        mode = starts
+    else:
         engine.summary = _anchor(density, template, starts[0]).expected()
-    mode = starts if isinstance(starts, Mode) else highest(density, starts)
-    if not isinstance(engine, SpectralEngine) or not gaps:
-        return mode
+        mode = highest(density, starts)
     for _ in range(30):
         advance()
         engine.summary = _anchor(density, template, mode.centre).expected()

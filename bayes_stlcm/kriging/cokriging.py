@@ -1,4 +1,4 @@
-"""Cokriging with all the data, for a fixed model or a posterior. docs/methods.md measures the approximations."""
+"""Cokriging with all the data, for a fixed model or a posterior. docs/benchmarks.md measures the approximations."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,16 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.kriging.dual import DualSystem
 from bayes_stlcm.kriging.patch_system import Inputs, PatchSystem
 from bayes_stlcm.kriging.patches import LARGEST, Plan, neighbourhoods, whole, windows
-from bayes_stlcm.kriging.problem import Ensemble, Member, Moments, Running, Targets, by_variable, usable_lattice
+from bayes_stlcm.kriging.problem import (
+    Ensemble,
+    Member,
+    Moments,
+    Running,
+    Targets,
+    by_variable,
+    mixture,
+    usable_lattice,
+)
 from bayes_stlcm.kriging.simulation import sites_of
 from bayes_stlcm.parallel import in_threads
 
@@ -121,7 +130,7 @@ class Cokriging:
                 means.add(mean[None])
         if self.ensemble.draw is not None:
             method += f"; a Gaussian matched to the mixture of {means.count} draws"
-        return Moments(means.mean, variances.mean + means.variance, means.variance, method)
+        return mixture(means, variances, method)
 
     def _exact_means(self) -> Iterator[np.ndarray]:
         assert self.lattice is not None
@@ -193,6 +202,4 @@ def leave_out(ensemble: Ensemble, study: Study, unit: str) -> Moments:
     for mean, variance in in_threads(under, members):
         means.add(mean)
         variances.add(variance[None])
-    return Moments(
-        means.mean, variances.mean + means.variance, means.variance, f"{plan.method or 'all the data'}, under {words}"
-    )
+    return mixture(means, variances, f"{plan.method or 'all the data'}, under {words}")

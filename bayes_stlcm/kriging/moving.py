@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_stlcm.data.study import Study
 from bayes_stlcm.kriging.local import solve_neighbours
-from bayes_stlcm.kriging.problem import Ensemble, Member, Moments, Running, Targets
+from bayes_stlcm.kriging.problem import Ensemble, Member, Moments, Running, Targets, mixture
 from bayes_stlcm.kriging.search import Search, find_neighbours
 from bayes_stlcm.kriging.variants import Block
 from bayes_stlcm.parallel import in_threads
@@ -45,4 +45,4 @@ def moving_moments(
         variances.add(variance[None])
     method = f"{kind} cokriging in a moving neighbourhood"
     method += f"; a Gaussian matched to the mixture of {means.count} draws" if ensemble.draw else ""
-    return Moments(means.mean, variances.mean + means.variance, means.variance, method)
+    return mixture(means, variances, method)

@@ -147,6 +147,11 @@ class Running:
         return np.maximum(self._squares - self._sum**2 / self.count, 0) / max(self.count - 1, 1)
 
 
+def mixture(means: Running, variances: Running, method: str) -> Moments:
+    """The moments of a mixture of Gaussians with these means and variances, by the law of total variance."""
+    return Moments(means.mean, variances.mean + means.variance, means.variance, method)
+
+
 def by_variable(design: np.ndarray, variable: np.ndarray, p: int) -> np.ndarray:
     """Regressors (n, J) as (J · p, n), each zero outside its own variable's values."""
     return (design.T[:, None, :] * (variable == np.arange(p)[:, None])).reshape(-1, variable.size)
