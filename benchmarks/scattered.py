@@ -1,65 +1,88 @@
-"""The Vecchia engine: its error against the dense one, and a fit of 100,000 scattered values."""
+"""The Vecchia engine: its error against the dense one, its growth, and a fit of 100,000 scattered values.
+
+Usage: python benchmarks/scattered.py [error|growth|large]
+"""
+
+import sys
+from dataclasses import replace
 
 import numpy as np
-from common import against_truth, apart, diagnostics, peak_gb, timed
+from common import against_truth, apart, diagnostics, fastest, peak_gb, timed
 
 import bayes_stlcm as st
+from bayes_stlcm.bayes.mode import curvature, maximize
 from bayes_stlcm.bayes.selection import build_posterior
 from bayes_stlcm.data.study import Study
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.likelihood.vecchia import VecchiaEngine
+from bayes_stlcm.parallel import serial_blas
 
 MODEL = st.LCM(
-    ["z"],
+    ["a", "b"],
     [
-        st.ProductSum(st.Nugget(), st.Nugget(), k=(1, 0, 0)),
+        st.ProductSum(st.Nugget(), st.Nugget(), k=(0.6, 0.3, 0.1)),
         st.ProductSum(st.Exponential(30), st.Exponential(20), k=(0.5, 0.3, 0.2)),
     ],
-    [0.2, 1.0],
+    [[[0.2, 0.05], [0.05, 0.3]], [[1.0, 0.6], [0.6, 1.0]]],
 )
+LAYOUTS = ("30 stations at their own times", "10 moving sensors", "many sites at 3 times", "scattered")
 
 
-def scattered(n, seed=0):
-    """Every value at its own place and time, ten per unit of time."""
-    rng, names = np.random.default_rng(seed), tuple(map(str, range(n)))
-    layout = st.Data(
-        ("z",),
-        names,
-        rng.uniform(0, 100, (n, 2)),
-        np.arange(n),
-        np.zeros(n, int),
-        rng.uniform(0, n / 10, n),
-        np.zeros(n),
-    )
-    return st.simulate(MODEL, layout, seed=seed)
+def simulated(layout, n, seed=0):
+    """n values in a square of side 100: both variables together, five times per unit of time, or each alone."""
+    rng, k = np.random.default_rng(seed), n if layout == "scattered" else n // 2
+    xy, t = rng.uniform(0, 100, (k, 2)), rng.uniform(0, n / 10, k)
+    if "stations" in layout:
+        xy = xy[rng.integers(30, size=k)]
+    elif "moving" in layout:
+        heading = np.cumsum(rng.normal(0, 0.5, (k // 10, 10)), axis=0)
+        tracks = xy[:10] + np.cumsum(2 * np.stack([np.cos(heading), np.sin(heading)], axis=-1), axis=0)
+        xy, t = np.abs(tracks % 200 - 100).reshape(k, 2), 2.0 * (np.arange(k) // 10)
+    elif "sites" in layout:
+        xy, t = xy[np.arange(k) // 3], 5.0 * (np.arange(k) % 3)
+    places, site = np.unique(xy, axis=0, return_inverse=True)
+    index = np.arange(n) * k // n
+    names = tuple(map(str, range(len(places))))
+    data = st.Data(MODEL.variables, names, places, site[index], np.arange(n) % 2, t[index], np.zeros(n))
+    # Beyond 6,000 values a field is some hundred waves, too few to pass as Gaussian among so many values.
+    fields = [st.simulate(MODEL, data, seed=100 * seed + i).values for i in range(1 if n <= 6000 else 40)]
+    return replace(data, values=np.sum(fields, axis=0) / np.sqrt(len(fields)))
 
 
-def error():
-    study = Study.of(scattered(1200))
-    (_, exact), (_, ours) = (build_posterior(study, model=MODEL, engine=e).locate() for e in ("dense", "vecchia"))
+def error(layout):
+    study = Study.of(simulated(layout, 2400))
+    with serial_blas():
+        density, ours = build_posterior(study, model=MODEL, engine="vecchia").locate()
+        dense = build_posterior(study, model=MODEL, engine="dense").search().density
+        exact = curvature(dense, maximize(dense, ours)[0], 0.1)
     sd, our_sd = (np.linalg.norm(mode.scale, axis=1) for mode in (exact, ours))
     shift, ratio = np.abs(ours.centre - exact.centre) / sd, our_sd / sd
-    print(f"1,200 values: modes within {shift.max():.2f} sd; sd ratios {ratio.min():.2f} to {ratio.max():.2f}")
+    lost = (dense(exact.centre, False)[0] - density(exact.centre, False)[0]) / len(study.data)
+    print(
+        f"{layout}: {sd.size} parameters; modes differ by {np.sqrt(np.mean(shift**2)):.2f} sd rms and "
+        f"{shift.max():.2f} at most; sd ratios {ratio.min():.2f} to {ratio.max():.2f}; {lost:.3f} nats lost per value"
+    )
+    return exact
 
 
 def growth(n):
-    data, before = scattered(n), peak_gb()
-    engine, building = timed(VecchiaEngine, data, Trend())
-    tables = engine.lags.tables(MODEL.terms(engine.lags.reach), np.zeros((1, 1)))
-    seconds = min(timed(engine.evaluate, tables)[1] for _ in range(3))
+    data, before = simulated("scattered", n), peak_gb()
+    with serial_blas():
+        engine, building = timed(VecchiaEngine, data, Trend())
+        tables = engine.lags.tables(MODEL.terms(engine.lags.reach), np.zeros((1, 2)))
+        seconds = fastest(lambda: engine.evaluate(tables), 3)
     print(f"{n:,} values: set-up {building:.1f} s, gradient {seconds:.2f} s, {peak_gb() - before:.2f} GB more")
 
 
 def large():
-    data = scattered(101_000)
-    train, test = data.subset(np.arange(100_000)), data.subset(np.arange(100_000, 101_000))
+    data = simulated("scattered", 102_000)
+    train, test = data.subset(np.arange(100_000)), data.subset(np.arange(100_000, 102_000))
     fit, seconds = timed(st.fit, train, progress=False)
-    print(f"100,000 values: fit in {seconds:.0f} s and {peak_gb():.2f} GB; {diagnostics(fit)}\n{fit.model}")
+    print(f"100,000 values: fit in {seconds:.0f} s and {peak_gb():.2f} GB; {diagnostics(fit)}\n{fit.model}", flush=True)
     against_truth(fit, st.krige(train, MODEL, mean=0), test)
 
 
 if __name__ == "__main__":
-    apart(error)
-    for n in (25_000, 100_000):
-        apart(growth, n)
-    apart(large)
+    for step, cases in {error: [[name] for name in LAYOUTS], growth: [[25_000], [100_000], [400_000]], large: [[]]}.items():
+        for case in cases if step.__name__ in sys.argv or len(sys.argv) < 2 else ():
+            apart(step, *case)

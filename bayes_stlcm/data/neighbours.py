@@ -47,7 +47,8 @@ def earlier_neighbours(points: np.ndarray, starts: np.ndarray, counts: Sequence[
 
     ``counts`` gives the number taken in each of the three ``views``.
     """
-    metrics, found = views(points), [np.zeros(0, dtype=np.int64)]
+    metrics = [metric for metric, count in zip(views(points), counts, strict=True) if count]
+    counts, found = [count for count in counts if count], [np.zeros(0, dtype=np.int64)]
     while len(found) < starts.size - 1:
         # A tree holds few later points, so that most of what it returns is usable.
         first, last = len(found), min(starts.size - 1, int(1.25 * len(found)) + 1)

@@ -143,9 +143,9 @@ class Anchor:
         return summary._replace(
             scatter=summary.scatter + scatter,
             lost=lost,
-            anchor=self.packed,
+            anchor=self._unpack(self.packed),
             anchor_logdet=2 * np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1),
-            projection=projection.reshape(d, self.packed.size),
+            projection=np.ascontiguousarray(projection.transpose(1, 0, 2), dtype=np.float32),
             ratios=np.clip(ratios, 0, MOST_LOST / lost.max()),
         )
 

@@ -7,6 +7,8 @@ import numpy as np
 
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.lcm import Term
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.trend import Trend
 
 
 class Tables(NamedTuple):
@@ -65,6 +67,21 @@ class Engine(Protocol):
 
     def evaluate(self, tables: Tables, gradient: bool = True) -> tuple[float, Tables]:
         """The log likelihood (-inf if the covariance is singular) and, if asked, its gradient."""
+
+
+class Mean:
+    """The data's trend as a function of its coefficients (J, p)."""
+
+    def __init__(self, data: Data, trend: Trend) -> None:
+        self._data, self._design = data, trend.design(data.t, data.covariates)
+
+    def residuals(self, coefficients: np.ndarray) -> np.ndarray:
+        """The values less the trend, shape (n,)."""
+        return self._data.values - np.einsum("nj,jn->n", self._design, coefficients[:, self._data.variable])
+
+    def pull(self, d_residuals: np.ndarray) -> np.ndarray:
+        """The gradient in the coefficients, from that in the residuals."""
+        return -(self._design.T * d_residuals) @ np.eye(len(self._data.variables))[self._data.variable]
 
 
 def site_pairs(xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

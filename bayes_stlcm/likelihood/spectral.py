@@ -70,9 +70,9 @@ class SpectralEngine:
         """The summary of complete residuals with the cosine coefficients ``z`` (T, m)."""
         bands = len(self.basis.slices)
         scatter = np.stack([z[band].T @ z[band] for band in self.basis.slices])
-        residuals, anchor = z[: len(self.regressors)].copy(), np.zeros((bands, self._lag.size))
-        zeros = np.zeros(bands)
-        return Summary(scatter, residuals, coefficients, zeros, anchor, zeros, np.zeros((0, 0)), np.zeros(0), 0.0)
+        residuals, zeros = z[: len(self.regressors)].copy(), np.zeros(bands)
+        anchor, projection = np.zeros_like(scatter), np.zeros((bands, 0, self._lag.size), np.float32)
+        return Summary(scatter, residuals, coefficients, zeros, anchor, zeros, projection, np.zeros(0), 0.0)
 
     def packed_terms(self, tables: Tables) -> np.ndarray:
         """The lower triangles of the A_i, shape (I, m (m + 1) / 2)."""

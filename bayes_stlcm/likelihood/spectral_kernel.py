@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.likelihood.lapack import cholesky, invert_factor, kernel
+from bayes_stlcm.likelihood.linalg import inverse_of_whitener, kernel, lower_product, product, whiten
 
 MOST_LOST = 0.9  # the largest share of the information that gaps can be taken to hide
 
@@ -22,9 +22,9 @@ class Summary(NamedTuple):
         Of the mean that the residuals are taken from.
     lost : ndarray, shape (K,)
         The share of each band's variance that the gaps hide.
-    anchor, anchor_logdet : ndarray, shapes (K, m (m + 1) / 2) and (K,)
-        The bands' covariances, packed, under which the gaps were filled.
-    projection : ndarray, shape (d, K m (m + 1) / 2)
+    anchor, anchor_logdet : ndarray, shapes (K, m, m) and (K,)
+        The bands' covariances under which the gaps were filled.
+    projection : ndarray of float32, shape (K, d, m (m + 1) / 2)
         Maps a change of the covariances to d coordinates in which the lost information is diagonal.
     ratios : ndarray, shape (d,)
         That information, as measured over what ``lost`` alone would give.
@@ -48,31 +48,63 @@ def pack_terms(space: np.ndarray, B: np.ndarray, lag: np.ndarray, pair: np.ndarr
     """The lower triangles of A_i = B_i ∘ ρs_i, shape (I, m (m + 1) / 2); B is flat, (I, p²)."""
     packed = np.empty((space.shape[0], lag.size))
     for i in range(space.shape[0]):
+        sills, rho, out = B[i], space[i], packed[i]
         for e in range(lag.size):
-            packed[i, e] = B[i, pair[e]] * space[i, lag[e]]
+            out[e] = sills[pair[e]] * rho[lag[e]]
     return packed
 
 
 @kernel
-def _unpack(packed: np.ndarray, out: np.ndarray) -> None:
-    e = 0
-    for i in range(out.shape[0]):
-        row = packed[e : e + i + 1]
-        for j in range(i + 1):
-            out[i, j] = row[j]
-        e += i + 1
+def _pull_terms(
+    space: np.ndarray, B: np.ndarray, lag: np.ndarray, pair: np.ndarray, d_terms: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The gradients in ``space`` and ``B``, from that in ``pack_terms``."""
+    d_space, d_B = np.zeros(space.shape), np.zeros(B.shape)
+    for e in range(lag.size):
+        h, ab = lag[e], pair[e]
+        for i in range(space.shape[0]):
+            d_space[i, h] += d_terms[i, e] * B[i, ab]
+            d_B[i, ab] += d_terms[i, e] * space[i, h]
+    return d_space, d_B
 
 
 @kernel
-def _packed_trace(P: np.ndarray, packed: np.ndarray) -> float:
-    e, trace = 0, 0.0
-    for i in range(P.shape[0]):
-        row = packed[e : e + i + 1]
+def _unpack(packed: np.ndarray, anchor: np.ndarray, out: np.ndarray) -> None:
+    """Fill the lower triangle of ``out``, and leave in ``packed`` its change from ``anchor``."""
+    e = np.uint64(0)
+    for i in range(out.shape[0]):
         for j in range(i + 1):
-            trace += 2 * P[i, j] * row[j]
-        trace -= P[i, i] * row[i]
-        e += i + 1
-    return trace
+            value = packed[e + np.uint64(j)]
+            out[i, j], packed[e + np.uint64(j)] = value, value - anchor[i, j]
+        e += np.uint64(i + 1)
+
+
+@kernel
+def _pack_gradient(first: np.ndarray, weight: float, second: np.ndarray, out: np.ndarray) -> None:
+    """(first + weight · second) / 2, as a gradient in a packed lower triangle."""
+    e = np.uint64(0)
+    for i in range(first.shape[0]):
+        for j in range(i + 1):
+            out[e + np.uint64(j)] = first[i, j] + weight * second[i, j]
+        out[e + np.uint64(i)] *= 0.5
+        e += np.uint64(i + 1)
+
+
+@kernel
+def _project(projection: np.ndarray, change: np.ndarray, u: np.ndarray) -> None:
+    for k in range(u.size):
+        total = 0.0
+        for e in range(change.size):
+            total += projection[k, e] * change[e]
+        u[k] += total
+
+
+@kernel
+def _project_back(projection: np.ndarray, d_u: np.ndarray, d_change: np.ndarray) -> None:
+    for k in range(d_u.size):
+        weight = d_u[k]
+        for e in range(d_change.size):
+            d_change[e] += projection[k, e] * weight
 
 
 @kernel
@@ -118,23 +150,25 @@ def spectral_logp(
     change of the mean since the residuals were taken.
     """
     m, bands = summary.scatter.shape[1], edges.size - 1
-    d_space, d_B, d_shift = np.zeros(space.shape), np.zeros(B.shape), np.zeros(shift.shape)
+    d_shift, u = np.zeros(shift.shape), np.zeros(summary.ratios.size)
     terms = pack_terms(space, B, lag, pair)
     packed = variances @ terms  # each band's covariance, later overwritten by its gradient
-    precisions, gaps = np.empty((bands, m, m)), summary.lost[0] > 0
+    precisions, work = np.empty((bands, m, m)), np.empty((m, m))
     logp = divergence = 0.0
     for b in range(bands):
         P, n, lost = precisions[b], edges[b + 1] - edges[b], summary.lost[b]
-        _unpack(packed[b], P)
-        if not cholesky(P):
-            return -np.inf, d_space, np.zeros(variances.shape), d_B, d_shift
+        _unpack(packed[b], summary.anchor[b], work)
+        _project(summary.projection[b], packed[b], u)
+        if not whiten(work):
+            return -np.inf, np.zeros(space.shape), np.zeros(variances.shape), np.zeros(B.shape), d_shift
         logdet = 0.0
         for i in range(m):
-            logdet += 2 * np.log(P[i, i])
-        invert_factor(P)
+            logdet -= 2 * np.log(work[i, i])
+        inverse_of_whitener(work, P)
         logp -= 0.5 * (n * logdet + np.dot(P.ravel(), summary.scatter[b].ravel()))
-        if gaps:
-            divergence += 0.5 * lost * n * (logdet - summary.anchor_logdet[b] + _packed_trace(P, summary.anchor[b]) - m)
+        if lost > 0:
+            trace = np.dot(P.ravel(), summary.anchor[b].ravel())
+            divergence += 0.5 * lost * n * (logdet - summary.anchor_logdet[b] + trace - m)
         if edges[b] < shift.shape[0]:
             pull = shift[edges[b] : edges[b + 1]] @ P
             push = summary.residuals[edges[b] : edges[b + 1]] @ P
@@ -142,46 +176,26 @@ def spectral_logp(
                 for j in range(m):
                     logp += shift[edges[b] + k, j] * (push[k, j] - 0.5 * (1 - lost) * pull[k, j])
                     d_shift[edges[b] + k, j] = push[k, j] - (1 - lost) * pull[k, j]
-    u = summary.projection @ (packed - summary.anchor).ravel() if summary.ratios.size else np.zeros(0)
     restored, d_drop, d_divergence, d_u = _restored(u, summary.ratios, divergence, summary.level - logp)
     logp, own = logp + restored, 1 - d_drop
     if not gradient:
-        return logp, d_space, np.zeros(variances.shape), d_B, d_shift
+        return logp, np.zeros(space.shape), np.zeros(variances.shape), np.zeros(B.shape), d_shift
 
-    W, PW, half = np.empty((m, m)), np.empty((m, m)), m // 2
+    W = np.empty((m, m))
     for b in range(bands):
-        P, n, lost, scatter = precisions[b], edges[b + 1] - edges[b], summary.lost[b], summary.scatter[b]
-        hidden = d_divergence * lost * n
-        if gaps or edges[b] < shift.shape[0]:
-            e = 0
-            for i in range(m):
-                anchor = summary.anchor[b, e : e + i + 1]
-                for j in range(i + 1):
-                    W[i, j] = W[j, i] = own * scatter[i, j] - hidden * anchor[j]
-                e += i + 1
-            scatter = W
+        P, n, lost = precisions[b], edges[b + 1] - edges[b], summary.lost[b]
+        hidden, scatter, anchor = d_divergence * lost * n, summary.scatter[b], summary.anchor[b]
+        for i in range(m):
+            for j in range(m):
+                W[i, j] = own * scatter[i, j] - hidden * anchor[i, j]
         if edges[b] < shift.shape[0]:
             moved = shift[edges[b] : edges[b + 1]]
-            cross = moved.T @ (0.5 * (1 - lost) * moved - summary.residuals[edges[b] : edges[b + 1]])
-            for i in range(m):
-                for j in range(m):
-                    W[i, j] += own * (cross[i, j] + cross[j, i])
-        np.dot(P, scatter, PW)
-        # Only the lower triangle of P W P is used: two block rows save a quarter of the product.
-        top, bottom = PW[:half] @ P[:half].T, PW[half:] @ P
-        e = 0
-        for i in range(m):
-            row, out = top[i] if i < half else bottom[i - half], packed[b, e : e + i + 1]
-            for j in range(i + 1):
-                out[j] = row[j] - (own * n - hidden) * P[i, j]
-            out[i] *= 0.5
-            e += i + 1
-    d_shift *= own
-    if d_u.size:
-        packed += (d_u @ summary.projection).reshape(packed.shape)
-    d_terms = variances.T @ packed
-    for i in range(space.shape[0]):
-        for e in range(lag.size):
-            d_space[i, lag[e]] += d_terms[i, e] * B[i, pair[e]]
-            d_B[i, pair[e]] += d_terms[i, e] * space[i, lag[e]]
-    return logp, d_space, packed @ terms.T, d_B, d_shift
+            other = 0.5 * (1 - lost) * moved - summary.residuals[edges[b] : edges[b + 1]]
+            product(W, moved.T, other, own, 1.0)
+            product(W, other.T, moved, own, 1.0)
+        product(work, P, W, 1.0, 0.0)
+        lower_product(W, work, P)
+        _pack_gradient(W, hidden - own * n, P, packed[b])
+        _project_back(summary.projection[b], d_u, packed[b])
+    d_space, d_B = _pull_terms(space, B, lag, pair, variances.T @ packed)
+    return logp, d_space, packed @ terms.T, d_B, own * d_shift

@@ -1,71 +1,158 @@
 """The block Vecchia likelihood, for irregular times, moving sensors and thousands of sites."""
 
+from collections.abc import Iterable
+from functools import cached_property
+
 import numpy as np
+from scipy.linalg import block_diag
 
 from bayes_stlcm.data.neighbours import blocks_of, earlier_neighbours
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import require_memory
-from bayes_stlcm.likelihood.blocks import BlockEngine, Blocks
-from bayes_stlcm.likelihood.engine import Lags
+from bayes_stlcm.likelihood.engine import Lags, Mean, Tables
+from bayes_stlcm.likelihood.latents import Latents
+from bayes_stlcm.likelihood.linalg import inverse_of_whitener, whiten
+from bayes_stlcm.likelihood.lookup import DIRECTIONS, KNOTS, knots
+from bayes_stlcm.likelihood.vecchia_kernel import Axis, Blocks, Covariances, conditionals, gradients
+from bayes_stlcm.parallel import cores, in_threads
 
-BLOCK = 24
-NEIGHBOURS = (20, 26, 26)  # near in space and time; near in space at any time; near in time at any place
-KNOTS, DIRECTIONS, CHUNK = 1024, 36, 256
-
-
-def _position(lag: np.ndarray, reach: float) -> np.ndarray:
-    """Where a lag falls among ``_knots``. Row 0 is kept for lag 0 itself, where nuggets act."""
-    return np.where(lag > 0, 1 + np.sqrt(np.minimum(lag / reach, 1)) * (KNOTS - 2), 0).astype(np.float32)
-
-
-def _knots(reach: float) -> np.ndarray:
-    return reach * np.concatenate([[0, 1e-14], np.linspace(0, 1, KNOTS - 1)[1:] ** 2])
+BLOCK, NEIGHBOURS = 48, 64
+CHUNKS = 8  # fixed, so that sums do not depend on the number of cores
+ROUGH_VALUES, ROUGH_TILE = 8000, 500
 
 
-class VecchiaEngine(BlockEngine):
-    """Blocks of nearby values in a scrambled order, each conditioned on neighbours from earlier blocks.
+class VecchiaEngine:
+    """Blocks of nearby values, each given earlier neighbours and the latents of the terms that never decay.
 
-    Correlations are interpolated from tables, by direction too if ``anisotropic``.
+    Covariances are interpolated from tables, by direction too if ``anisotropic``. While ``rough`` is set, the
+    likelihood is that of some thousand values alone.
     """
 
     name = "vecchia"
+    rough = False
 
-    def __init__(
-        self, data: Data, trend: Trend, anisotropic: bool = False, neighbours: tuple[int, int, int] = NEIGHBOURS
-    ) -> None:
-        super().__init__(data, trend)
-        pairs = len(data) / BLOCK * (BLOCK + sum(neighbours)) ** 2 / 2
-        require_memory(12 * pairs + 500 * len(data), f"The Vecchia likelihood of {len(data):,} values", "Fit a subset.")
-        self.description = f"Vecchia (blocks of {BLOCK} values, each given {sum(neighbours)} neighbours)"
-        self.work = 2200.0 * pairs
-        distances, turns = _knots(data.extent), np.linspace(0, np.pi, DIRECTIONS + 1 if anisotropic else 1)
-        dx, dy = (np.outer(f(turns), distances).ravel() for f in (np.cos, np.sin))
-        self.lags = Lags(dx, dy, _knots(data.span))
+    def __init__(self, data: Data, trend: Trend, anisotropic: bool = False, neighbours: int = NEIGHBOURS) -> None:
+        need = (600 + 100 * cores()) * len(data)
+        require_memory(need, f"The Vecchia likelihood of {len(data):,} values", "Fit a subset.")
+        self._data, self._trend, self._neighbours = data, trend, neighbours
+        self._directions = DIRECTIONS if anisotropic else 1
+        self.lags = Lags(*knots(data.extent, self._directions), knots(data.span)[0])
+        self._whole = whole = _Factorization(data, trend, data.extent, data.span, neighbours)
+        self.work = whole.work
+        space, time = (f"{len(own):,} {'values' if own.exact else 'local means'}" for own in whole.latents)
+        self.description = (
+            f"Vecchia (blocks of {BLOCK} values, each given {neighbours} neighbours; "
+            f"the lasting pattern as {space}, and the common signal as {time})"
+        )
 
-        points = np.column_stack([data.xy[data.site] - data.xy.min(axis=0), data.t - data.t.min()])
-        scaled = points / data.scales[[0, 0, 1]]
+    @cached_property
+    def _part(self) -> "_Factorization":
+        data = self._data
+        if len(data) <= 1.5 * ROUGH_VALUES:
+            return self._whole
+        tiles = blocks_of(_scaled(data), ROUGH_TILE)
+        chosen = np.random.default_rng(0).permutation(len(tiles))[: ROUGH_VALUES // ROUGH_TILE]
+        part = data.subset(np.concatenate([tiles[k] for k in chosen]))
+        return _Factorization(part, self._trend, data.extent, data.span, self._neighbours)
+
+    def evaluate(self, tables: Tables, gradient: bool = True) -> tuple[float, Tables]:
+        """The log likelihood and its gradient, which is 0 in the rows of ones that mark a constant."""
+        lasting = (tables.time == 1).all(axis=1)
+        common = (tables.space == 1).all(axis=1) & ~lasting
+        rest, p = ~lasting & ~common, tables.B.shape[1]
+        # The sills of each table's terms: one sum of the constant terms, then the others singly.
+        B, single = tables.B.reshape(-1, p * p).T, np.eye(rest.size)[rest, None]
+        in_space = np.vstack([[B * lasting], B * single])
+        in_time = np.vstack([[B * common], np.ones_like(B) * single])
+        space = (in_space @ tables.space).reshape(-1, p, p, self._directions, KNOTS)
+        time = (in_time @ tables.time).reshape(-1, p, p, 1, KNOTS)
+
+        factorization = self._part if self.rough else self._whole
+        logp, slopes = factorization.evaluate(space, time, tables.coefficients, gradient)
+        if slopes is None:
+            return logp, Tables(*map(np.zeros_like, tables))
+        d_space, d_time = (slope.reshape(len(slope), p * p, -1) for slope in slopes[:2])
+        by_space = d_space @ tables.space.T
+        d_B = by_space[0] * lasting + (by_space[1:] * single).sum(axis=0) + d_time[0] @ tables.time.T * common
+        d_space, d_time = np.tensordot(in_space, d_space, ((0, 1),) * 2), np.tensordot(in_time, d_time, ((0, 1),) * 2)
+        return logp, Tables(d_space, d_time, d_B.T.reshape(tables.B.shape), slopes[2])
+
+
+def _scaled(data: Data) -> np.ndarray:
+    return np.column_stack([data.xy[data.site] - data.xy.min(axis=0), data.t - data.t.min()]) / data.scales[[0, 0, 1]]
+
+
+def _total(parts: Iterable[tuple]) -> list:
+    parts = iter(parts)
+    sums = list(next(parts))
+    for part in parts:
+        for i, value in enumerate(part):
+            sums[i] += value
+    return sums
+
+
+def _inverse(lower: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse and the log determinant, which is NaN if the matrix is not positive definite."""
+    U, out = lower.copy(), np.zeros_like(lower)
+    if not whiten(U):
+        return out, np.nan
+    inverse_of_whitener(U, out)
+    return out, -2 * np.log(np.diag(U)).sum()
+
+
+class _Factorization:
+    """∫ p(u) Π p(block | its neighbours, its latents among u) du, for tables that reach ``extent`` and ``span``."""
+
+    def __init__(self, data: Data, trend: Trend, extent: float, span: float, neighbours: int) -> None:
+        self.mean = Mean(data, trend)
+        places = np.vstack([(data.xy - data.xy.min(axis=0))[data.site].T / extent, data.variable])
+        times = np.vstack([(data.t - data.t.min()) / span, np.zeros(len(data)), data.variable])
+        self.latents = space, time = Latents(places), Latents(times)
+        self.axes = Axis(np.ascontiguousarray(places), space.atoms, space.exact), Axis(times, time.atoms, time.exact)
+
+        scaled = _scaled(data)
         groups = blocks_of(scaled, BLOCK)
         groups = [groups[i] for i in np.random.default_rng(0).permutation(len(groups))]
         order, starts = np.concatenate(groups), np.cumsum([0] + [group.size for group in groups])
-        given = [order[near] for near in earlier_neighbours(scaled[order], starts, neighbours)]
-        self.chunks = [
-            self._chunk(points, given[k : k + CHUNK], groups[k : k + CHUNK], anisotropic)
-            for k in range(0, len(groups), CHUNK)
-        ]
+        # What the latents of cells leave of their term is taken from neighbours along that axis alone.
+        alone = [0 if own.exact else neighbours // 4 for own in self.latents]
+        parts = []
+        for own, near in zip(groups, earlier_neighbours(scaled[order], starts, (neighbours - sum(alone), *alone)), strict=True):
+            values = np.concatenate([order[near], own])
+            parts += [np.unique(space.of[values]), len(space) + np.unique(time.of[values]), order[near], own]
+        members, ends = np.concatenate(parts), np.cumsum([0] + [part.size for part in parts])
+        edges = np.column_stack([ends[:-1].reshape(-1, 4), ends[4::4]])
+        self.chunks = [Blocks(members, rows) for rows in np.array_split(edges, int(np.clip(len(edges) // 32, 1, CHUNKS)))]
+        sizes = (edges[:, 4] - edges[:, 0]).astype(float)
+        self.work = float(np.sum(2 * sizes**3 + 1000 * sizes**2)) + 5.0 * (len(space) + len(time)) ** 3
 
-    def _chunk(self, points: np.ndarray, given: list[np.ndarray], own: list[np.ndarray], anisotropic: bool) -> Blocks:
-        members = [np.concatenate(block) for block in zip(given, own, strict=True)]
-        lower = np.tril_indices(max(block.size for block in members))
-        first, second = (np.concatenate([b[i[: b.size * (b.size + 1) // 2]] for b in members]) for i in lower)
-        dx, dy, u = (points[first] - points[second]).T
-        turn = np.arctan2(dy, dx) % np.pi / np.pi * (DIRECTIONS - 1e-4) if anisotropic else np.zeros(0)
-        return Blocks(
-            np.concatenate(members),
-            np.cumsum([0] + [block.size for block in members]),
-            np.array([block.size for block in given]),
-            _position(np.hypot(dx, dy), self.data.extent),
-            _position(np.abs(u), self.data.span),
-            turn.astype(np.float32),
-            KNOTS,
-        )
+    def evaluate(
+        self, space: np.ndarray, time: np.ndarray, coefficients: np.ndarray, gradient: bool
+    ) -> tuple[float, tuple[np.ndarray, np.ndarray, np.ndarray] | None]:
+        """The log likelihood, and its gradient in the arguments if that is asked for and exists."""
+        residuals = self.mean.residuals(coefficients)
+        # Latents stay random where the model has no such term.
+        floor = 1e-10 * np.diag(space[..., 0, 0].sum(axis=0) + time[0, ..., 0, 0])
+        priors = [own.covariance(table, floor) for own, table in zip(self.latents, (space, time), strict=True)]
+        shared = Covariances(space, time, block_diag(*priors)), *self.axes
+        level, linear, information = _total(in_threads(lambda own: conditionals(*shared, own, residuals), self.chunks))
+        precisions, logdets = zip(*in_threads(_inverse, priors), strict=True)
+        covariance, logdet = _inverse(information + block_diag(*precisions))
+        mean = covariance @ linear
+        logp = level + 0.5 * (linear @ mean - logdet - sum(logdets))
+        if not np.isfinite(logp) or not gradient:
+            return logp if np.isfinite(logp) else -np.inf, None
+
+        # Fisher's identity: the gradient is that of the joint density, averaged over the latents given the data.
+        parts = in_threads(lambda own: gradients(*shared, own, residuals, mean, covariance), self.chunks)
+        d_space, d_time, d_latent, d_residuals = _total(parts)
+
+        def pull(axis: int) -> None:
+            own, P = (slice(len(priors[0])), slice(len(priors[0]), None))[axis], precisions[axis]
+            slope = P @ (covariance[own, own] + np.outer(mean[own], mean[own])) @ P - P
+            np.fill_diagonal(slope, np.diag(slope) / 2)
+            self.latents[axis].pull((d_space, d_time)[axis], slope + d_latent[own, own])
+
+        list(in_threads(pull, (0, 1)))
+        return logp, (d_space, d_time, self.mean.pull(d_residuals))

@@ -8,7 +8,9 @@ full <- function(table) {
   index <- cbind(match(paste(table$x, table$y), paste(places$x, places$y)), match(table$day, days))
   by_time <- order(index[, 2], index[, 1])
   rows <- data.frame(z = table$z, row = seq_len(nrow(table)))[by_time, ]
-  STSDF(SpatialPoints(places), as.Date("2005-01-01") + days, rows, index[by_time, , drop = FALSE])
+  # Not dates: the search for neighbours would take them as days, where stAni is per second.
+  time <- as.POSIXct("2005-01-01", tz = "UTC") + 86400 * days
+  STSDF(SpatialPoints(places), time, rows, index[by_time, , drop = FALSE], endTime = time)
 }
 data <- full(read.csv(arguments[1]))
 targets <- full(read.csv(arguments[2]))

@@ -66,7 +66,7 @@ def test_spectral_equals_independent_cosine_coefficients():
 
 def test_vecchia_with_all_neighbours_is_exact_up_to_its_tables():
     data = plain.scattered(90)
-    engine = VecchiaEngine(data, Trend(), anisotropic=True, neighbours=(400, 400, 400))
+    engine = VecchiaEngine(data, Trend(), anisotropic=True, neighbours=400)
     assert engine.evaluate(tables_of(engine))[0] == pytest.approx(exact_logp(data), abs=0.05)
 
 
@@ -100,6 +100,9 @@ def test_gradients_equal_finite_differences(name):
     for part in Tables._fields:
         noise = rng.standard_normal(getattr(tables, part).shape)
         noise = noise + noise.transpose(0, 2, 1) if part == "B" else noise
+        if name == "vecchia" and part in ("space", "time"):
+            # Constants stay constant, and the latents' covariance stays positive definite.
+            noise = 0.1 * noise * ~(getattr(tables, part) == 1).all(axis=1, keepdims=True)
         direction = Tables(*map(np.zeros_like, tables))._replace(**{part: noise})
         up, down = (engine.evaluate(moved(tables, direction, step), False)[0] for step in (1e-6, -1e-6))
         assert slope(engine, tables, direction) == pytest.approx((up - down) / 2e-6, rel=1e-5)
