@@ -83,6 +83,10 @@ def large():
 
 
 if __name__ == "__main__":
-    for step, cases in {error: [[name] for name in LAYOUTS], growth: [[25_000], [100_000], [400_000]], large: [[]]}.items():
+    for step, cases in {
+        error: [[name] for name in LAYOUTS],
+        growth: [[25_000], [100_000], [400_000]],
+        large: [[]],
+    }.items():
         for case in cases if step.__name__ in sys.argv or len(sys.argv) < 2 else ():
             apart(step, *case)

@@ -118,12 +118,16 @@ class _Factorization:
         # What the latents of cells leave of their term is taken from neighbours along that axis alone.
         alone = [0 if own.exact else neighbours // 4 for own in self.latents]
         parts = []
-        for own, near in zip(groups, earlier_neighbours(scaled[order], starts, (neighbours - sum(alone), *alone)), strict=True):
+        for own, near in zip(
+            groups, earlier_neighbours(scaled[order], starts, (neighbours - sum(alone), *alone)), strict=True
+        ):
             values = np.concatenate([order[near], own])
             parts += [np.unique(space.of[values]), len(space) + np.unique(time.of[values]), order[near], own]
         members, ends = np.concatenate(parts), np.cumsum([0] + [part.size for part in parts])
         edges = np.column_stack([ends[:-1].reshape(-1, 4), ends[4::4]])
-        self.chunks = [Blocks(members, rows) for rows in np.array_split(edges, int(np.clip(len(edges) // 32, 1, CHUNKS)))]
+        self.chunks = [
+            Blocks(members, rows) for rows in np.array_split(edges, int(np.clip(len(edges) // 32, 1, CHUNKS)))
+        ]
         sizes = (edges[:, 4] - edges[:, 0]).astype(float)
         self.work = float(np.sum(2 * sizes**3 + 1000 * sizes**2)) + 5.0 * (len(space) + len(time)) ** 3
 

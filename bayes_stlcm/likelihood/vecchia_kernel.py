@@ -69,7 +69,13 @@ def _fill_axis(
 
 @kernel
 def _pull_axis(
-    d_table: np.ndarray, axis: Axis, values: np.ndarray, latents: np.ndarray, G: np.ndarray, left: int, other: np.ndarray
+    d_table: np.ndarray,
+    axis: Axis,
+    values: np.ndarray,
+    latents: np.ndarray,
+    G: np.ndarray,
+    left: int,
+    other: np.ndarray,
 ) -> None:
     """The reverse of ``_fill_axis`` for the gradient ``G`` in K. It uses up the ``other`` axis's factors."""
     points, n, top = _columns(axis.points, values), values.size, len(G) - values.size
