@@ -53,9 +53,19 @@ def earlier_neighbours(points: np.ndarray, starts: np.ndarray, counts: Sequence[
         # A tree holds few later points, so that most of what it returns is usable.
         first, last = len(found), min(starts.size - 1, int(1.25 * len(found)) + 1)
         trees = [KDTree(metric[: starts[last - 1]]) for metric in metrics]
-        depth = min(starts[last - 1], max(16, 2 * sum(counts) // int(np.diff(starts).max())))
         for i in range(first, last):
-            own = slice(starts[i], starts[i + 1])
-            near = [tree.query(metric[own], depth)[1].T.ravel() for tree, metric in zip(trees, metrics, strict=True)]
-            found.append(nearest_first([index[index < starts[i]] for index in near], counts))
+            own, wanted = slice(starts[i], starts[i + 1]), min(sum(counts), starts[i])
+            near = [_earlier(tree, metric[own], starts[i], wanted) for tree, metric in zip(trees, metrics, strict=True)]
+            found.append(nearest_first(near, counts))
     return found
+
+
+def _earlier(tree: KDTree, probes: np.ndarray, end: int, wanted: int) -> np.ndarray:
+    """At least ``wanted`` distinct indices below ``end``: each probe's nearest, then each one's second, and so on."""
+    depth = 16
+    while True:
+        index = tree.query(probes, min(depth, tree.n))[1].reshape(len(probes), -1).T.ravel()
+        index = index[index < end]
+        if np.unique(index).size >= wanted or depth >= tree.n:
+            return index
+        depth *= 3

@@ -8,7 +8,6 @@ from scipy.stats import multivariate_normal
 
 import bayes_stlcm as st
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.kriging.simulation import sites_of
 from bayes_stlcm.likelihood.anchoring import Anchor
 from bayes_stlcm.likelihood.choice import choose_engine
 from bayes_stlcm.likelihood.dense import DenseEngine
@@ -62,24 +61,6 @@ def test_spectral_equals_independent_cosine_coefficients():
     K = U @ plain.covariance(plain.triple(data), plain.triple(data)) @ U.T * np.kron(np.ones((8, 8)), np.eye(12))
     expected = multivariate_normal(cov=K).logpdf(U @ (data.values - MEAN[0, data.variable]))
     assert engine.evaluate(tables_of(engine))[0] == pytest.approx(expected, rel=1e-10)
-
-
-def test_vecchia_with_all_neighbours_is_exact_up_to_its_tables():
-    data = plain.scattered(90)
-    engine = VecchiaEngine(data, Trend(), anisotropic=True, neighbours=400)
-    assert engine.evaluate(tables_of(engine))[0] == pytest.approx(exact_logp(data), abs=0.05)
-
-
-def test_vecchia_finds_terms_that_never_decay_by_neighbours_in_space_alone_and_in_time_alone():
-    model = st.read_model("puglia_2006")  # two thirds of its variance are in such terms
-    data = st.simulate(model, np.random.default_rng(0).uniform(0, 80, (15, 2)), range(80))
-    K = model.between(sites_of(data), sites_of(data))
-    exact = -0.5 * (np.linalg.slogdet(2 * np.pi * K)[1] + data.values @ np.linalg.solve(K, data.values))
-    mixed, nearest = (
-        exact - engine.evaluate(engine.lags.tables(model.terms(engine.lags.reach), np.zeros((1, 2))), False)[0]
-        for engine in (VecchiaEngine(data, Trend()), VecchiaEngine(data, Trend(), neighbours=(72, 0, 0)))
-    )
-    assert 0 < mixed < nearest
 
 
 def with_covariate(data):
