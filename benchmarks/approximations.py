@@ -4,7 +4,7 @@ from unittest.mock import patch
 
 import numpy as np
 from common import gaps, real
-from scattered import MODEL, scattered
+from scattered import MODEL, simulated
 
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
@@ -38,7 +38,7 @@ def windows():
 
 
 def neighbourhoods():
-    data = scattered(5300)
+    data = simulated("scattered", 5300)
     fit, points = st.krige(data.subset(np.arange(5000)), MODEL), Points.of(data.subset(np.arange(5000, 5300)))
     with patch.object(cokriging, "LARGEST", 0):
         local = fit.moments(points)

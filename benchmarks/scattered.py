@@ -68,7 +68,7 @@ def error(layout):
 def growth(n):
     data, before = simulated("scattered", n), peak_gb()
     with serial_blas():
-        engine, building = timed(VecchiaEngine, data, Trend())
+        engine, building = timed(VecchiaEngine, data, Trend(), MODEL)
         tables = engine.lags.tables(MODEL.terms(engine.lags.reach), np.zeros((1, 2)))
         seconds = fastest(lambda: engine.evaluate(tables), 3)
     print(f"{n:,} values: set-up {building:.1f} s, gradient {seconds:.2f} s, {peak_gb() - before:.2f} GB more")

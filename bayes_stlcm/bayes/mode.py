@@ -93,11 +93,15 @@ def _moved(old: Mode, new: Mode) -> float:
 def explore(density: Density, template: LCM, starts: Mode | list[np.ndarray], advance: Callable[[], None]) -> Mode:
     """The neighbourhood of the highest mode, from a mode found before or from some starting points.
 
-    Where a spectral engine has gaps, that takes EM steps.
+    Where a spectral engine has gaps, that takes EM steps. A Vecchia engine is left with the neighbours that suit it.
     """
     engine = density.engine
     if not (isinstance(engine, SpectralEngine) and engine.has_gaps):
-        return starts if isinstance(starts, Mode) else highest(density, starts)
+        mode = starts if isinstance(starts, Mode) else highest(density, starts)
+        if isinstance(engine, VecchiaEngine) and engine.follow(with_parameters(template, density.values(mode.centre))):
+            with roughly(engine):
+                mode = maximize(density, mode)[0]
+        return mode
     if isinstance(starts, Mode):
         mode = starts
     else:

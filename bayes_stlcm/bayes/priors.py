@@ -13,7 +13,7 @@ from bayes_stlcm.bayes.structure import Scales
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.covariance.marginals import Bessel, Cosine, Ranged
+from bayes_stlcm.covariance.marginals import Bessel, Cosine, Nugget, Ranged
 from bayes_stlcm.covariance.mixing import GridMixing
 from bayes_stlcm.errors import InputError
 
@@ -110,9 +110,16 @@ class Priors:
         # A product stays one; with a matrix per term the weights would only repeat the matrices' scales.
         if not value[1:].any() or self.model.coregionalization[j - 1].ndim == 3:
             return value
-        self.start[f"k_contrasts_{j}"] = CONTRASTS @ np.log(value + 0.003)
-        weights = pt.exp((pm.Normal(f"k_contrasts_{j}", 0, TERM_SIGMA, shape=2)[:, None] * CONTRASTS).sum(axis=0))
-        self._typical[j] = np.prod(value + 0.003) ** (1 / 3), 1 / weights.sum()
+        # A term that a nugget lacks stays away if the data could not tell it from k1.
+        nugget = isinstance(self._basic, ProductSum) and all(
+            isinstance(s, Nugget) for s in self._basic.space.structures + self._basic.time.structures
+        )
+        free = (value > 0) | np.array([True, *self.scales.repeats]) | (not nugget)
+        contrasts = helmert(free.sum()) @ np.eye(3)[free]
+        self.start[f"k_contrasts_{j}"] = contrasts @ np.log(value + 0.003)
+        normal = pm.Normal(f"k_contrasts_{j}", 0, TERM_SIGMA, shape=len(contrasts))
+        weights = pt.exp((normal[:, None] * contrasts).sum(axis=0)) * free.astype(float)
+        self._typical[j] = np.prod(value[free] + 0.003) ** (1 / free.sum()), 1 / weights.sum()
         return weights / weights.sum()
 
     def _shares(self, name: str, value: np.ndarray) -> Value:

@@ -21,7 +21,7 @@ class Shear:
         rows, self._along = [], np.zeros(size)
         for name, contrasts in places.items():
             sd = places.get(name.replace("k_contrasts", "sd") + "_log__")
-            if name.startswith("k_contrasts") and sd is not None:
+            if name.startswith("k_contrasts") and contrasts.size == 2 and sd is not None:
                 rows.append(np.zeros(size))
                 rows[-1][contrasts], rows[-1][sd] = CONTRASTS[:, 1], 2 / sd.size
                 self._along[contrasts], self._along[sd] = CONTRASTS[:, 1], 1 / 6  # raises k2 · B alone, by e

@@ -31,6 +31,9 @@ class Scales:
         Each variable's mean, and its sd about the trend.
     regressor : ndarray, shape (J, p)
         The sd of each coefficient of the trend.
+    repeats : (bool, bool)
+        Whether some place has several times, and some time several places. If not, the nugget's k2, or its k3,
+        cannot be told from its k1.
     """
 
     space: tuple[float, float]
@@ -38,6 +41,7 @@ class Scales:
     centre: np.ndarray
     sd: np.ndarray
     regressor: np.ndarray
+    repeats: tuple[bool, bool]
 
     @classmethod
     def of(cls, data: Data, trend: Trend) -> "Scales":
@@ -50,12 +54,14 @@ class Scales:
             if not residuals[rows].std() > 1e-9 * max(sd, 1e-3 * np.abs(data.values[rows]).max()):
                 raise InputError(f"{name} does not vary about its mean, so it has no covariance. Leave it out.")
         spread = np.concatenate([[0.4], np.maximum(design[:, 1:].std(axis=0), 1e-300)])
+        events = len(np.unique(np.column_stack([data.site, data.t]), axis=0))
         return cls(
             _lognormal(data.spacing, 4 * data.extent),
             _lognormal(data.step, data.span),
             np.array([data.values[rows].mean() for rows in own]),
             np.array([residuals[rows].std() for rows in own]),
             2 * total / spread[:, None],
+            (np.unique(data.site).size < events, np.unique(data.t).size < events),
         )
 
 
@@ -69,7 +75,8 @@ def default_model(data: Data, scales: Scales, basics: str, count: int) -> LCM:
         raise InputError(f"Unknown basics {basics!r}. Use one of {', '.join(BASICS)}.")
     space, time = scales.space[0], scales.time[0]
     spread = 2.3 ** (np.arange(count) - (count - 1) / 2)
-    chosen: list[Basic] = [ProductSum(Nugget(), Nugget(), k=THIRDS)]
+    seen = np.array([True, *scales.repeats])
+    chosen: list[Basic] = [ProductSum(Nugget(), Nugget(), k=tuple(seen / seen.sum()))]
     if basics == "product-sum":
         chosen += [ProductSum(Exponential(space * f), Exponential(time * f**2), k=THIRDS) for f in spread]
     elif basics == "gneiting":

@@ -73,7 +73,7 @@ class Cokriging:
         if len(data) <= (EXACT_FOR_POSTERIOR if posterior and self.lattice else LARGEST):
             return whole(data, self.lattice, targets.t.size)
         if self.lattice is None:
-            return neighbourhoods(data, targets.xy, targets.t)
+            return neighbourhoods(data, self.ensemble.centre, targets.xy, targets.t)
         # Wide windows matter more than many draws, but a single window need not take the whole budget.
         budget = BUDGET / (30 if posterior and np.ptp(targets.t) < 48 * data.step else 1)
         return windows(self.lattice, data.step, targets.t, self.ensemble.centre.periods, budget)
@@ -178,7 +178,7 @@ def leave_out(ensemble: Ensemble, study: Study, unit: str) -> Moments:
         budget = BUDGET / (2 if unit == "value" else 20)
         plan = windows(lattice, data.step, data.t, ensemble.centre.periods, budget)
     else:
-        plan = neighbourhoods(data, data.xy[data.site], data.t)
+        plan = neighbourhoods(data, ensemble.centre, data.xy[data.site], data.t)
         plan = plan._replace(jobs=[(own, np.union1d(own, patch)) for own, patch in plan.jobs])
     work = len(plan.jobs) * plan.size**2 * (plan.size + (1500.0 if lattice else 4000.0)) + 1e8
     members, words = ensemble.affordable(BUDGET / work, int(np.clip(5e6 / len(data), 16, MOST_DRAWS)))

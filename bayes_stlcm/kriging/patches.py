@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from bayes_stlcm.covariance.decay import decay_lags
 from bayes_stlcm.covariance.lattice import padded_fft, toeplitz_spectrum
+from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.neighbours import blocks_of, nearest_first, views
 from bayes_stlcm.data.observations import Data, Lattice
@@ -153,9 +155,10 @@ def windows(lattice: Lattice, step: float, t: np.ndarray, periods: Sequence[floa
     return Plan(jobs, entries, f"windows of all series within {margin} steps, and their sums beyond")
 
 
-def neighbourhoods(data: Data, xy: np.ndarray, t: np.ndarray) -> Plan:
+def neighbourhoods(data: Data, model: LCM, xy: np.ndarray, t: np.ndarray) -> Plan:
     """Tiles of nearby targets, each with neighbours in space and time, in space alone and in time alone."""
-    scale, origin = data.scales[[0, 0, 1]], np.append(data.xy.min(axis=0), data.t.min())
+    scale = decay_lags(model, data.extent, data.span, data.scales)[[0, 0, 1]]
+    origin = np.append(data.xy.min(axis=0), data.t.min())
     known = views((np.column_stack([data.xy[data.site], data.t]) - origin) / scale)
     wanted = views((np.column_stack([xy, t]) - origin) / scale)
     trees = [KDTree(view) for view in known]

@@ -1,8 +1,6 @@
 """Choosing the likelihood engine for a data set."""
 
-from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.covariance.marginals import Ranged
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
@@ -36,5 +34,4 @@ def make_engine(name: str, data: Data, trend: Trend, model: LCM) -> Engine:
         raise InputError(f'The {name} engine needs separable terms, which Gneiting basics lack. Use engine "dense".')
     if name == "spectral":
         return SpectralEngine(data, trend, model.periods)
-    structures = [s for basic in model.basics if isinstance(basic, ProductSum) for s in basic.space.structures]
-    return VecchiaEngine(data, trend, anisotropic=any(isinstance(s, Ranged) and not s.isotropic for s in structures))
+    return VecchiaEngine(data, trend, model)

@@ -5,7 +5,7 @@ import numpy as np
 from bayes_stlcm.data.neighbours import blocks_of
 from bayes_stlcm.likelihood.lookup import add_covariances, pull_covariances
 
-MOST, CELL_VALUES, ATOMS = 1500, 64, 4
+MOST, CELL_VALUES, ATOMS = 1500, 32, 4
 JITTER = 1e-4  # of a latent's variance; it must exceed the error of the tables, which is larger by direction
 
 

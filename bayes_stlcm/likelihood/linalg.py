@@ -1,7 +1,7 @@
 """Linear algebra for compiled kernels, in place and without the GIL.
 
-On matrices of some hundred rows, LAPACK's factorizations reach a tenth of the speed of a matrix product. These
-routines are therefore made of products.
+On matrices of some hundred rows, LAPACK's inversion is several times slower than its flops need be. The inverse is
+therefore made of triangular solves and products.
 """
 
 import llvmlite.binding
@@ -11,11 +11,22 @@ from numba.extending import get_cython_function_address
 
 kernel = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
-# A named symbol, unlike a ctypes pointer, lets Numba keep the compiled kernels on disk.
-llvmlite.binding.add_symbol("stlcm_dgemm", get_cython_function_address("scipy.linalg.cython_blas", "dgemm"))
-_dgemm = types.ExternalFunction("stlcm_dgemm", types.void(*[types.voidptr] * 13))
-PLAIN, TRANSPOSED = ord("N"), ord("T")
-STEP, PANEL = 16, 48
+
+def _external(library: str, name: str, arguments: int) -> types.ExternalFunction:
+    # A named symbol, unlike a ctypes pointer, lets Numba keep the compiled kernels on disk.
+    llvmlite.binding.add_symbol(f"stlcm_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    return types.ExternalFunction(f"stlcm_{name}", types.void(*[types.voidptr] * arguments))
+
+
+_dgemm, _dtrsm = _external("blas", "dgemm", 13), _external("blas", "dtrsm", 11)
+_dpotrf = _external("lapack", "dpotrf", 5)
+PLAIN, TRANSPOSED, LEFT, UPPER = map(ord, "NTLU")  # a C-ordered lower triangle is Fortran's upper
+
+
+@kernel
+def _step(n: int) -> int:
+    """The width of the panels that a triangle of n rows is cut into."""
+    return 24 if n < 400 else 96
 
 
 @kernel
@@ -39,65 +50,58 @@ def product(out: np.ndarray, a: np.ndarray, b: np.ndarray, weight: float, keep: 
 @kernel
 def lower_product(out: np.ndarray, a: np.ndarray, b: np.ndarray) -> None:
     """At least the lower triangle of a b."""
-    for j in range(0, len(out), 2 * STEP):
-        stop = min(j + 2 * STEP, len(out))
+    step = _step(len(out))
+    for j in range(0, len(out), step):
+        stop = min(j + step, len(out))
         product(out[j:, j:stop], a[j:], b[:, j:stop], 1.0, 0.0)
 
 
 @kernel
-def _whiten_corner(a: np.ndarray, first: int, last: int, row: np.ndarray) -> bool:
-    for k in range(first, last):
-        pivot = a[k, k]
-        for j in range(first, k):
-            total = 0.0
-            for i in range(first, j + 1):
-                total += a[k, i] * a[i, j]
-            row[j - first] = total
-            pivot -= total * total
-        if not pivot > 0:
-            return False
-        a[k, k] = scale = 1 / np.sqrt(pivot)
-        for i in range(first, k):
-            total = 0.0
-            for j in range(i, k):
-                total += a[i, j] * row[j - first]
-            a[i, k], a[k, i] = -scale * total, 0.0
-    return True
+def cholesky(a: np.ndarray) -> bool:
+    """Overwrite the lower triangle of ``a`` with its Cholesky factor L; False if it has none."""
+    flag, n = np.array([UPPER], np.uint8), np.array([len(a), 0], np.int32)
+    _dpotrf(flag.ctypes, n.ctypes, a.ctypes, n.ctypes, n[1:].ctypes)
+    return n[1] == 0 and flag[0] == UPPER and a[-1, -1] > 0  # OpenBLAS lets NaN through
+
+
+@kernel
+def divide(rows: np.ndarray, L: np.ndarray, transposed: bool) -> bool:
+    """Overwrite ``rows`` with rows · L⁻¹, or with rows · L⁻ᵀ. Both may be parts of C-ordered matrices."""
+    flags, one = np.array([LEFT, UPPER, TRANSPOSED if transposed else PLAIN, PLAIN], np.uint8), np.ones(1)
+    n = np.array([len(L), len(rows), _stride(L), _stride(rows)], np.int32)
+    _dtrsm(
+        flags.ctypes, flags[1:].ctypes, flags[2:].ctypes, flags[3:].ctypes, n.ctypes, n[1:].ctypes, one.ctypes,
+        L.ctypes, n[2:].ctypes, rows.ctypes, n[3:].ctypes,
+    )  # fmt: skip
+    return flags[0] == LEFT and n[0] >= 0 and one[0] == 1  # keeps the arguments alive during the call
 
 
 @kernel
 def whiten(a: np.ndarray) -> bool:
-    """Overwrite ``a``, of which the lower triangle is read, with the upper triangular U that has U Uᵀ = a⁻¹.
-
-    Column k of U takes values to the standardized error of value k given those before it. False if ``a`` is
-    not positive definite.
-    """
-    n = a.shape[0]
-    step = STEP if n < 400 else 3 * STEP
-    y, z, row = np.empty((n, step)), np.empty((n, step)), np.empty(step)
+    """Overwrite ``a``, of which the lower triangle is read, with U = L⁻ᵀ, so that U Uᵀ = a⁻¹; False if it has no L."""
+    if not cholesky(a):
+        return False
+    n = len(a)
+    step = _step(n)
+    panel = np.empty((step, n))
     for k in range(0, n, step):
-        end = min(k + step, n)
-        w = end - k
-        for j in range(0, k, PANEL):
-            stop = min(j + PANEL, k)
-            product(y[j:stop, :w], a[:stop, j:stop].T, a[k:end, :stop].T, 1.0, 0.0)
-        product(a[k:end, k:end], y[:k, :w].T, y[:k, :w], -1.0, 1.0)
-        if not _whiten_corner(a, k, end, row):
-            return False
-        a[k:end, :k] = 0.0
-        for j in range(0, k, PANEL):
-            stop = min(j + PANEL, k)
-            product(z[j:stop, :w], a[j:stop, j:k], y[j:k, :w], 1.0, 0.0)
-        product(a[:k, k:end], z[:k, :w], a[k:end, k:end], -1.0, 0.0)
+        rows = panel[: min(step, n - k)]
+        rows[:] = 0.0
+        for i in range(len(rows)):
+            rows[i, k + i] = 1.0
+        divide(rows[:, k:], a[k:, k:], True)
+        for i in range(len(rows)):
+            for j in range(n):
+                a[k + i, j] = rows[i, j]
     return True
 
 
 @kernel
 def inverse_of_whitener(U: np.ndarray, out: np.ndarray) -> None:
     """out = U Uᵀ, in full."""
-    n = U.shape[0]
-    for j in range(0, n, STEP):
-        stop = min(j + STEP, n)
+    n, step = len(U), _step(len(U))
+    for j in range(0, n, step):
+        stop = min(j + step, n)
         product(out[j:stop, :stop], U[j:stop, j:], U[:stop, j:].T, 1.0, 0.0)
     for i in range(n):
         for j in range(i):

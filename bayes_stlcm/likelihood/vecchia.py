@@ -1,11 +1,14 @@
 """The block Vecchia likelihood, for irregular times, moving sensors and thousands of sites."""
 
 from collections.abc import Iterable
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag
 
+from bayes_stlcm.covariance.basics import ProductSum
+from bayes_stlcm.covariance.decay import decay_lags
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.marginals import Ranged
 from bayes_stlcm.data.neighbours import blocks_of, earlier_neighbours
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
@@ -25,36 +28,42 @@ ROUGH_VALUES, ROUGH_TILE = 8000, 500
 class VecchiaEngine:
     """Blocks of nearby values, each given earlier neighbours and the latents of the terms that never decay.
 
-    Covariances are interpolated from tables, by direction too if ``anisotropic``. While ``rough`` is set, the
-    likelihood is that of some thousand values alone.
+    Neighbours are those that ``model`` correlates most. Covariances are interpolated from tables, by direction too
+    if that is anisotropic. While ``rough`` is set, the likelihood is that of some thousand values alone.
     """
 
     name = "vecchia"
     rough = False
 
-    def __init__(self, data: Data, trend: Trend, anisotropic: bool = False, neighbours: int = NEIGHBOURS) -> None:
+    def __init__(self, data: Data, trend: Trend, model: LCM, neighbours: int = NEIGHBOURS) -> None:
         need = (600 + 100 * cores()) * len(data)
         require_memory(need, f"The Vecchia likelihood of {len(data):,} values", "Fit a subset.")
         self._data, self._trend, self._neighbours = data, trend, neighbours
-        self._directions = DIRECTIONS if anisotropic else 1
+        structures = [s for basic in model.basics if isinstance(basic, ProductSum) for s in basic.space.structures]
+        self._directions = DIRECTIONS if any(isinstance(s, Ranged) and not s.isotropic for s in structures) else 1
         self.lags = Lags(*knots(data.extent, self._directions), knots(data.span)[0])
-        self._whole = whole = _Factorization(data, trend, data.extent, data.span, neighbours)
-        self.work = whole.work
-        space, time = (f"{len(own):,} {'values' if own.exact else 'local means'}" for own in whole.latents)
+        self._speed = np.inf
+        self.follow(model)
+        space, time = (f"{len(own):,} {'values' if own.exact else 'local means'}" for own in self._whole.latents)
         self.description = (
             f"Vecchia (blocks of {BLOCK} values, each given {neighbours} neighbours; "
             f"the lasting pattern as {space}, and the common signal as {time})"
         )
 
-    @cached_property
-    def _part(self) -> "_Factorization":
+    def follow(self, model: LCM) -> bool:
+        """Choose the blocks and neighbours anew if ``model`` weighs space against time differently; True if so."""
         data = self._data
-        if len(data) <= 1.5 * ROUGH_VALUES:
-            return self._whole
-        tiles = blocks_of(_scaled(data), ROUGH_TILE)
-        chosen = np.random.default_rng(0).permutation(len(tiles))[: ROUGH_VALUES // ROUGH_TILE]
-        part = data.subset(np.concatenate([tiles[k] for k in chosen]))
-        return _Factorization(part, self._trend, data.extent, data.span, self._neighbours)
+        scales = decay_lags(model, data.extent, data.span, data.scales)
+        if 2 / 3 < scales[0] / scales[1] / self._speed < 3 / 2:
+            return False
+        self._speed, shared = scales[0] / scales[1], (self._trend, data.extent, data.span, scales, self._neighbours)
+        self._part = self._whole = _Factorization(data, *shared)
+        self.work = self._whole.work
+        if len(data) > 1.5 * ROUGH_VALUES:
+            tiles = blocks_of(_scaled(data, scales), ROUGH_TILE)
+            chosen = np.random.default_rng(0).permutation(len(tiles))[: ROUGH_VALUES // ROUGH_TILE]
+            self._part = _Factorization(data.subset(np.concatenate([tiles[k] for k in chosen])), *shared)
+        return True
 
     def evaluate(self, tables: Tables, gradient: bool = True) -> tuple[float, Tables]:
         """The log likelihood and its gradient, which is 0 in the rows of ones that mark a constant."""
@@ -79,8 +88,8 @@ class VecchiaEngine:
         return logp, Tables(d_space, d_time, d_B.T.reshape(tables.B.shape), slopes[2])
 
 
-def _scaled(data: Data) -> np.ndarray:
-    return np.column_stack([data.xy[data.site] - data.xy.min(axis=0), data.t - data.t.min()]) / data.scales[[0, 0, 1]]
+def _scaled(data: Data, scales: np.ndarray) -> np.ndarray:
+    return np.column_stack([data.xy[data.site] - data.xy.min(axis=0), data.t - data.t.min()]) / scales[[0, 0, 1]]
 
 
 def _total(parts: Iterable[tuple]) -> list:
@@ -104,14 +113,16 @@ def _inverse(lower: np.ndarray) -> tuple[np.ndarray, float]:
 class _Factorization:
     """∫ p(u) Π p(block | its neighbours, its latents among u) du, for tables that reach ``extent`` and ``span``."""
 
-    def __init__(self, data: Data, trend: Trend, extent: float, span: float, neighbours: int) -> None:
+    def __init__(
+        self, data: Data, trend: Trend, extent: float, span: float, scales: np.ndarray, neighbours: int
+    ) -> None:
         self.mean = Mean(data, trend)
         places = np.vstack([(data.xy - data.xy.min(axis=0))[data.site].T / extent, data.variable])
         times = np.vstack([(data.t - data.t.min()) / span, np.zeros(len(data)), data.variable])
         self.latents = space, time = Latents(places), Latents(times)
         self.axes = Axis(np.ascontiguousarray(places), space.atoms, space.exact), Axis(times, time.atoms, time.exact)
 
-        scaled = _scaled(data)
+        scaled = _scaled(data, scales)
         groups = blocks_of(scaled, BLOCK)
         groups = [groups[i] for i in np.random.default_rng(0).permutation(len(groups))]
         order, starts = np.concatenate(groups), np.cumsum([0] + [group.size for group in groups])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.likelihood.linalg import kernel, lower_product, product, whiten
+from bayes_stlcm.likelihood.linalg import cholesky, divide, kernel, lower_product, product
 from bayes_stlcm.likelihood.lookup import add_covariances, pull_covariances
 
 
@@ -118,22 +118,32 @@ def _covariance(
 
 
 @kernel
+def _standardizer(L: np.ndarray, given: int) -> np.ndarray:
+    """The last rows R of L⁻¹, which take a block's members to the standardized errors of its own values."""
+    R = np.zeros((len(L) - given, len(L)))
+    for i in range(len(R)):
+        R[i, given + i] = 1.0
+    divide(R, L, False)
+    return R
+
+
+@kernel
 def conditionals(
     model: Covariances, space: Axis, time: Axis, blocks: Blocks, residuals: np.ndarray
 ) -> tuple[float, np.ndarray, np.ndarray]:
     """c, b and the lower triangle of H, where log p(values | latents u) = c + bᵀ u − uᵀ H u / 2."""
     level, linear, information = 0.0, np.zeros(len(model.latent)), np.zeros(model.latent.shape)
     for edges in blocks.edges:
-        U = _covariance(model, space, time, blocks.members, edges)[0]
-        if not whiten(U):
+        L = _covariance(model, space, time, blocks.members, edges)[0]
+        if not cholesky(L):
             return -np.inf, linear, information
         latents, given = blocks.members[edges[0] : edges[2]], edges[3] - edges[0]
-        R, size = np.ascontiguousarray(U[:, given:]), latents.size
-        errors = residuals[blocks.members[edges[2] : edges[4]]] @ R[size:]
+        R, size = _standardizer(L, given), latents.size
+        errors = R @ np.concatenate((np.zeros(size), residuals[blocks.members[edges[2] : edges[4]]]))
         for i in range(errors.size):
-            level += np.log(R[given + i, i]) - 0.5 * (errors[i] ** 2 + np.log(2 * np.pi))
-        pull, gram = R[:size] @ errors, np.empty((size, size))
-        lower_product(gram, R[:size], R[:size].T)
+            level += np.log(R[i, given + i]) - 0.5 * (errors[i] ** 2 + np.log(2 * np.pi))
+        pull, gram = errors @ R, np.empty((size, size))
+        lower_product(gram, R[:, :size].T, R[:, :size])
         for i in range(size):
             linear[latents[i]] -= pull[i]
             row = information[latents[i]]
@@ -143,34 +153,26 @@ def conditionals(
 
 
 @kernel
-def _expected_gradient(U: np.ndarray, given: int, z: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _expected_gradient(L: np.ndarray, given: int, z: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of a block's conditional in its covariance's lower triangle and in its members.
 
     It is averaged over members with the mean ``z``, of which the first have the covariance ``spread``.
     """
-    n, own, size = len(U), len(U) - given, len(spread)
-    R = np.ascontiguousarray(U[:, given:])
-    errors = z @ R
-    V = np.outer(z, errors)  # E[z zᵀ] R
-    product(V[:size], spread, R[:size], 1.0, 1.0)
-    # Y = P V + R (Rᵀ V − I) / 2, where P is the precision of the given members. Then the gradient is Y Rᵀ + R Yᵀ.
-    white, both, turned = np.empty((n, own)), np.empty((n, 2 * own)), np.empty((2 * own, n))
-    half = given // 2
-    product(white[:half], U[:half, :half].T, V[:half], 1.0, 0.0)
-    product(white[half:given], U[:given, half:given].T, V[:given], 1.0, 0.0)
-    product(white[given:], R.T, V, 0.5, 0.0)
+    n, own, size = len(L), len(L) - given, len(spread)
+    R = _standardizer(L, given)
+    errors = R @ z
+    Y = np.outer(errors, z)
+    product(Y[:, :size], R[:, :size], spread, 1.0, 1.0)  # V = R E[z zᵀ]
+    # Y = V P + (V Rᵀ − I) R / 2, where P is the precision of the given members. Then the gradient is Yᵀ R + Rᵀ Y.
+    divide(Y, L, True)
     for i in range(own):
-        white[given + i, i] -= 0.5
-    product(both[:half, :own], U[:half], white, 1.0, 0.0)
-    product(both[half:, :own], U[half:, half:], white[half:], 1.0, 0.0)
+        Y[i, given:] *= 0.5
+        Y[i, given + i] -= 0.5
+    divide(Y, L, False)
+    lower_product(L, np.vstack((Y, R)).T, np.vstack((R, Y)))
     for i in range(n):
-        for j in range(own):
-            both[i, own + j] = turned[j, i] = R[i, j]
-            turned[own + j, i] = both[i, j]
-    lower_product(U, both, turned)
-    for i in range(n):
-        U[i, i] *= 0.5
-    return U, -(R @ errors)
+        L[i, i] *= 0.5
+    return L, -(errors @ R)
 
 
 @kernel
@@ -187,8 +189,8 @@ def gradients(
     d_space, d_time, d_latent = np.zeros(model.space.shape), np.zeros(model.time.shape), np.zeros(model.latent.shape)
     d_residuals = np.zeros(residuals.size)
     for edges in blocks.edges:
-        U, S, T = _covariance(model, space, time, blocks.members, edges)
-        whiten(U)
+        L, S, T = _covariance(model, space, time, blocks.members, edges)
+        cholesky(L)
         latents, values = blocks.members[edges[0] : edges[2]], blocks.members[edges[2] : edges[4]]
         size, split = latents.size, edges[1] - edges[0]
         spread = np.empty((size, size))
@@ -197,7 +199,7 @@ def gradients(
             for j in range(size):
                 spread[i, j] = row[latents[j]]
         z = np.concatenate((mean[latents], residuals[values]))
-        G, d_z = _expected_gradient(U, edges[3] - edges[0], z, spread)
+        G, d_z = _expected_gradient(L, edges[3] - edges[0], z, spread)
         for i in range(values.size):
             d_residuals[values[i]] += d_z[size + i]
         for i in range(size):

@@ -75,7 +75,7 @@ def test_gradients_equal_finite_differences(name):
     if name.startswith("spectral"):
         engine = anchored(data, trend, coefficients)
     else:
-        engine = DenseEngine(data, trend) if name == "dense" else VecchiaEngine(data, trend, anisotropic=True)
+        engine = DenseEngine(data, trend) if name == "dense" else VecchiaEngine(data, trend, plain.MODEL)
     tables = tables_of(engine, coefficients + 0.3)
     tables = tables._replace(B=tables.B * rng.uniform(0.7, 1.4, (len(tables.B), 1, 1)))
     for part in Tables._fields:

@@ -4,7 +4,7 @@ import pytest
 from bayes_stlcm.likelihood.linalg import inverse_of_whitener, whiten
 
 
-@pytest.mark.parametrize("n", [1, 2, 16, 17, 49, 85, 401])
+@pytest.mark.parametrize("n", [1, 2, 24, 25, 49, 85, 401])
 def test_the_whitener_and_the_inverse_equal_numpys(n):
     root = np.random.default_rng(n).standard_normal((n, n + 5))
     A = root @ root.T

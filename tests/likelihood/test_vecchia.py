@@ -31,11 +31,11 @@ def simple_terms(xy, t, variable):
     return 0.2 * np.eye(t.size), *(B[np.ix_(variable, variable)] * rho for rho in (space * time, space, time))
 
 
-@pytest.mark.parametrize("data", [plain.scattered(90), plain.network(7, 20)])
+@pytest.mark.parametrize("data", [plain.scattered(60), plain.network(7, 20)])
 def test_with_all_neighbours_it_is_exact_up_to_its_tables(data):
     K = plain.covariance(plain.triple(data), plain.triple(data))
     exact = multivariate_normal(MEAN[0, data.variable], K).logpdf(data.values)
-    assert logp(VecchiaEngine(data, Trend(), anisotropic=True, neighbours=800)) == pytest.approx(exact, abs=0.1)
+    assert logp(VecchiaEngine(data, Trend(), plain.MODEL, neighbours=800)) == pytest.approx(exact, abs=0.1)
 
 
 def test_terms_that_never_decay_need_no_neighbours_where_places_and_times_repeat():
@@ -43,7 +43,7 @@ def test_terms_that_never_decay_need_no_neighbours_where_places_and_times_repeat
     data = st.simulate(model, np.random.default_rng(0).uniform(0, 40, (15, 2)), range(30))
     noise, _, lasting, common = simple_terms(*plain.triple(data))
     exact = multivariate_normal(cov=noise + lasting + common).logpdf(data.values)
-    engine = VecchiaEngine(data, Trend(), neighbours=1)
+    engine = VecchiaEngine(data, Trend(), model, neighbours=1)
     assert "30 values" in engine.description
     assert logp(engine, model, 0 * MEAN) == pytest.approx(exact, abs=0.5)  # of some 800; the latents have a jitter
 
@@ -51,7 +51,7 @@ def test_terms_that_never_decay_need_no_neighbours_where_places_and_times_repeat
 def test_scattered_values_have_the_density_that_the_blocks_and_cells_define():
     model = simple((1, 1, 1))
     data = st.simulate(model, plain.scattered(500))
-    engine, n = VecchiaEngine(data, Trend(), neighbours=20), len(data)
+    engine, n = VecchiaEngine(data, Trend(), model, neighbours=20), len(data)
     space, time = engine._whole.latents
     assert not space.exact and not time.exact
 
@@ -79,7 +79,7 @@ def test_scattered_values_have_the_density_that_the_blocks_and_cells_define():
 
 
 def test_the_result_does_not_depend_on_the_cores(monkeypatch):
-    engine = VecchiaEngine(plain.scattered(3500), Trend(), anisotropic=True)
+    engine = VecchiaEngine(plain.scattered(3500), Trend(), plain.MODEL)
     assert len(engine._whole.chunks) > 1
     before = logp(engine)
     monkeypatch.setattr("bayes_stlcm.parallel.cores", lambda: 1)
@@ -88,6 +88,6 @@ def test_the_result_does_not_depend_on_the_cores(monkeypatch):
 
 def test_the_rough_likelihood_is_that_of_a_part(monkeypatch):
     monkeypatch.setattr(vecchia, "ROUGH_VALUES", 500)
-    engine = VecchiaEngine(plain.scattered(1500), Trend(), anisotropic=True)
+    engine = VecchiaEngine(plain.scattered(1500), Trend(), plain.MODEL)
     whole, engine.rough = logp(engine), True
     assert logp(engine) == pytest.approx(whole / 3, rel=0.1)

@@ -1,0 +1,30 @@
+"""How far a model's correlation reaches in space and in time. It sets which values count as neighbours."""
+
+import numpy as np
+
+from bayes_stlcm.covariance.basics import Reach
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.marginals import Constant
+
+FRACTIONS = np.geomspace(1e-7, 1, 141)  # of the longest lag
+TURNS = np.pi * np.arange(4)[:, None] / 4
+
+
+def decay_lags(model: LCM, extent: float, span: float, otherwise: np.ndarray) -> np.ndarray:
+    """The distance and the time lag over which the terms that decay along both axes fall by a factor e.
+
+    Nuggets are left aside. A model without such terms gives ``otherwise``.
+    """
+    if not model.separable:
+        return otherwise
+    h, u, sills = extent * FRACTIONS, span * FRACTIONS, np.maximum(np.diag(model.sill), 1e-300)
+    curves = np.zeros((2, FRACTIONS.size))
+    for B, space, time in model.terms(Reach(extent, span)):
+        if not any(isinstance(s, Constant) for s in space.structures + time.structures):
+            in_space = space.correlation(h * np.cos(TURNS), h * np.sin(TURNS)).mean(axis=0)
+            curves += np.mean(np.diag(B) / sills) * np.stack([in_space, time.correlation(u)])
+    if not curves[:, 0].min() > 1e-6:
+        return otherwise
+    curves /= curves[:, :1]
+    halved = [np.argmax(curve < 0.5) or -1 for curve in curves]
+    return np.array([h[halved[0]], u[halved[1]]]) / -np.log(np.clip(curves[[0, 1], halved], 0.01, 0.99))
