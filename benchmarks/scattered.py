@@ -62,7 +62,6 @@ def error(layout):
         f"{layout}: {sd.size} parameters; modes differ by {np.sqrt(np.mean(shift**2)):.2f} sd rms and "
         f"{shift.max():.2f} at most; sd ratios {ratio.min():.2f} to {ratio.max():.2f}; {lost:.3f} nats lost per value"
     )
-    return exact
 
 
 def growth(n):

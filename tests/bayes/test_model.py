@@ -138,6 +138,23 @@ def test_a_second_scale_is_kept_only_where_the_data_show_it():
         assert len(st.build_model(data).stlcm.template.basics) == 1 + len(basics)
 
 
+@pytest.mark.parametrize(
+    ("site", "t", "kept"),
+    [
+        (np.arange(40) // 4, np.arange(40) % 4, [True, True, True]),
+        (np.arange(40) // 4, np.arange(40), [True, True, False]),
+        (np.arange(40), np.arange(40) % 4, [True, False, True]),
+        (np.arange(40), np.arange(40), [True, False, False]),
+    ],
+)
+def test_the_nugget_keeps_the_terms_that_the_layout_can_show(site, t, kept):
+    model = st.build_model(replace(plain.scattered(40), site=site, t=t.astype(float)), scales=1)
+    density = model.stlcm.search().density
+    x = density.start + 0.3
+    assert np.isfinite(density(x)[0])
+    assert [k > 0 for k in with_parameters(model.stlcm.template, density.values(x)).basics[0].k] == kept
+
+
 def test_a_pymc_distribution_is_a_mixing_density():
     ours, exact = (st.Integrated(phi=phi, b=5.0) for phi in (st.pymc_mixing(pm.Gamma.dist(3, 2.7)), SHARED))
     h = np.linspace(0, 60, 30)
