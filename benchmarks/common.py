@@ -33,9 +33,10 @@ def fastest(function, repeats):
     return min(timed(function)[1] for _ in range(repeats))
 
 
-def peak_gb():
-    """The peak memory of this process."""
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+def peak_gb(usage=None):
+    """The peak memory of this process, or in another's resource ``usage``."""
+    usage = usage or resource.getrusage(resource.RUSAGE_SELF)
+    return usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def one_core(index=0):

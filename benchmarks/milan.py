@@ -7,6 +7,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from common import against_truth, apart, diagnostics, milan, peak_gb, timed
 
@@ -20,7 +21,7 @@ def fit_record(hours, path):
     if path:
         fit.save(path)
         against_truth(fit, st.krige(data, "milan_1999", mean=[3, 80]), test)
-    return seconds
+    return seconds, peak_gb()
 
 
 def draw_maps(path):
@@ -37,4 +38,5 @@ if __name__ == "__main__":
         if "fit" in sys.argv:
             sys.exit()
         apart(draw_maps, path)
-        print(f"ten times the record takes {apart(fit_record, 6720, None) / short:.2f} × the time")
+        time, memory = np.divide(apart(fit_record, 6720, None), short)
+        print(f"ten times the record takes {time:.2f} × the time and {memory:.2f} × the memory")

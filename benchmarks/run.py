@@ -3,9 +3,12 @@
 Usage: python benchmarks/run.py [NAME ...]
 """
 
+import os
 import subprocess
 import sys
 from pathlib import Path
+
+from common import peak_gb
 
 FOLDER = Path(__file__).parent
 
@@ -14,6 +17,8 @@ if __name__ == "__main__":
     failed = []
     for name in names:
         print(f"\n## {name}", flush=True)
-        if subprocess.run([sys.executable, FOLDER / f"{name}.py"]).returncode:
+        _, status, usage = os.wait4(subprocess.Popen([sys.executable, FOLDER / f"{name}.py"]).pid, 0)
+        print(f"peak memory of its largest process: {peak_gb(usage):.2f} GB", flush=True)
+        if status:
             failed.append(name)
     sys.exit(f"failed: {', '.join(failed)}" if failed else 0)

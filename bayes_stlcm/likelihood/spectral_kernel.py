@@ -92,7 +92,14 @@ def _pack_gradient(first: np.ndarray, weight: float, second: np.ndarray, out: np
 
 @kernel
 def _project(projection: np.ndarray, change: np.ndarray, u: np.ndarray) -> None:
-    for k in range(u.size):
+    """u += projection · change. Four rows share each pass; BLAS would round ``change`` to single precision."""
+    for k in range(0, u.size - 3, 4):
+        rows, a, b, c, d = projection[k : k + 4], 0.0, 0.0, 0.0, 0.0
+        for e in range(change.size):
+            x = change[e]
+            a, b, c, d = a + rows[0, e] * x, b + rows[1, e] * x, c + rows[2, e] * x, d + rows[3, e] * x
+        u[k], u[k + 1], u[k + 2], u[k + 3] = u[k] + a, u[k + 1] + b, u[k + 2] + c, u[k + 3] + d
+    for k in range(u.size - u.size % 4, u.size):
         total = 0.0
         for e in range(change.size):
             total += projection[k, e] * change[e]
@@ -101,7 +108,12 @@ def _project(projection: np.ndarray, change: np.ndarray, u: np.ndarray) -> None:
 
 @kernel
 def _project_back(projection: np.ndarray, d_u: np.ndarray, d_change: np.ndarray) -> None:
-    for k in range(d_u.size):
+    """The reverse of ``_project``."""
+    for k in range(0, d_u.size - 3, 4):
+        rows, a, b, c, d = projection[k : k + 4], d_u[k], d_u[k + 1], d_u[k + 2], d_u[k + 3]
+        for e in range(d_change.size):
+            d_change[e] += rows[0, e] * a + rows[1, e] * b + rows[2, e] * c + rows[3, e] * d
+    for k in range(d_u.size - d_u.size % 4, d_u.size):
         weight = d_u[k]
         for e in range(d_change.size):
             d_change[e] += projection[k, e] * weight
