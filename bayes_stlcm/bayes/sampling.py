@@ -18,6 +18,7 @@ from bayes_stlcm.bayes.nuts import run_nuts
 from bayes_stlcm.errors import InputError
 
 NUTS_WORK = 1e9  # of one gradient: beyond it, NUTS would take much more than five minutes
+ADAPTATION_WORK = 5e10  # beyond it, adapting a Laplace approximation would add minutes; k̂ tells if it was needed
 HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
 R_HAT, ESS, K_HAT, PRIOR_DRAWS = 1.01, 400, 0.7, 200
 
@@ -66,7 +67,8 @@ def sample(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[st
 
 def _by_laplace(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> tuple[dict, dict]:
     (density, mode), work = posterior.locate(), posterior.engine.work
-    sizes = {"proposals": int(np.clip(1e13 / work, 600, 4000)), "rounds": int(np.clip(1e11 / work, 2, 6))}
+    rounds = int(np.clip(1e11 / work, 2, 6)) if work <= ADAPTATION_WORK else 0
+    sizes = {"proposals": int(np.clip(1e13 / work, 600, 4000)), "rounds": rounds}
     total = sizes["proposals"] + sizes["rounds"] * 2 * adaptation_pairs(mode.centre.size)
     with progress_bar(settings, "Importance sampling", total) as advance:
         x, k, ess = run_laplace(density, mode, draws=settings.draws or 1000, seed=next(seeds), advance=advance, **sizes)
