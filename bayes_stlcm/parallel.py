@@ -3,9 +3,10 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,9 +30,12 @@ def serial_blas() -> AbstractContextManager[Any]:
     return threadpool_limits(1, "blas")
 
 
-def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """``map`` on all cores, in order, with few results waiting. Nested calls run in their own thread."""
-    if len(items) < 2 or cores() < 2 or getattr(_worker, "busy", False):
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map`` on all cores, in order, with few items and results waiting. Nested calls run in their own thread."""
+    rest = iter(items)
+    first = list(islice(rest, 2))
+    items = chain(first, rest)
+    if len(first) < 2 or cores() < 2 or getattr(_worker, "busy", False):
         yield from map(function, items)
         return
     with ThreadPoolExecutor(cores(), initializer=setattr, initargs=(_worker, "busy", True)) as pool:

@@ -19,6 +19,7 @@ from bayes_stlcm.kriging.simulation import model_for
 
 MOST_SCALES = 6
 SECOND_START_WORK = 2e9  # engines that cost less than this also climb from a second start
+TIED = 0.1  # time ranges that differ by a smaller share have met
 DIRECTED_SITES = 15  # fewer stations show too few directions
 
 
@@ -48,7 +49,11 @@ def build_posterior(
     if model is None and shared.work < SECOND_START_WORK and {"space_range_2", "space_range_3"} <= start.keys():
         # The faster basic may be the wider one, and a climb seldom finds its way across.
         best.starts.append(start | {f"space_range_{a}": start[f"space_range_{b}"] for a, b in ("23", "32")})
-    if model is not None or scales is not None or priors or basics != "product-sum":
+    if model is not None or priors or basics != "product-sum":
+        return best
+    if scales != 1 and (exchanged := _exchanged(best, advance)) is not None:
+        best = min(best, assemble(study, exchanged, sizes, {}, shared), key=_criterion)
+    if scales is not None:
         return best
 
     # A part that the data do not need adds nothing to the maps, and gives the posterior several modes.
@@ -68,6 +73,24 @@ def _criterion(posterior: Posterior) -> float:
     with roughly(posterior.engine):
         logp = posterior.engine.evaluate(search.density.tables(search.mode.centre), False)[0]
     return search.mode.centre.size / 2 * np.log(len(posterior.study.data)) - logp
+
+
+def _exchanged(posterior: Posterior, advance: Callable[[], Any]) -> LCM | None:
+    """The model at the mode with two scales exchanged, if the climb stopped where their time ranges meet.
+
+    The prior keeps the scales in order of those ranges, so a climb cannot take one past the other.
+    """
+    values = posterior.search().density.values(posterior.explore(advance).centre)
+    gaps = {int(name.rsplit("_", 1)[1]): float(gap) for name, gap in values.items() if name.startswith("time_gap")}
+    if min(gaps.values()) > TIED:
+        return None
+    j = min(gaps, key=gaps.__getitem__)
+    between = (values.get(f"time_range_{j - 2}", 0) + values[f"time_range_{j - 1}"]) / 2
+    fitted = with_parameters(posterior.template, values | {f"time_range_{j}": between})
+    basics, matrices = list(fitted.basics), list(fitted.coregionalization)
+    for parts in (basics, matrices):
+        parts.insert(j - 2, parts.pop(j - 1))
+    return replace(fitted, basics=basics, coregionalization=matrices)
 
 
 def _directed(posterior: Posterior, advance: Callable[[], Any]) -> LCM | None:

@@ -160,11 +160,10 @@ class LatticeCovariance:
         x = x * self._mask
         return self._minimize(x, self.precision(x), 1e-9)[0] if self._gaps[0].size else x
 
-    def gap_noise(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """``count`` draws of the gaps' deviation from their conditional mean under P; zero where observed."""
-        shape = self._mask.shape[0], count, self._mask.shape[2]
-        noise = self._by_band(rng.standard_normal(shape), [np.linalg.cholesky(P).T for P in self.precisions])
-        return self._minimize(np.zeros(shape), noise, 1e-5)[0]
+    def gap_noise(self, white: np.ndarray) -> np.ndarray:
+        """Standard normals, which are used up, as deviations of the gaps from their conditional mean under P."""
+        noise = self._by_band(white, [np.linalg.cholesky(P).T for P in self.precisions])
+        return self._minimize(np.zeros(white.shape), noise, 1e-5)[0]
 
     def solve(self, y: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
         """α, zero in the gaps, with K α = y at the observed values.

@@ -6,6 +6,7 @@ is that of the exact likelihood.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 from scipy.linalg import eigh, expm, solve_triangular
@@ -16,6 +17,7 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.likelihood.engine import Tables
 from bayes_stlcm.likelihood.spectral import SpectralEngine
 from bayes_stlcm.likelihood.spectral_kernel import MOST_LOST, Summary
+from bayes_stlcm.parallel import in_threads
 
 BATCH_VALUES = 500_000
 
@@ -53,8 +55,9 @@ class Anchor:
 
     def _noise(self, count: int) -> Iterator[np.ndarray]:
         """Batches (T, R, m) of the gaps' conditional deviations, as cosine coefficients."""
-        for size in self._batches(count if self.engine.has_gaps else 0):
-            yield self.engine.basis.forward(self.system.gap_noise(size, self.rng))
+        sizes = self._batches(count if self.engine.has_gaps else 0)
+        white = (self.rng.standard_normal((len(self.z), size, self.m)) for size in sizes)
+        return in_threads(lambda batch: self.engine.basis.forward(self.system.gap_noise(batch)), white)
 
     def _scatter(self, z: np.ndarray) -> np.ndarray:
         rows = (z[band].reshape(-1, self.m) for band in self.engine.basis.slices)
@@ -168,12 +171,17 @@ class Anchor:
         parseval = np.full(spectra.shape[1], 1 / (spectra.shape[1] - 1))
         parseval[[0, -1]] /= 2
         by_pair, by_frequency, scatter = np.zeros_like(terms), np.zeros_like(spectra), np.zeros_like(self.factors)
-        for size in (0, *self._batches(count)):
-            y = np.stack([self._simulate() for _ in range(size)], axis=1) if size else self.residuals
-            weight, solved = (-1 / count if size else 1.0), self.system.solve(y, 1e-4)
-            if not size:
+
+        def solve(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            z = self.z if y is self.residuals else basis.forward(self.system.fill(y))
+            return self.system.solve(y, 1e-4), self._scatter(z)
+
+        simulated = (np.stack([self._simulate() for _ in range(size)], axis=1) for size in self._batches(count))
+        for batch, (solved, own) in enumerate(in_threads(solve, chain([self.residuals], simulated))):
+            weight = -1 / count if batch else 1.0
+            if not batch:
                 alpha = solved[:, 0]
-            scatter += weight * self._scatter(basis.forward(self.system.fill(y)) if size else self.z)
+            scatter += weight * own
             fourier = padded_fft(solved)
             parts = np.concatenate([fourier.real, fourier.imag], axis=1)
             flat = parts.reshape(-1, self.m)

@@ -9,6 +9,7 @@ from scipy import stats
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes import density as densities
+from bayes_stlcm.bayes import selection
 from bayes_stlcm.bayes.parameters import with_parameters
 from bayes_stlcm.bayes.selection import build_posterior
 from bayes_stlcm.data.study import Study
@@ -136,6 +137,24 @@ def test_a_second_scale_is_kept_only_where_the_data_show_it():
         model = st.LCM(["z"], [NUGGET, *basics], [0.05] + [1.0] * len(basics))
         data = st.simulate(model, np.random.default_rng(0).uniform(0, 40, (12, 2)), range(300))
         assert len(st.build_model(data).stlcm.template.basics) == 1 + len(basics)
+
+
+def test_scales_that_start_in_the_wrong_order_are_exchanged(monkeypatch):
+    def model(first, second):
+        scales = [st.ProductSum(st.Exponential(20), st.Exponential(r), k=K) for r in (first, second)]
+        return st.LCM(["a", "b"], [NUGGET, *scales], [0.1 * np.eye(2), np.diag([1, 0.01]), np.diag([0.01, 1])])
+
+    data = st.simulate(model(30, 3), np.random.default_rng(0).uniform(0, 50, (10, 2)), range(400))
+    monkeypatch.setattr(selection, "default_model", lambda *_: model(9, 11))
+    monkeypatch.setattr(selection, "SECOND_START_WORK", 0)
+
+    def ranges():
+        density, mode = build_posterior(Study.of(data), scales=2).locate()
+        return [density.values(mode.centre)[f"time_range_{j}"] for j in (2, 3)]
+
+    assert ranges() == pytest.approx([3, 30], rel=0.25)
+    monkeypatch.setattr(selection, "TIED", 0)
+    assert np.divide(*ranges()) > 0.9
 
 
 @pytest.mark.parametrize(
