@@ -72,8 +72,8 @@ def grid():
     nodes = st.grid(data, [40], shape=(50, 50))
     ours, seconds = timed(st.krige(data, MODEL).predict, nodes)
     theirs, taken = krige_st(table, pd.DataFrame({"x": nodes.xy[:, 0], "y": nodes.xy[:, 1], "day": 40}))
-    difference = np.abs(ours["mean"].values.ravel() / theirs["mean"] - 1).max()
-    report("Grid of 2,500 nodes from 5,000 values", "gstat", taken, seconds, f"relative difference {difference:.1g}")
+    agreement = differences(ours, theirs["mean"], theirs["variance"])
+    report("Grid of 2,500 nodes from 5,000 values", "gstat", taken, seconds, agreement)
 
     # GSTools has no product–sum model, but a product of Gaussians is its metric Gaussian.
     noise, smooth = (
@@ -83,20 +83,21 @@ def grid():
     ours, seconds = timed(st.krige(uncached(data), st.LCM(["z"], [noise, smooth], [15, 80])).predict, nodes)
     model = gstools.Gaussian(spatial_dim=2, temporal=True, var=80, nugget=15, len_scale=[4e5, 4e5, 4], rescale=3**0.5)
 
-    def peer():
-        system = gstools.krige.Ordinary(
-            model, table[["x", "y", "day"]].to_numpy().T, table["z"], exact=True, pseudo_inv=False
-        )
-        return system([*nodes.xy.T, np.full(2500, 40.0)], return_var=True)
+    places = table[["x", "y", "day"]].to_numpy().T
+    system, building = timed(gstools.krige.Ordinary, model, places, table["z"], exact=True, pseudo_inv=False)
+    # Its time is linear in the nodes, so every tenth is timed, on the faster of its two compiled back ends.
+    taken = []
+    for gstools.config.USE_GSTOOLS_CORE in (False, True):
+        found, own = timed(system, [*nodes.xy[::10].T, np.full(250, 40.0)], return_var=True)
+        taken.append(building + 10 * own)
+    report("The same, Gaussian model", "GSTools", min(taken), seconds, differences(ours, *found, step=10))
 
-    (mean, _), taken = timed(peer)
-    report(
-        "The same, Gaussian model",
-        "GSTools",
-        taken,
-        seconds,
-        f"relative difference {np.abs(ours['mean'].values.ravel() / mean - 1).max():.1g}",
-    )
+
+def differences(maps, mean, variance, step=1):
+    """The largest relative differences of the means and of the variances, in words."""
+    means = np.abs(maps["mean"].values.ravel()[::step] / mean - 1).max()
+    variances = np.abs(maps["sd"].values.ravel()[::step] ** 2 / variance - 1).max()
+    return f"relative difference {means:.1g} in the means, {variances:.1g} in the variances"
 
 
 def dense_process():

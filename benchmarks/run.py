@@ -1,4 +1,4 @@
-"""Run every benchmark in turn (about an hour and a half on two cores), or the named ones.
+"""Run every benchmark in turn (some hours on two cores), or the named ones.
 
 Usage: python benchmarks/run.py [NAME ...]
 """
@@ -8,13 +8,17 @@ import subprocess
 import sys
 from pathlib import Path
 
-from common import peak_gb
+import numpy as np
+from common import fastest, peak_gb
+from threadpoolctl import threadpool_limits
 
 FOLDER = Path(__file__).parent
 
 if __name__ == "__main__":
     names = sys.argv[1:] or sorted(path.stem for path in FOLDER.glob("*.py") if path.stem not in ("run", "common"))
-    failed = []
+    failed, A = [], np.ones((1000, 1000))
+    with threadpool_limits(1):
+        print(f"One core multiplies matrices at {2 / fastest(lambda: A @ A, 10):.0f} GFLOP/s.")
     for name in names:
         print(f"\n## {name}", flush=True)
         _, status, usage = os.wait4(subprocess.Popen([sys.executable, FOLDER / f"{name}.py"]).pid, 0)

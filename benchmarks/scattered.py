@@ -28,8 +28,8 @@ MODEL = st.LCM(
 LAYOUTS = ("30 stations at their own times", "10 moving sensors", "many sites at 3 times", "scattered")
 
 
-def simulated(layout, n, seed=0):
-    """n values in a square of side 100: both variables together, five times per unit of time, or each alone."""
+def design(layout, n, seed=0):
+    """n zeros in a square of side 100: both variables together, five times per unit of time, or each alone."""
     rng, k = np.random.default_rng(seed), n if layout == "scattered" else n // 2
     xy, t = rng.uniform(0, 100, (k, 2)), rng.uniform(0, n / 10, k)
     if "stations" in layout:
@@ -43,7 +43,12 @@ def simulated(layout, n, seed=0):
     places, site = np.unique(xy, axis=0, return_inverse=True)
     index = np.arange(n) * k // n
     names = tuple(map(str, range(len(places))))
-    data = st.Data(MODEL.variables, names, places, site[index], np.arange(n) % 2, t[index], np.zeros(n))
+    return st.Data(MODEL.variables, names, places, site[index], np.arange(n) % 2, t[index], np.zeros(n))
+
+
+def simulated(layout, n, seed=0):
+    """The ``design`` with values of the model."""
+    data = design(layout, n, seed)
     # Beyond 6,000 values a field is some hundred waves, too few to pass as Gaussian among so many values.
     fields = [st.simulate(MODEL, data, seed=100 * seed + i).values for i in range(1 if n <= 6000 else 40)]
     return replace(data, values=np.sum(fields, axis=0) / np.sqrt(len(fields)))
@@ -65,12 +70,12 @@ def error(layout):
 
 
 def growth(n):
-    data, before = simulated("scattered", n), peak_gb()
+    data = design("scattered", n)
     with serial_blas():
         engine, building = timed(VecchiaEngine, data, Trend(), MODEL)
         tables = engine.lags.tables(MODEL.terms(engine.lags.reach), np.zeros((1, 2)))
         seconds = fastest(lambda: engine.evaluate(tables), 3)
-    print(f"{n:,} values: set-up {building:.1f} s, gradient {seconds:.2f} s, {peak_gb() - before:.2f} GB more")
+    print(f"{n:,} values: set-up {building:.1f} s, gradient {seconds:.2f} s, {peak_gb():.2f} GB")
 
 
 def large():
