@@ -158,7 +158,8 @@ def bare_lapack():
                 P = lapack.dpotri(lapack.dpotrf(A, lower=1, clean=0)[0], lower=1, overwrite_c=1)[0]
                 blas.dgemm(1.0, blas.dgemm(1.0, P, A), P)
 
-        ours, bare = fastest(lambda density=density, mode=mode: density(mode.centre), 200), fastest(calls, 200)
+        # In turns, so that a change in the machine's load falls on both.
+        ours, bare = np.median([(timed(density, mode.centre)[1], timed(calls)[1]) for _ in range(500)], axis=0)
         print(
             f"Log density and gradient, 85 series, {label}: {ours * 1e3:.2f} ms, {ours / bare:.2f} × its LAPACK calls"
         )

@@ -4,19 +4,20 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
 
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.fields import correlation_matrix
-from bayes_stlcm.covariance.lattice import by_time, singular
+from bayes_stlcm.covariance.lattice import by_time
 from bayes_stlcm.covariance.lcm import LCM, Sites
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.kriging.factors import Cholesky, Folded
 from bayes_stlcm.kriging.patches import Window
 from bayes_stlcm.kriging.problem import gls_covariance
 from bayes_stlcm.kriging.simulation import sites_of
 
 CHUNK = 2048
+FOLDED = 1000  # values, from which folding the record saves time
 
 
 class Inputs:
@@ -64,22 +65,17 @@ class PatchSystem:
                 window.index,
                 *(a[window.row] for a in (data.lattice.site, data.lattice.variable)),
             )
-            K, rows = window.covariance(inputs.groups), window.compress(inputs.spread)
+            rows, everything = window.compress(inputs.spread), window.times.size == data.lattice.t.size
+            fold = everything and len(data) >= FOLDED
+            self.factor = Folded(data.lattice, inputs.groups) if fold else Cholesky(window.covariance(inputs.groups))
         else:
             self.index, self.site, self.variable = patch, data.site[patch], data.variable[patch]
             self.sites = sites_of(data).take(patch)
-            K, rows = inputs.model.between(self.sites, self.sites), inputs.rows[:, patch]
-        self.upper, failed = lapack.dpotrf(K.T, overwrite_a=1)
-        if failed:
-            raise singular()
-        self.white = self.whiten(rows.T)  # (k, r + q)
+            self.factor, rows = Cholesky(inputs.model.between(self.sites, self.sites)), inputs.rows[:, patch]
+        self.white = self.factor.whiten(rows.T)  # (k, r + q)
         residuals, regressors = self.white[:, : inputs.r], self.white[:, inputs.r :]
         self.mean_covariance = gls_covariance(regressors.T @ regressors)
         self.mean_estimate = self.mean_covariance @ regressors.T @ residuals
-
-    def whiten(self, columns: np.ndarray) -> np.ndarray:
-        """L⁻¹ times ``columns`` (k, c)."""
-        return solve_triangular(self.upper, columns, trans="T", check_finite=False)
 
     def predict(self, targets: Sites, regressors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The means (r, n) and variances (n,) at ``targets``, whose unknown ``regressors`` are (q, n)."""
@@ -88,7 +84,7 @@ class PatchSystem:
         for own, gram in self._batches(targets):
             for chunk in np.array_split(own, 1 + own.size // CHUNK):
                 if gram is None:
-                    cross = self.whiten(self._cross(targets.take(chunk)).T)
+                    cross = self.factor.whiten(self._cross(targets.take(chunk)).T)
                     explained[chunk], projected[:, chunk] = np.einsum("kn,kn->n", cross, cross), self.white.T @ cross
                 else:
                     loadings = np.hstack(list(self._loadings(targets.take(chunk)).values()))
@@ -110,7 +106,7 @@ class PatchSystem:
                 basis = np.zeros((len(groups), m, k))
                 for q, time in enumerate(groups):
                     basis[q, self.window.row, np.arange(k)] = self.window.profile(time, t[None])[0]
-                white = self.whiten(basis.reshape(width, k).T)
+                white = self.factor.whiten(basis.reshape(width, k).T)
                 rest &= targets.t != t
                 yield np.flatnonzero(targets.t == t), (white.T @ white, self.white.T @ white)
         if rest.any():
@@ -142,7 +138,7 @@ class PatchSystem:
         With Q the precision matrix, a group g's errors are Q_gg⁻¹ (Q y)_g (Dubrule 1983, Mathematical Geology).
         """
         r = self.inputs.r
-        inverse = lapack.dtrtri(self.upper, overwrite_c=1)[0]  # Q = inverse @ inverse.T
+        inverse = self.factor.precision_root()  # Q = inverse @ inverse.T
         solved = inverse @ self.white
         regressors = solved[:, r:]
         residuals = solved[:, :r] - regressors @ self.mean_estimate

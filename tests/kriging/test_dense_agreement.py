@@ -6,7 +6,7 @@ import pytest
 
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.kriging import cokriging, dual
+from bayes_stlcm.kriging import cokriging, dual, patch_system
 
 DATA = plain.network()
 # A new place, a station in a gap, a station ahead in time, and a time between steps.
@@ -40,6 +40,23 @@ def test_a_grid_with_its_shared_gram_matrix(mean):
     expected, covariance = exact(DATA, Points(np.tile(grid.xy, (2, 1)), np.repeat(grid.t, 108)), mean)
     np.testing.assert_allclose(found["mean"].values.ravel(), expected, rtol=1e-6)
     np.testing.assert_allclose(found["sd"].values.ravel() ** 2, np.diag(covariance), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("times", "missing"), [(40, 0.15), (41, 0.15), (20, 0), (21, 0)])
+def test_a_folded_record(times, missing, monkeypatch):
+    monkeypatch.setattr(patch_system, "FOLDED", 0)
+    monkeypatch.delattr(patch_system, "Cholesky")
+    data = plain.network(7, times, missing)
+    fit = st.krige(data, plain.MODEL)
+    found, (expected, covariance) = fit.predict(POINTS), exact(data, POINTS, None)
+    np.testing.assert_allclose(found["mean"].values.ravel(), expected, rtol=1e-6)
+    np.testing.assert_allclose(found["sd"].values.ravel() ** 2, np.diag(covariance), rtol=1e-6, atol=1e-10)
+
+    left, held = fit.leave_out(), data.site == 3
+    rest = data.subset(~held)
+    expected, covariance = plain.cokrige(plain.triple(rest), rest.values, plain.triple(data.subset(held)))
+    np.testing.assert_allclose(left.mean[held], expected, rtol=1e-6)
+    np.testing.assert_allclose(left.variance[held], np.diag(covariance), rtol=1e-6)
 
 
 @pytest.mark.parametrize("mean", [None, [5, -20]])
