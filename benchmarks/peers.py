@@ -1,6 +1,7 @@
 """Speed beside gstat, GSTools, PyMC's dense Gaussian process and bare LAPACK, each on the same one core.
 
-Needs R with gstat and spacetime, and the ``benchmarks`` extra. Imports and compiling are not timed on either side.
+Needs R with gstat, spacetime and an optimized BLAS, and the ``benchmarks`` extra. Imports and compiling are not timed
+on either side.
 """
 
 import subprocess
@@ -70,6 +71,7 @@ def grid():
     table = german_table(DATA).sort_values("day", kind="stable").head(5000)
     data = st.read_data(table, time="day")
     nodes = st.grid(data, [40], shape=(50, 50))
+    st.krige(data.subset(np.arange(200)), MODEL).predict(nodes)  # xarray imports Dask on first use
     ours, seconds = timed(st.krige(data, MODEL).predict, nodes)
     theirs, taken = krige_st(table, pd.DataFrame({"x": nodes.xy[:, 0], "y": nodes.xy[:, 1], "day": 40}))
     agreement = differences(ours, theirs["mean"], theirs["variance"])

@@ -30,7 +30,7 @@ class Folded:
 
     The covariance is the same with time reversed. So where a series has values equally far from the two ends of the
     record, their sum is uncorrelated with all such differences (Cantoni and Butler 1976, Linear Algebra and its
-    Applications). Sums and differences are factorized apart, and then the rest given both. ``groups`` are ``by_time``'s.
+    Applications). Sums and differences are factorized apart, and then the rest given both.
     """
 
     def __init__(self, lattice: Lattice, groups: dict[Marginal, np.ndarray]) -> None:
