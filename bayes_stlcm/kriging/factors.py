@@ -29,8 +29,8 @@ class Folded:
     """F for all the values of a lattice, in order of time, at about a third of the cost of ``Cholesky``.
 
     The covariance is the same with time reversed. So where a series has values equally far from the two ends of the
-    record, their sum is uncorrelated with all such differences (Cantoni and Butler 1976, Linear Algebra and its
-    Applications). Sums and differences are factorized apart, and then the rest given both.
+    record, their sum is uncorrelated with all such differences. Sums and differences are factorized apart, and then the
+    rest given both.
     """
 
     def __init__(self, lattice: Lattice, groups: dict[Marginal, np.ndarray]) -> None:
