@@ -26,5 +26,5 @@ def decay_lags(model: LCM, extent: float, span: float, otherwise: np.ndarray) ->
     if not curves[:, 0].min() > 1e-6:
         return otherwise
     curves /= curves[:, :1]
-    halved = [np.argmax(curve < 0.5) or -1 for curve in curves]
-    return np.array([h[halved[0]], u[halved[1]]]) / -np.log(np.clip(curves[[0, 1], halved], 0.01, 0.99))
+    halved = np.array([np.argmax(curve < 0.5) or -1 for curve in curves])
+    return np.array([h[halved[0]], u[halved[1]]]) / -np.log(np.clip(curves[np.arange(2), halved], 0.01, 0.99))

@@ -32,7 +32,8 @@ class Latents:
             self.atoms, self.of = np.ascontiguousarray(distinct.T[None]), index.ravel()
             return
         size = int(np.ceil(len(distinct) / max(1, min(most / 2, n / CELL_VALUES))))
-        atoms, cell_of = [], np.empty(len(distinct), dtype=np.int64)
+        atoms: list[list[np.ndarray]] = []
+        cell_of = np.empty(len(distinct), dtype=np.int64)
         for variable in np.unique(distinct[:, 2]):
             own = np.flatnonzero(distinct[:, 2] == variable)
             for cell in blocks_of(distinct[own, :2], size):
