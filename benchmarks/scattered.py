@@ -1,6 +1,6 @@
 """The Vecchia engine: its error against the dense one, its growth, and a fit of 100,000 scattered values.
 
-Usage: python benchmarks/scattered.py [error|growth|large]
+Usage: python benchmarks/scattered.py [error|growth|large|unweighted]
 """
 
 import sys
@@ -10,6 +10,7 @@ import numpy as np
 from common import against_truth, apart, diagnostics, fastest, peak_gb, timed
 
 import bayes_stlcm as st
+from bayes_stlcm.bayes.laplace import run_laplace
 from bayes_stlcm.bayes.mode import curvature, maximize
 from bayes_stlcm.bayes.selection import build_posterior
 from bayes_stlcm.data.study import Study
@@ -82,8 +83,22 @@ def large():
     data = simulated("scattered", 102_000)
     train, test = data.subset(np.arange(100_000)), data.subset(np.arange(100_000, 102_000))
     fit, seconds = timed(st.fit, train, progress=False)
-    print(f"100,000 values: fit in {seconds:.0f} s and {peak_gb():.2f} GB; {diagnostics(fit)}\n{fit.model}", flush=True)
+    print(f"100,000 values: fit in {seconds:.0f} s and {peak_gb():.2f} GB; {diagnostics(fit)}\n{fit}", flush=True)
     against_truth(fit, st.krige(train, MODEL, mean=0), test)
+
+
+def unweighted():
+    """The large fit's Gaussian, as it is kept after the pilot, beside its importance resampling."""
+    data = simulated("scattered", 102_000).subset(np.arange(100_000))
+    options = {"draws": 4000, "proposals": 600, "rounds": 0, "seed": 1, "advance": lambda: None}
+    with serial_blas():
+        located = build_posterior(Study.of(data)).locate()
+        ((ours,), report), ((exact,), weighted) = (run_laplace(*located, pilot=p, **options) for p in (True, False))
+    shift, ratio = np.abs(ours.mean(0) - exact.mean(0)) / exact.std(0), ours.std(0) / exact.std(0)
+    print(
+        f"{report['sampler']}: means within {shift.max():.2f} sd of the weighted ones (ESS {weighted['ess']:.0f}); "
+        f"sd ratios {ratio.min():.2f} to {ratio.max():.2f}"
+    )
 
 
 if __name__ == "__main__":
@@ -91,6 +106,7 @@ if __name__ == "__main__":
         error: [[name] for name in LAYOUTS],
         growth: [[25_000], [100_000], [400_000]],
         large: [[]],
+        unweighted: [[]],
     }.items():
         for case in cases if step.__name__ in sys.argv or len(sys.argv) < 2 else ():
             apart(step, *case)

@@ -1,6 +1,7 @@
 """A Laplace approximation, adapted to the posterior and corrected by importance resampling."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,9 @@ from bayes_stlcm.bayes.mode import Mode
 from bayes_stlcm.parallel import in_threads
 
 DEGREES = 30  # of the proposal's t distribution
+PILOT = 150
+ESS, K_HAT = 400, 0.7  # what a sample must reach
+WEIGHTED = "Laplace approximation with Pareto-smoothed importance resampling"
 
 
 def adapted(density: Density, mode: Mode, pairs: int, rng: np.random.Generator, advance: Callable[[], None]) -> Mode:
@@ -36,21 +40,57 @@ def adapted(density: Density, mode: Mode, pairs: int, rng: np.random.Generator, 
 
 
 def run_laplace(
-    density: Density, mode: Mode, *, draws: int, proposals: int, rounds: int, seed: int, advance: Callable[[], None]
-) -> tuple[np.ndarray, float, float]:
-    """Resampled draws of x, shape (1, draws, d), with the weights' k̂ and effective sample size."""
+    density: Density,
+    mode: Mode,
+    *,
+    draws: int,
+    proposals: int,
+    rounds: int,
+    seed: int,
+    advance: Callable[[], None],
+    pilot: bool = False,
+) -> tuple[np.ndarray, dict[str, Any]]:
+    """Draws of x, shape (1, draws, d), and a report: the sampler, the weights' k̂ and the effective sample size.
+
+    With a ``pilot``, the first proposals test the Gaussian, and if it passes, the draws are its own.
+    """
     rng, d = np.random.default_rng(seed), mode.centre.size
     for _ in range(rounds):
         mode = adapted(density, mode, adaptation_pairs(d), rng, advance)
     z = rng.standard_normal((proposals, d)) / np.sqrt(rng.chisquare(DEGREES, (proposals, 1)) / DEGREES)
-    x = mode.centre + z @ mode.scale.T
-    log_weights = (DEGREES + d) / 2 * np.log1p((z * z).sum(axis=1) / DEGREES)
-    for i, (logp, _) in enumerate(in_threads(lambda point: density(point, False), list(x))):
-        log_weights[i] += logp
-        advance()
-    weights, k = pareto_smoothed(log_weights)
+    x, squares = mode.centre + z @ mode.scale.T, (z * z).sum(axis=1)
+    log_proposal = -(DEGREES + d) / 2 * np.log1p(squares / DEGREES)
+
+    def evaluate(points: np.ndarray) -> list[float]:
+        found = []
+        for value, _ in in_threads(lambda point: density(point, False), list(points)):
+            found.append(value)
+            advance()
+        return found
+
+    n = min(proposals, max(PILOT, 5 * d)) if pilot else proposals
+    logp = np.array(evaluate(x[:n]))
+    if n < proposals and np.isfinite(logp).all():
+        errors, k = logp + squares[:n] / 2, pareto_smoothed(logp - log_proposal[:n])[1]
+        if errors.var() <= tolerance(d) and k <= K_HAT:
+            # To first order, the errors' slope in z is the distance from the mode to the mean.
+            shift = np.linalg.lstsq(z[:n] - z[:n].mean(axis=0), errors - errors.mean(), rcond=None)[0]
+            own = mode.centre + (shift + rng.standard_normal((draws, d))) @ mode.scale.T
+            name = f"Laplace approximation, unweighted (its log density is off by {errors.std():.2f} rms at {n} points)"
+            return own[None], {"sampler": name, "k_hat": k, "ess": float(draws)}
+
+    weights, k = pareto_smoothed(np.concatenate([logp, evaluate(x[n:])]) - log_proposal)
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(draws) + rng.uniform()) / draws * (1 - 1e-12))
-    return x[None, rng.permutation(chosen)], k, float(1 / (weights**2).sum())
+    return x[None, rng.permutation(chosen)], {"sampler": WEIGHTED, "k_hat": k, "ess": float(1 / (weights**2).sum())}
+
+
+def tolerance(d: int) -> float:
+    """The variance of the log density's error up to which a Gaussian in d dimensions needs no weights.
+
+    To first order that variance bounds the summed squared errors of the d (d + 3) / 2 standardized first and second
+    moments, each of which a weighted sample would miss by 1 / ESS. The cap keeps the first order valid.
+    """
+    return min(d * (d + 3) / 2 / ESS, 0.25)
 
 
 def adaptation_pairs(d: int) -> int:

@@ -12,15 +12,15 @@ from pytensor.compile.mode import Mode as Compilation
 from tqdm.auto import tqdm
 
 from bayes_stlcm.bayes.compat import arviz
-from bayes_stlcm.bayes.laplace import adaptation_pairs, run_laplace
+from bayes_stlcm.bayes.laplace import ESS, K_HAT, WEIGHTED, adaptation_pairs, run_laplace
 from bayes_stlcm.bayes.model import Posterior
 from bayes_stlcm.bayes.nuts import run_nuts
 from bayes_stlcm.errors import InputError
 
 NUTS_WORK = 1e9  # of one gradient: beyond it, NUTS would take much more than five minutes
-ADAPTATION_WORK = 5e10  # beyond it, adapting a Laplace approximation would add minutes; k̂ tells if it was needed
+ADAPTATION_WORK = 5e10  # beyond it, a Laplace approximation is not adapted, and is weighted only if it needs it
 HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
-R_HAT, ESS, K_HAT, PRIOR_DRAWS = 1.01, 400, 0.7, 200
+R_HAT, PRIOR_DRAWS = 1.01, 200
 
 
 @dataclass(frozen=True)
@@ -71,9 +71,10 @@ def _by_laplace(posterior: Posterior, settings: Settings, seeds: Iterator[int]) 
     sizes = {"proposals": int(np.clip(1e13 / work, 600, 4000)), "rounds": rounds}
     total = sizes["proposals"] + sizes["rounds"] * 2 * adaptation_pairs(mode.centre.size)
     with progress_bar(settings, "Importance sampling", total) as advance:
-        x, k, ess = run_laplace(density, mode, draws=settings.draws or 1000, seed=next(seeds), advance=advance, **sizes)
-    name = "Laplace approximation with Pareto-smoothed importance resampling"
-    return {"posterior": _named(posterior, x)}, {"sampler": name, "k_hat": k, "ess": ess}
+        x, report = run_laplace(
+            density, mode, draws=settings.draws or 1000, seed=next(seeds), advance=advance, pilot=not rounds, **sizes
+        )
+    return {"posterior": _named(posterior, x)}, report
 
 
 def _by_nuts(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> tuple[dict, dict]:
@@ -158,6 +159,6 @@ def _warnings(report: dict[str, Any]) -> list[str]:
             "intervals are unreliable. Use NUTS (--sampler nuts), which is slower, or fit fewer basics."
         )
     elif report["ess"] < ESS:
-        cure = "Use NUTS (--sampler nuts)." if "k_hat" in report else "Take more draws (--draws)."
+        cure = "Use NUTS (--sampler nuts)." if report.get("sampler") == WEIGHTED else "Take more draws (--draws)."
         found.append(f"The effective sample size is {report['ess']:.0f}, below {ESS}, so summaries are noisy. {cure}")
     return found
