@@ -196,7 +196,8 @@ class Data:
 
     def __repr__(self) -> str:
         clock = self.frame.clock
-        first, last = clock.decode(np.array([self.t.min(), self.t.max()]))
+        ends = clock.decode(np.array([self.t.min(), self.t.max()]))
+        first, last = (f"{end:.10g}" if isinstance(end, float) else end for end in ends)
         step = "irregular times" if clock.step is None else f"step {clock.step:g} {clock.unit or ''}".strip()
         lines = [f"{len(self):,} values at {len(self.xy):,} stations, {first} to {last}, {step}"]
         for a, name in enumerate(self.variables):
