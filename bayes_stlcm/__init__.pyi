@@ -1,5 +1,5 @@
 from . import plots as plots
-from .bayes.mixing import pymc_mixing as pymc_mixing
+from .bayes.priors.mixing import pymc_mixing as pymc_mixing
 from .classical.diurnal import fit_diurnal as fit_diurnal
 from .classical.graphical import graphical_fit as graphical_fit
 from .classical.variogram import sample_variogram as sample_variogram

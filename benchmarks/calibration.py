@@ -15,9 +15,9 @@ from pytensor.compile.mode import Mode
 from scipy.stats import binom
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.evidence import Evidence
-from bayes_stlcm.bayes.model import assemble
-from bayes_stlcm.bayes.structure import Scales, default_model
+from bayes_stlcm.bayes.model.assembly import assemble
+from bayes_stlcm.bayes.model.evidence import Evidence
+from bayes_stlcm.bayes.model.structure import Scales, default_model
 from bayes_stlcm.covariance.parameters import with_parameters
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.observation.study import Study

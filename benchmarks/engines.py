@@ -15,7 +15,7 @@ from common import diagnostics, gaps, repeat
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.compat import pareto_smoothed
-from bayes_stlcm.bayes.density import Density
+from bayes_stlcm.bayes.density.density import Density
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.solvers.dense.likelihood import DenseEngine
 

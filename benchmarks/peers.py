@@ -20,7 +20,7 @@ from scipy.linalg import blas, lapack
 from threadpoolctl import threadpool_limits
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.selection import Structure, build_posterior
+from bayes_stlcm.bayes.search.selection import Structure, build_posterior
 from bayes_stlcm.observation.study import Study
 
 

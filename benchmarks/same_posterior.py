@@ -17,7 +17,7 @@ import pytensor.tensor as pt
 from common import diagnostics, real
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes import sampling
+from bayes_stlcm.bayes.sampling import sampling
 from bayes_stlcm.covariance.parameters import parameters
 from bayes_stlcm.solvers.lattice import spectral
 from bayes_stlcm.solvers.lattice.bands import Bands

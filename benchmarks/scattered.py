@@ -10,9 +10,9 @@ import numpy as np
 from common import against_truth, apart, diagnostics, fastest, peak_gb, timed
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.laplace import run_laplace
-from bayes_stlcm.bayes.mode import curvature, maximize
-from bayes_stlcm.bayes.selection import Structure, build_posterior
+from bayes_stlcm.bayes.sampling.laplace import run_laplace
+from bayes_stlcm.bayes.search.mode import curvature, maximize
+from bayes_stlcm.bayes.search.selection import Structure, build_posterior
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.observation.observation import Observed
 from bayes_stlcm.observation.study import Study

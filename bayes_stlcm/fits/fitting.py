@@ -24,7 +24,7 @@ from bayes_stlcm.readers.reader import read_data
 if TYPE_CHECKING:
     import pymc
 
-    from bayes_stlcm.bayes.given_priors import Given
+    from bayes_stlcm.bayes.priors.given import Given
 
 Basics = Literal["product-sum", "integrated", "integrated-free", "gneiting"]
 EngineName = Literal["auto", "dense", "spectral", "vecchia"]
@@ -208,7 +208,7 @@ def build_model(
     -----
     The other parameters are those of ``fit``.
     """
-    from bayes_stlcm.bayes.model import enclosing_model
+    from bayes_stlcm.bayes.model.assembly import enclosing_model
 
     data, covariates = _read(data, variables, covariates)
     own = {"priors": priors, "engine": engine}
@@ -258,9 +258,9 @@ def sample(
     -------
     Fit
     """
-    from bayes_stlcm.bayes.model import enclosing_model
-    from bayes_stlcm.bayes.posterior import Posterior
+    from bayes_stlcm.bayes.model.assembly import enclosing_model
     from bayes_stlcm.bayes.progress import Progress
+    from bayes_stlcm.bayes.search.posterior import Posterior
 
     own, seed, progress = _in_our_words(options, seed, progress)
     for name in sorted(own.keys() - {*SAMPLING, "log_likelihood"}):

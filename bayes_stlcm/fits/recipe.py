@@ -31,8 +31,8 @@ from bayes_stlcm.prediction.simulation import model_for
 if TYPE_CHECKING:
     import pymc
 
-    from bayes_stlcm.bayes.posterior import Posterior
     from bayes_stlcm.bayes.progress import Progress
+    from bayes_stlcm.bayes.search.posterior import Posterior
 
 Model = LCM | State | Mapping[str, Any] | PathLike
 SAMPLING = ("sampler", "draws", "tune", "chains", "target_accept", "cores")
@@ -84,7 +84,7 @@ class Recipe:
                 "numbers. Build and fit it again."
             )
         if "stored_priors" in options:
-            from bayes_stlcm.bayes.stored_priors import restore
+            from bayes_stlcm.bayes.priors.stored import restore
 
             options["priors"] = restore(options.pop("stored_priors"))
         shared = {f.name: options.pop(f.name) for f in fields(cls) if f.name in options}
@@ -132,7 +132,7 @@ class Recipe:
         self, study: Study, model: LCM | None, progress: "Progress | None", into: "pymc.Model | None"
     ) -> "Posterior":
         arviz()  # before PyMC imports it, with a notice that needs no action
-        from bayes_stlcm.bayes.selection import Structure, build_posterior
+        from bayes_stlcm.bayes.search.selection import Structure, build_posterior
 
         priors, engine = self.own.get("priors") or {}, self.own.get("engine", "auto")
         wishes = Structure(model, self.basics, self.scales, self.separate, priors, engine, self.parts)
@@ -199,8 +199,8 @@ class Recipe:
 
 def sampled(posterior: "Posterior", seed: int, options: Mapping[str, Any]) -> State:
     """The fit that sampling ``posterior`` gives. ``options`` may hold ``SAMPLING`` and "log_likelihood"."""
-    from bayes_stlcm.bayes.chains import Settings
-    from bayes_stlcm.bayes.sampling import sample
+    from bayes_stlcm.bayes.sampling.chains import Settings
+    from bayes_stlcm.bayes.sampling.sampling import sample
 
     groups, report = sample(posterior, Settings(**{name: options[name] for name in SAMPLING if name in options}), seed)
     for message in report["warnings"]:

@@ -42,7 +42,7 @@ def without_code(options: Mapping[str, Any]) -> dict[str, Any]:
     """A fit's options with its priors as names and numbers; marked as "custom" if they cannot be."""
     if not options.get("priors"):
         return dict(options)
-    from bayes_stlcm.bayes.stored_priors import NotStorable, describe
+    from bayes_stlcm.bayes.priors.stored import NotStorable, describe
 
     try:
         return {**options, "priors": None, "stored_priors": describe(options["priors"])}

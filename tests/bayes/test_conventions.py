@@ -10,8 +10,8 @@ import xarray as xr
 from scipy import stats
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes import sampling
 from bayes_stlcm.bayes.compat import arviz
+from bayes_stlcm.bayes.sampling import sampling
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.solvers.problem import sites_of
 

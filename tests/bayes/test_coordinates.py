@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from bayes_stlcm.bayes.coordinates import Straightened, straightened
-from bayes_stlcm.bayes.mode import Mode
+from bayes_stlcm.bayes.sampling.coordinates import Straightened, straightened
+from bayes_stlcm.bayes.search.mode import Mode
 
 MODE = Mode(np.zeros(3), np.diag([1.0, 1.0, 0.1]))
 POINTS = np.random.default_rng(1).standard_normal((30, 3))

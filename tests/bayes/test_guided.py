@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bayes_stlcm.bayes import guided
-from bayes_stlcm.bayes.chains import Settings
-from bayes_stlcm.bayes.guide import Guide, drift, learn, slope
-from bayes_stlcm.bayes.mode import Mode
 from bayes_stlcm.bayes.progress import Progress
+from bayes_stlcm.bayes.sampling import guided
+from bayes_stlcm.bayes.sampling.chains import Settings
+from bayes_stlcm.bayes.sampling.guide import Guide, drift, learn, slope
+from bayes_stlcm.bayes.search.mode import Mode
 
 SHAPE, BEND = 3.0, 0.4
 

@@ -3,9 +3,9 @@ import plain
 import pytest
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes import sampling
-from bayes_stlcm.bayes.laplace import WEIGHTED, run_laplace
-from bayes_stlcm.bayes.mode import Mode
+from bayes_stlcm.bayes.sampling import sampling
+from bayes_stlcm.bayes.sampling.laplace import WEIGHTED, run_laplace
+from bayes_stlcm.bayes.search.mode import Mode
 from bayes_stlcm.covariance.parameters import parameters
 from bayes_stlcm.errors import FitWarning
 

@@ -8,9 +8,9 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes import density as densities
-from bayes_stlcm.bayes import selection
-from bayes_stlcm.bayes.posterior import Posterior
+from bayes_stlcm.bayes.density import density as densities
+from bayes_stlcm.bayes.search import selection
+from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.parameters import with_parameters
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.problem import sites_of

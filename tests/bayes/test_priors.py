@@ -5,9 +5,9 @@ import pytest
 from scipy import stats
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.given_priors import PLAIN, as_correlation
-from bayes_stlcm.bayes.priors import Priors
-from bayes_stlcm.bayes.structure import Scales
+from bayes_stlcm.bayes.model.structure import Scales
+from bayes_stlcm.bayes.priors.defaults import Priors
+from bayes_stlcm.bayes.priors.given import PLAIN, as_correlation
 from bayes_stlcm.covariance.parameters import visit
 
 

@@ -4,8 +4,8 @@ import pymc as pm
 import pytest
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes import sampling
 from bayes_stlcm.bayes.compat import arviz, pareto_smoothed
+from bayes_stlcm.bayes.sampling import sampling
 from bayes_stlcm.covariance.parameters import parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")

@@ -7,8 +7,8 @@ import pytensor
 import pytest
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.given_priors import PLAIN
-from bayes_stlcm.bayes.stored_priors import KEYWORDS, NotStorable, describe, restore
+from bayes_stlcm.bayes.priors.given import PLAIN
+from bayes_stlcm.bayes.priors.stored import KEYWORDS, NotStorable, describe, restore
 
 COV = np.array([[2, 0.3], [0.3, 1]])
 ARGUMENTS = {

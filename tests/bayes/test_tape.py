@@ -14,8 +14,8 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.raise_op import Assert
 
-from bayes_stlcm.bayes.tape import Cells, Tape
-from bayes_stlcm.bayes.tape_kernel import CODES, forward, reverse
+from bayes_stlcm.bayes.density.tape import Cells, Tape
+from bayes_stlcm.bayes.density.tape_kernel import CODES, forward, reverse
 
 A, B = pt.tensor("a", shape=(2, 3)), pt.tensor("b", shape=(2, 3))
 INNER = pt.dmatrix()

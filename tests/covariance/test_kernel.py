@@ -8,8 +8,8 @@ import pymc as pm
 import pytest
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.priors import Priors
-from bayes_stlcm.bayes.structure import Scales
+from bayes_stlcm.bayes.model.structure import Scales
+from bayes_stlcm.bayes.priors.defaults import Priors
 from bayes_stlcm.covariance.model_file import model_from_text, model_to_text
 from bayes_stlcm.covariance.parameters import parameters, visit
 from bayes_stlcm.observation.study import Study

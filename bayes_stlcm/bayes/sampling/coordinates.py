@@ -10,9 +10,9 @@ import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
 from scipy.special import ndtri
 
-from bayes_stlcm.bayes.density import Density
-from bayes_stlcm.bayes.mode import LogDensity, Mode, climb
-from bayes_stlcm.bayes.priors import CONTRASTS
+from bayes_stlcm.bayes.density.density import Density
+from bayes_stlcm.bayes.priors.defaults import CONTRASTS
+from bayes_stlcm.bayes.search.mode import LogDensity, Mode, climb
 from bayes_stlcm.parallel import in_threads
 
 WEAK = 0.2  # the sd of a logarithm or a logit, beyond which its effects bend

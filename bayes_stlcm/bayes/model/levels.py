@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from bayes_stlcm.bayes.given_priors import Given
+from bayes_stlcm.bayes.priors.given import Given
 from bayes_stlcm.covariance.arrays import Value
 from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM

@@ -10,9 +10,9 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
 
-from bayes_stlcm.bayes.op import OTHER_VALUES, likelihood_node
-from bayes_stlcm.bayes.tape import Cells, Tape
-from bayes_stlcm.bayes.tape_kernel import forward, reverse
+from bayes_stlcm.bayes.density.tape import Cells, Tape
+from bayes_stlcm.bayes.density.tape_kernel import forward, reverse
+from bayes_stlcm.bayes.model.op import OTHER_VALUES, likelihood_node
 from bayes_stlcm.covariance.arrays import Value
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.parallel import give_way

@@ -5,9 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from bayes_stlcm.bayes.density import Density
-from bayes_stlcm.bayes.mode import Mode, curvature, highest, maximize, moved
+from bayes_stlcm.bayes.density.density import Density
 from bayes_stlcm.bayes.progress import Progress
+from bayes_stlcm.bayes.search.mode import Mode, curvature, highest, maximize, moved
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import with_parameters
 from bayes_stlcm.solvers.likelihood import Tables

@@ -16,7 +16,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 
-from bayes_stlcm.bayes.tape_kernel import CODES
+from bayes_stlcm.bayes.density.tape_kernel import CODES
 
 UNCHANGED = {"SpecifyShape", "ViewOp", "TensorFromScalar", "ScalarFromTensor", "DeepCopyOp", "Unbroadcast"}
 # Ops that only move values, and which of their inputs hold the values.

@@ -4,8 +4,8 @@ import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayes_stlcm.bayes.chains import Chains, Stretch
-from bayes_stlcm.bayes.mode import LogDensity, Mode
+from bayes_stlcm.bayes.sampling.chains import Chains, Stretch
+from bayes_stlcm.bayes.search.mode import LogDensity, Mode
 from bayes_stlcm.parallel import cores, in_threads
 
 STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps", "depth": "tree_depth"}

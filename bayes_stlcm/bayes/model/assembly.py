@@ -6,12 +6,12 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from bayes_stlcm.bayes.evidence import Evidence
-from bayes_stlcm.bayes.given_priors import Given
-from bayes_stlcm.bayes.op import Blueprint, GaussianLogp
-from bayes_stlcm.bayes.priors import Priors
-from bayes_stlcm.bayes.structure import Scales
-from bayes_stlcm.bayes.terms import term_tables
+from bayes_stlcm.bayes.model.evidence import Evidence
+from bayes_stlcm.bayes.model.op import Blueprint, GaussianLogp
+from bayes_stlcm.bayes.model.structure import Scales
+from bayes_stlcm.bayes.model.terms import term_tables
+from bayes_stlcm.bayes.priors.defaults import Priors
+from bayes_stlcm.bayes.priors.given import Given
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.fields import gaussian_field

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayes_stlcm.bayes.compat import pareto_smoothed
-from bayes_stlcm.bayes.mode import LogDensity, Mode
+from bayes_stlcm.bayes.search.mode import LogDensity, Mode
 from bayes_stlcm.parallel import in_threads
 
 DEGREES = 30  # of the proposal's t distribution

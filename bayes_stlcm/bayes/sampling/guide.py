@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.mode import Mode
+from bayes_stlcm.bayes.search.mode import Mode
 from bayes_stlcm.solvers.linalg import kernel
 
 FIRMNESS = 5.0  # the points that the earlier Gaussian counts for

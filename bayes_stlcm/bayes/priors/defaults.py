@@ -8,8 +8,8 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from scipy.linalg import helmert
 
-from bayes_stlcm.bayes.given_priors import Dims, Given, as_correlation, as_variable, lkj_of
-from bayes_stlcm.bayes.structure import Scales
+from bayes_stlcm.bayes.model.structure import Scales
+from bayes_stlcm.bayes.priors.given import Dims, Given, as_correlation, as_variable, lkj_of
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.covariance.kernel import Law, Parameter, Setting
 from bayes_stlcm.covariance.lcm import LCM

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.chains import Chains, Stretch
-from bayes_stlcm.bayes.guide import Guide, drift, learn, slope
-from bayes_stlcm.bayes.mode import LogDensity, Mode
+from bayes_stlcm.bayes.sampling.chains import Chains, Stretch
+from bayes_stlcm.bayes.sampling.guide import Guide, drift, learn, slope
+from bayes_stlcm.bayes.search.mode import LogDensity, Mode
 from bayes_stlcm.parallel import in_threads
 
 WARM_UP = (0.1, 0.15, 0.3, 0.5)  # shares of the tuning draws; the guide learns after each

@@ -8,7 +8,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, Variable
 from pytensor.graph.traversal import ancestors
 
-from bayes_stlcm.bayes.evidence import Evidence
+from bayes_stlcm.bayes.model.evidence import Evidence
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.solvers.likelihood import Tables

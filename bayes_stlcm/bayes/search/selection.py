@@ -7,14 +7,14 @@ import numpy as np
 import pymc as pm
 
 from bayes_stlcm.adaptation.start import with_other_data
-from bayes_stlcm.bayes.evidence import Evidence
-from bayes_stlcm.bayes.given_priors import Given
-from bayes_stlcm.bayes.levels import Levels
-from bayes_stlcm.bayes.model import assemble
-from bayes_stlcm.bayes.op import Blueprint
-from bayes_stlcm.bayes.posterior import Posterior
+from bayes_stlcm.bayes.model.assembly import assemble
+from bayes_stlcm.bayes.model.evidence import Evidence
+from bayes_stlcm.bayes.model.levels import Levels
+from bayes_stlcm.bayes.model.op import Blueprint
+from bayes_stlcm.bayes.model.structure import Scales, default_model, with_cycles, with_separate_matrices
+from bayes_stlcm.bayes.priors.given import Given
 from bayes_stlcm.bayes.progress import Progress
-from bayes_stlcm.bayes.structure import Scales, default_model, with_cycles, with_separate_matrices
+from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Marginal, Ranged

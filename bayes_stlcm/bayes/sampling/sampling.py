@@ -11,14 +11,14 @@ import pymc as pm
 import xarray as xr
 from pytensor.compile.mode import Mode as Compilation
 
-from bayes_stlcm.bayes.chains import Chains, Settings, Stretch
 from bayes_stlcm.bayes.compat import arviz
-from bayes_stlcm.bayes.coordinates import Straightened, straightened
-from bayes_stlcm.bayes.guided import GuidedChains
-from bayes_stlcm.bayes.laplace import ESS, K_HAT, WEIGHTED, adaptation_pairs, run_laplace
-from bayes_stlcm.bayes.mode import Mode
-from bayes_stlcm.bayes.nuts import Nuts
-from bayes_stlcm.bayes.posterior import Posterior
+from bayes_stlcm.bayes.sampling.chains import Chains, Settings, Stretch
+from bayes_stlcm.bayes.sampling.coordinates import Straightened, straightened
+from bayes_stlcm.bayes.sampling.guided import GuidedChains
+from bayes_stlcm.bayes.sampling.laplace import ESS, K_HAT, WEIGHTED, adaptation_pairs, run_laplace
+from bayes_stlcm.bayes.sampling.nuts import Nuts
+from bayes_stlcm.bayes.search.mode import Mode
+from bayes_stlcm.bayes.search.posterior import Posterior
 
 # By the work of one gradient. Beyond these: importance sampling is tried first; NUTS would take much more than five
 # minutes; so would guided chains; and a Laplace approximation is not adapted, and is weighted only if it needs it.

@@ -7,8 +7,8 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.mode import LogDensity
 from bayes_stlcm.bayes.progress import Progress
+from bayes_stlcm.bayes.search.mode import LogDensity
 from bayes_stlcm.errors import InputError
 
 

@@ -11,7 +11,7 @@ from pymc.distributions.distribution import support_point
 from pytensor.graph import Apply, Constant, Op
 from pytensor.graph.traversal import ancestors
 
-from bayes_stlcm.bayes.given_priors import PLAIN, Given, is_random, plain_lkj
+from bayes_stlcm.bayes.priors.given import PLAIN, Given, is_random, plain_lkj
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.errors import InputError
 

@@ -1,0 +1,1 @@
+"""A PyMC model as a fast function of one unconstrained vector."""

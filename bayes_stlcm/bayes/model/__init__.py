@@ -1,0 +1,1 @@
+"""The ST-LCM as a PyMC model: its structure, and the likelihood that is observed."""

@@ -1,0 +1,1 @@
+"""Default priors, a user's own, and how those are stored."""

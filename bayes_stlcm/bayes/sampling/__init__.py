@@ -1,0 +1,1 @@
+"""Draws from a posterior whose mode is known, and their diagnostics."""

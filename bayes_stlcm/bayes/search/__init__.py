@@ -1,0 +1,1 @@
+"""The search for the posterior's mode, and for the model's structure."""
