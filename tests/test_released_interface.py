@@ -1,4 +1,4 @@
-"""The interface of release 0.1.0. Names and parameters may be added; none of these may go or move.
+"""The interface of every release so far. Names and parameters may be added; none of these may go or move.
 
 A signature lists the parameters that can be passed by position, in order, and after * those passed by name.
 """
@@ -17,24 +17,37 @@ from bayes_stlcm.cli.arguments import parser
 
 READING = (
     "variables covariates stations station x y lon lat crs time variable_column value_column variable_name sheet "
-    "encoding separator decimal date_order date_format timezone missing censored duplicates"
+    "encoding separator decimal date_order date_format timezone missing valid censored duplicates"
 )
 READING_FLAGS = " ".join("--" + name.replace("_", "-") for name in READING.split())
+SAMPLING = (
+    "sampler draws tune chains target_accept cores log_likelihood random_seed progressbar nuts_sampler nuts "
+    "idata_kwargs return_inferencedata discard_tuned_samples compute_convergence_checks"
+)
 SIGNATURES = {
+    "Basic.components": "dx dy u",
+    "Basic.joint": "dx dy u",
+    "Basic.parts": "reach",
+    "Basic.stretched": "space time",
     "Bessel": "range * sill ratio angle",
     "Block": "x y t nx ny nt",
     "Block.lags": "",
     "Cosine": "range * sill ratio angle",
-    "Data": "variables stations xy site variable t values frame covariates units notes",
+    "Data": "variables stations xy site variable t values frame covariates units notes censored replicates outvoted",
+    "Data.censor": "side",
     "Data.from_arrays": "xy t values variables frame",
+    "Data.joined": "",
+    "Data.rescaled": "factor shift",
     "Data.select": "variables",
     "Data.subset": "keep",
     "Data.to_frame": "",
     "Exponential": "range * sill ratio angle",
+    "Fit.fill": "* level draws seed layout",
     "Fit.leave_out": "unit",
     "Fit.models": "count group",
     "Fit.moments": "points",
-    "Fit.predict": "targets * level thresholds draws seed kind search block colocated",
+    "Fit.of": "state",
+    "Fit.predict": "targets * level thresholds draws seed noise kind search block colocated",
     "Fit.refit": "data",
     "Fit.save": "path",
     "Fit.simulate": "seed",
@@ -82,6 +95,7 @@ SIGNATURES = {
     "ProductSum.joint": "dx dy u",
     "ProductSum.parts": "reach",
     "ProductSum.stretched": "space time",
+    "Ranged": "range * sill ratio angle",
     "Search": (
         "* radius time_radius ratio angle secondary_radius secondary_time_radius secondary_ratio min_primary "
         "max_primary max_secondary trim"
@@ -90,17 +104,20 @@ SIGNATURES = {
     "Spherical": "range * sill ratio angle",
     "area_mean": "maps boundary",
     "build_model": (
-        "data * model basics scales separate priors engine variables covariates period harmonics transform"
+        "data * model basics scales separate priors engine variables covariates period harmonics transform adapt "
+        "bounds support"
     ),
-    "compare": "fits leave_out * baseline resample blocks level seed folds horizon test refit client",
-    "cross_validate": "fit leave_out * folds horizon test refit level seed client",
+    "compare": "fits leave_out * baseline resample blocks level seed folds horizon length test refit client",
+    "cross_validate": "fit leave_out * folds horizon length test refit level seed client",
     "daily_maximum": "maps * day_length",
     "deseasonalize": "data period * max_gap min_valid intervals",
+    "design": "fit candidates * add remove boundary region weights variables measures resolution draws",
     "fit": (
         "data method * model basics scales separate variables covariates period harmonics transform seed progress "
-        "priors engine sampler draws tune chains target_accept procedure refine variogram cycles white_noise"
+        f"adapt bounds support priors engine procedure refine variogram cycles white_noise {SAMPLING}"
     ),
     "fit_diurnal": "data period * harmonics max_gap",
+    "fixed": "default * above at_least at_most",
     "graphical_fit": "data readings * variogram",
     "grid": "data times * shape resolution bounds covariates",
     "krige": "data model * mean variables covariates period harmonics transform",
@@ -108,12 +125,13 @@ SIGNATURES = {
     "mask": "maps data * boundary distance",
     "model_checks": "fit * replicates level seed",
     "nearest_psd": "B",
-    "predict_to_zarr": "fit grid path * client tile level thresholds draws seed",
+    "parameter": "default * above at_least at_most prior",
+    "predict_to_zarr": "fit grid path * client tile level thresholds draws seed noise",
     "pymc_mixing": "distribution nodes",
     "read_data": f"source * {READING}",
     "read_like": f"source data * {READING}",
     "read_model": "path",
-    "sample": "pymc_model * seed sampler draws tune chains target_accept progress",
+    "sample": f"pymc_model * seed progress initvals {SAMPLING}",
     "sample_variogram": (
         "data * space_edges cutoff width time_lags time_tolerance direction angle_tolerance min_shared max_pairs "
         "interaction"
@@ -125,17 +143,20 @@ SIGNATURES = {
     "write_netcdf": "maps path",
     "plots.calibration": "tables variable * ax",
     "plots.correlations": "fit * level ax",
+    "plots.departures": "fit variable * boundary ax",
+    "plots.gain": "ranked data * boundary ax",
     "plots.interaction": "fits * level ax",
+    "plots.interactive": "maps data * boundary distance tiles caption",
     "plots.map": "maps variable quantity * time data boundary distance limits ax",
-    "plots.panels": "maps variable quantity * data limits ax",
+    "plots.panels": "maps variable quantity * data boundary limits ax",
     "plots.phi": "fit basic * level ax",
     "plots.pit": "tables variable * ax",
     "plots.series": "source station variable * level ax",
-    "plots.side_by_side": "maps variable quantity * time data limits ax",
+    "plots.side_by_side": "maps variable quantity * time data boundary limits ax",
     "plots.variogram": "source models * variables view level ax",
     "plots.variogram_surface": "source models * variables level ax",
     "plots.variograms": "source models * level ax",
-    "plots.write_animation": "maps path variable quantity * data limits caption",
+    "plots.write_animation": "maps path variable quantity * data boundary limits caption",
     "plots.write_maps": "maps data folder * boundary distance caption",
 }
 RANGED_METHODS = {
@@ -145,18 +166,28 @@ RANGED_METHODS = {
     "shape": "r",
     "stretched": "factor",
 }
-for structure in ("Bessel", "Cosine", "Exponential", "Gaussian", "HoleEffect", "Matern", "Spherical"):
+KERNEL_METHODS = {"declarations": "", "roles": "axis", "title": ""}
+RANGED = ("Bessel", "Cosine", "Exponential", "Gaussian", "HoleEffect", "Matern", "Ranged", "Spherical")
+BASICS = ("Basic", "Gneiting", "Integrated", "ProductSum")
+KERNELS = (*RANGED, *BASICS, "GammaMixing", "GridMixing", "HalfNormalMixing", "Kernel", "Nugget")
+for structure in RANGED:
     SIGNATURES |= {f"{structure}.{method}": signature for method, signature in RANGED_METHODS.items()}
+for kernel in KERNELS:
+    SIGNATURES |= {f"{kernel}.{method}": signature for method, signature in KERNEL_METHODS.items()}
 MEMBERS = {
+    "Basic": "K K_max global_sill kind periods planar separable space_sill time_sill",
     "Bessel": "angle isotropic kind planar range ratio sill",
     "Block": "nt nx ny offsets t x y",
     "Cosine": "angle isotropic kind period planar range ratio sill turns",
     "Data": (
         "covariates dimension extent frame lattice notes scales site spacing span stations step t units values "
-        "variable variables xy"
+        "variable variables xy censored outvoted regular replicates series shared"
     ),
     "Exponential": "angle isotropic kind planar range ratio sill",
-    "Fit": "classical data groups idata known_mean method model options pymc_model report residuals study template",
+    "Fit": (
+        "all_groups classical data departures groups idata known_mean method model options pymc_model report "
+        "residuals scale study suspects template ties"
+    ),
     "GammaMixing": "beta distribution exponent kind n shape",
     "Gaussian": "angle isotropic kind planar range ratio sill",
     "Gneiting": (
@@ -172,14 +203,22 @@ MEMBERS = {
     ),
     "LCM": "basics coregionalization notes periods separable sill space_unit time_unit variables",
     "Matern": "angle isotropic kind planar range ratio sill smoothness",
-    "Nugget": "kind planar sill",
+    "Nugget": "isotropic kind planar sill",
     "ProductSum": "K K_max global_sill k kind periods planar separable space space_sill time time_sill",
+    "Ranged": "angle isotropic kind planar range ratio sill",
     "Search": (
         "angle max_primary max_secondary min_primary radius ratio secondary_radius secondary_ratio "
         "secondary_time_radius time_radius trim"
     ),
     "Spherical": "angle isotropic kind planar range ratio sill",
 }
+SHARED_MEMBERS = {
+    KERNELS: "noun",
+    (*RANGED, "Nugget"): "decays flat oscillates periodic white",
+    BASICS: "is_local is_nugget single_scale",
+}
+for classes, shared in SHARED_MEMBERS.items():
+    MEMBERS |= {name: f"{MEMBERS.get(name, '')} {shared}" for name in classes}
 # What the manual and the notebooks import or name, under bayes_stlcm.
 PATHS = {
     "classical.checks.asymmetry": "data * time_lags",
@@ -206,17 +245,23 @@ PATHS = {
     "classical.nugget.with_station_effects": "model variogram",
     "classical.nugget.with_white_noise": "model variogram floor",
     "classical.refinement.refine_model": "model variogram * free separate",
+    "classical.safeguard.blended": "joint own shares",
+    "classical.safeguard.own_shares": "data joint own",
     "classical.selection.choose_shapes": "model variogram",
     "classical.variogram.sample_variogram": (
         "data * space_edges cutoff width time_lags time_tolerance direction angle_tolerance min_shared max_pairs "
         "interaction"
     ),
     "classical.variogram.variogram_table": "variogram",
+    "cli.arguments.parser": "",
     "covariance.lcm.Sites": "xy t variable",
     "covariance.marginals.Exponential": "range * sill ratio angle",
     "covariance.marginals.Nugget": "* sill",
     "covariance.marginals.Spherical": "range * sill ratio angle",
     "data.deseasonalize.deseasonalize": "data period * max_gap min_valid intervals",
+    "gslib.cok2st.cok2st_model": "path",
+    "gslib.cok2st.run_cok2st": "path",
+    "gslib.removemult.run_removemult": "path",
     "kriging.local.local_cokriging": "model data targets * kind means search block colocated exclude power",
     "kriging.search.Search": (
         "* radius time_radius ratio angle secondary_radius secondary_time_radius secondary_ratio min_primary "
@@ -224,25 +269,31 @@ PATHS = {
     ),
     "kriging.variants.Block": "x y t nx ny nt",
     "kriging.variants.Power": "coregionalization exponent axis * ratio angle",
+    "plots.page.InteractiveMap": "html height",
 }
+HOLDOUT_FLAGS = (
+    "--leave-out=station|series|value|run|future --folds --horizon --length --test --refit --no-refit --seed"
+)
 COMMANDS = {
     "demo": "--out",
+    "check": f"--out {READING_FLAGS}",
     "fit": (
         "--out --method=bayes|classical --model --basics=product-sum|integrated|integrated-free|gneiting --scales "
         "--separate --period --harmonics --transform --seed --model-out --quiet --engine=auto|dense|spectral|vecchia "
-        "--sampler=auto|nuts|laplace --draws --tune --chains --target-accept "
+        "--sampler=auto|nuts|laplace --draws --tune --chains --target-accept --adapt --no-adapt --bounds --support "
         f"--procedure=auto|marginal|diagonalization --refine --no-refine {READING_FLAGS}"
     ),
     "predict": (
         "--out --level --at --stations --station --x --y --lon --lat --crs --time --sheet --encoding --separator "
         "--decimal --date-order --date-format --timezone --missing"
     ),
-    "map": "--out --level --time --steps --threshold --resolution --bounds --boundary --distance --covariate",
-    "cv": "--out --level --leave-out=station|series|value|future --folds --horizon --test --refit --no-refit --seed",
-    "compare": (
-        "--out --level --leave-out=station|series|value|future --folds --horizon --test --refit --no-refit --seed "
-        "--time --covariate"
+    "fill": "--out --level --layout=long|wide|stations --draws --seed",
+    "map": "--out --level --time --steps --threshold --resolution --bounds --boundary --distance --covariate --tiles",
+    "design": (
+        "--out --add --remove --candidates --boundary --resolution --region --weights --variables --measures --draws"
     ),
+    "cv": f"--out --level {HOLDOUT_FLAGS}",
+    "compare": f"--out --level {HOLDOUT_FLAGS} --time --covariate",
     "variogram": (
         f"--out --model --cutoff --width --time-lags --time-tolerance --direction --angle-tolerance {READING_FLAGS}"
     ),
@@ -262,13 +313,13 @@ def assert_accepts(function, released):
     accepted = {p.name for p in now}
     for p in now:
         if p.kind is p.VAR_KEYWORD:  # a TypedDict names its options; a bare ** takes any
-            listed = [own for own in get_args(p.annotation) if hasattr(own, "__optional_keys__")]
+            listed = [hint for hint in get_args(p.annotation) if hasattr(hint, "__optional_keys__")]
             accepted |= set(listed[0].__annotations__ if listed else named)
     assert set(named) <= accepted
 
 
 def test_every_name_is_exported():
-    names = {name.split(".")[0] for name in [*SIGNATURES, *MEMBERS]} | {"InputError", "FitWarning"}
+    names = {name.split(".")[0] for name in [*SIGNATURES, *MEMBERS]} | {"InputError", "FitWarning", "math"}
     assert names <= set(st.__all__) and names <= set(dir(st))
     assert {name.removeprefix("plots.") for name in SIGNATURES if name.startswith("plots.")} <= set(st.plots.__all__)
     assert issubclass(st.InputError, ValueError) and issubclass(st.FitWarning, UserWarning)
@@ -290,6 +341,14 @@ def test_members(name):
 def test_import_path(path):
     module, _, name = path.rpartition(".")
     assert_accepts(getattr(import_module(f"bayes_stlcm.{module}"), name), PATHS[path])
+
+
+def test_the_interactive_map_can_be_saved():
+    assert_accepts(import_module("bayes_stlcm.plots.page").InteractiveMap.save, "path")
+
+
+def test_math_has_the_functions_that_the_manual_names():
+    assert all(callable(getattr(st.math, name)) for name in ("exp", "log1p", "where", "gammaln", "power"))
 
 
 @pytest.mark.parametrize("name", COMMANDS)
