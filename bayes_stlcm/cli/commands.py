@@ -107,7 +107,7 @@ def fit(arguments: Namespace) -> None:
 
 
 def predict(arguments: Namespace) -> None:
-    from bayes_stlcm.readers.target_reader import read_targets
+    from bayes_stlcm.readers.gridded.target_reader import read_targets
 
     _prepare(arguments.out, arguments.source, arguments.at, arguments.stations)
     fitted = st.load(arguments.source)

@@ -31,7 +31,7 @@ from bayes_stlcm.prediction.predictive import Moments
 from bayes_stlcm.prediction.predictor import Prediction, Predictor
 from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.prediction.variants import Block
-from bayes_stlcm.readers.target_reader import read_targets
+from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.problem import Tile, sites_of
 

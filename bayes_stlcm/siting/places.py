@@ -16,7 +16,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
-from bayes_stlcm.readers.grids import grid
+from bayes_stlcm.readers.gridded.grids import grid
 from bayes_stlcm.readers.layouts import known_stations
 from bayes_stlcm.readers.numbers import NUMBER, read_numbers
 from bayes_stlcm.readers.options import Options
@@ -135,7 +135,7 @@ def region_of(spots: Spots, data: Data, boundary: Boundary | None, weights: Weig
 
 def _weights(spots: Spots, data: Data, source: WeightSource) -> np.ndarray:
     if spots.grid:
-        from bayes_stlcm.readers.rasters import sample_covariate  # GDAL is slow to load
+        from bayes_stlcm.readers.gridded.rasters import sample_covariate  # GDAL is slow to load
 
         nodes = spots.grid
         return sample_covariate("weights", source, data.frame, nodes.x, nodes.y, nodes.t[:1]).ravel()

@@ -5,7 +5,7 @@ import pytest
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.grids import grid
+from bayes_stlcm.readers.gridded.grids import grid
 
 DATA = Data.from_arrays([[0, 0], [100, 40]], [0, 1], np.arange(4).reshape(1, 2, 2), ["a"])
 

@@ -7,10 +7,10 @@ import pytest
 import xarray as xr
 
 from bayes_stlcm.boundaries import Boundary
-from bayes_stlcm.readers.grids import grid
+from bayes_stlcm.readers.gridded.grids import grid
+from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.reader import read_data, read_like
 from bayes_stlcm.readers.table import DataWarning
-from bayes_stlcm.readers.target_reader import read_targets
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.reader import read_data
-from bayes_stlcm.readers.target_reader import read_targets
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::bayes_stlcm.readers.table.DataWarning")
 

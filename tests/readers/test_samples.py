@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.grids import grid
+from bayes_stlcm.readers.gridded.grids import grid
+from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.reader import read_data, read_like
-from bayes_stlcm.readers.target_reader import read_targets
 
 pytestmark = pytest.mark.filterwarnings("error")
 

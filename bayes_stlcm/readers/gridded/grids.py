@@ -81,7 +81,7 @@ def grid(
         if names := classes_of(name, data.covariates):
             sampled |= _classes(name, np.asarray(source, dtype=object), names, (t.size, y.size, x.size))
             continue
-        from bayes_stlcm.readers.rasters import sample_covariate  # GDAL is slow to load
+        from bayes_stlcm.readers.gridded.rasters import sample_covariate  # GDAL is slow to load
 
         sampled[matching(name, list(data.covariates)) or name] = sample_covariate(name, source, data.frame, x, y, t)
     return Grid(x, y, t, sampled)

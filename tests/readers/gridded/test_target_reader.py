@@ -4,8 +4,8 @@ import pyproj
 import pytest
 
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.reader import read_data
-from bayes_stlcm.readers.target_reader import read_targets
 
 TABLE = pd.DataFrame(
     {

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_stlcm.data.frame import Clock, Frame
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.rasters import sample_covariate
+from bayes_stlcm.readers.gridded.rasters import sample_covariate
 
 FRAME = Frame(crs="EPSG:32632", space_unit="m", clock=Clock("d", "2021-01-01T00:00:00", None, 1.0))
 X, Y, T = np.linspace(500e3, 520e3, 5), np.linspace(5000e3, 5015e3, 4), np.array([2.0, 0.0])

@@ -1,0 +1,1 @@
+"""Grids of targets, tables of targets, and the rasters that give them covariates."""
