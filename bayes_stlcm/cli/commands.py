@@ -215,8 +215,9 @@ def compare(arguments: Namespace) -> None:
     scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
     checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}
     write_report(fits, scores, tables, arguments.out, maps=maps, checks=checks)
-    shown = scores[["rmse", "mae", "crps", "coverage", "rmse_difference", "rmse_se"]]
+    shown = scores[["rmse", "mae", "crps", "coverage", "refitted", "rmse_difference", "rmse_se"]]
     print(shown.to_string(float_format="{:.4g}".format))
+    print(*scores.attrs["notes"], sep="\n")
     print(f"Wrote {arguments.out}")
 
 

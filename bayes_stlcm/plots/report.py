@@ -85,7 +85,7 @@ def _scores(comparison: pd.DataFrame) -> Iterator[str]:
     table = comparison.reset_index()
     yield "<h2>Scores on held-out values</h2>"
     yield "<ul>" + "".join(_tag("li", note) for note in comparison.attrs.get("notes", [])) + "</ul>"
-    yield _table(table.loc[:, :"misfit"].rename(columns=lambda name: name.replace("_", " ")))
+    yield _table(table.loc[:, :"refitted"].rename(columns=lambda name: name.replace("_", " ")))
     yield _tag(
         "p", f"Lower is better for rmse, mae, crps and log score. Coverage should be {comparison.attrs['level']}."
     )

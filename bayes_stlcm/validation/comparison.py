@@ -63,9 +63,9 @@ def compare(
     Returns
     -------
     DataFrame
-        A row per (variable, fit) with the columns of ``scores``; the ``reference``, which is the first fit that
-        holds the variable; and for rmse, mae, crps and log_score a ``_difference`` from it (negative is better)
-        and that difference's ``_se``. ``attrs["notes"]`` says how each fit was validated.
+        A row per (variable, fit) with the columns of ``scores``; whether it was ``refitted``; the ``reference``,
+        which is the first fit that holds the variable; and for rmse, mae, crps and log_score a ``_difference`` from
+        it (negative is better) and that difference's ``_se``. ``attrs["notes"]`` says how each fit was validated.
     """
     if not isinstance(fits, Mapping) or not fits:
         raise InputError('Give the fits with their names, as in compare({"bayes": bayes, "classical": classical}).')
@@ -93,13 +93,27 @@ def compare(
         reference, first = next(iter(held.items()))
         cluster = _clusters(first, resample, blocks)
         for name, own in held.items():
-            row = scores(own).to_dict("records")[0] | {"reference": reference}
+            row = scores(own).to_dict("records")[0]
+            row |= {"refitted": bool(tables[name].attrs.get("refitted")), "reference": reference}
             rows[variable, name] = row | _differences(own, first, cluster, seed)
     found = pd.DataFrame(list(rows.values()), index=pd.MultiIndex.from_tuples(rows, names=["variable", "fit"]))
     notes = [f"{name}: {t.attrs.get('scheme')}. Method: {t.attrs.get('method')}." for name, t in tables.items()]
+    notes += _unequal_terms(tables)
     notes.append(f"Standard errors from resampling {'stations' if resample == 'station' else 'blocks of time'}.")
     found.attrs = {"level": next(iter(tables.values())).attrs.get("level"), "notes": notes}
     return found
+
+
+def _unequal_terms(tables: Mapping[str, pd.DataFrame]) -> list[str]:
+    """A warning if some fits were refitted without the values left out, and others were not."""
+    refitted = [name for name, table in tables.items() if table.attrs.get("refitted")]
+    others = [name for name in tables if name not in refitted and name != BASELINE]
+    if not refitted or not others:
+        return []
+    return [
+        f"The comparison is not on equal terms. Refitted without the values left out: {', '.join(refitted)}. "
+        f"Not refitted, which flatters a model that was made from these data: {', '.join(others)}."
+    ]
 
 
 def require_same_data(fits: Mapping[str, Fit]) -> None:

@@ -61,7 +61,7 @@ def cross_validate(
         Predict these observations from all the fit's data instead.
     refit : bool, optional
         Whether to estimate the parameters again without the values left out. By default, only for
-        ``folds``, "run" and "future".
+        ``folds``, "run" and "future". A model that was given, such as a graphical one, is never refitted.
     level : float
         The probability between ``lower`` and ``upper``.
     seed : int
@@ -83,8 +83,11 @@ def cross_validate(
     folds = RUN_FOLDS if folds is None and leave_out == "run" else folds
     refit = (folds is not None or leave_out == "future") if refit is None else refit
     parameters = "parameters refitted" if refit else "parameters not refitted: they have seen the values left out"
-    if fit.method == "fixed":
-        refit, parameters = False, "parameters given, not fitted"
+    if has_given_model(fit):
+        refit = False
+        parameters = (
+            "parameters given, not refitted: if they were read from these data, they have seen the values left out"
+        )
     if test is not None:
         data, side = _test_set(test, data)
         columns, method = _predicted(fit, data, side, level, seed)
@@ -101,6 +104,13 @@ def cross_validate(
     table = scored_table(data, side, columns, level)
     table.attrs |= {"scheme": scheme, "refitted": refit, "method": method, "misfit": _misfit(fit)}
     return table
+
+
+def has_given_model(fit: Fit) -> bool:
+    """Whether the fit took its covariance as given, so that fitting it again to other data would change nothing."""
+    if fit.method == "classical":
+        return fit.options.get("model") is not None and not fit.options.get("refine")
+    return fit.method == "fixed"
 
 
 def _check_options(

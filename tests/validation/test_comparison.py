@@ -75,3 +75,12 @@ def test_checks_find_a_lead_that_the_model_cannot_have():
 def test_checks_of_one_variable_at_one_station(small_data):
     data = small_data.select(["CO"])
     assert model_checks(st.krige(data.subset(data.site == 0), "puglia_2006"), replicates=9).empty
+
+
+def test_a_given_model_is_not_passed_off_as_refitted(small_data, classical_fit):
+    given = st.fit(small_data, "classical", model=classical_fit.model)
+    found = compare({"fitted": classical_fit, "given": given}, folds=2)
+    assert found.loc["CO", "refitted"].to_dict() == {"fitted": True, "given": False}
+    assert "given, not refitted" in found.attrs["notes"][1] and "not on equal terms" in found.attrs["notes"][2]
+    refined = st.fit(small_data, "classical", model=classical_fit.model, refine=True)
+    assert st.cross_validate(refined, "future").attrs["refitted"]
