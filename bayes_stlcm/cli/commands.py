@@ -183,7 +183,8 @@ def cv(arguments: Namespace) -> None:
     from bayes_stlcm.validation.scoring import VALUE_SCORES
 
     _prepare(arguments.out, arguments.source, arguments.test)
-    table = st.cross_validate(st.load(arguments.source), **_given(arguments, VALIDATION))
+    thresholds = dict(arguments.threshold or ())
+    table = st.cross_validate(st.load(arguments.source), thresholds=thresholds, **_given(arguments, VALIDATION))
     write_csv(table.drop(columns=VALUE_SCORES), arguments.out)
     print(st.scores(table).T.to_string(float_format="{:.4g}".format))
     print(f"Scheme: {table.attrs['scheme']}. Method: {table.attrs['method']}.\nWrote {arguments.out}")
@@ -192,13 +193,14 @@ def cv(arguments: Namespace) -> None:
 def compare(arguments: Namespace) -> None:
     from bayes_stlcm.plots.report import write_report
     from bayes_stlcm.validation.baseline import inverse_distance
-    from bayes_stlcm.validation.comparison import BASELINE, require_same_data
+    from bayes_stlcm.validation.comparison import BASELINE, require_same_data, thresholds_of_each
 
     _prepare(arguments.out, arguments.test, *arguments.source)
     stems = [Path(path).stem for path in arguments.source]
     names = [stem if stems.count(stem) == 1 else f"{stem} ({i})" for i, stem in enumerate(stems, 1)]
     fits = {name: st.load(path) for name, path in zip(names, arguments.source, strict=True)}
     require_same_data(fits)
+    limits = thresholds_of_each(fits, dict(arguments.threshold or ()))
     data = fits[names[0]].data
     maps = {}
     for name, fitted in fits.items():
@@ -208,9 +210,12 @@ def compare(arguments: Namespace) -> None:
             maps[name] = fitted.predict(grid, level=arguments.level)
         else:
             print(f"{name} gets no map: give its covariates with --covariate NAME=RASTER.", file=sys.stderr)
-    tables = {name: st.cross_validate(fitted, **_given(arguments, VALIDATION)) for name, fitted in fits.items()}
+    tables = {
+        name: st.cross_validate(fitted, thresholds=limits[name], **_given(arguments, VALIDATION))
+        for name, fitted in fits.items()
+    }
     if arguments.leave_out == "station" and not (arguments.folds or arguments.test):
-        tables[BASELINE] = inverse_distance(data, level=arguments.level)
+        tables[BASELINE] = inverse_distance(data, level=arguments.level, thresholds=limits[names[0]])
     by_time = arguments.leave_out == "future" and len(data.xy) < 3
     scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
     checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}

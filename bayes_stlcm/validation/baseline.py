@@ -1,5 +1,7 @@
 """Inverse-distance weighting, the baseline that a fit should beat."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 from scipy.spatial.distance import cdist
@@ -8,14 +10,16 @@ from bayes_stlcm.classical.lags import time_unit_of
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.warps import Transform
-from bayes_stlcm.prediction.dataset import check_level
+from bayes_stlcm.prediction.dataset import check_level, checked_thresholds
 from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.validation.scoring import scored_columns, scored_table
 
 BLOCK = 512  # rows of the distance matrix held at once
 
 
-def inverse_distance(data: Data, *, power: float = 2.0, level: float = 0.9) -> pd.DataFrame:
+def inverse_distance(
+    data: Data, *, power: float = 2.0, level: float = 0.9, thresholds: Mapping[str, float] | None = None
+) -> pd.DataFrame:
     """Predict each value from the same variable at the other stations at that time.
 
     Irregular times are grouped in slots of about one sampling interval. A value alone at its time gets the other
@@ -27,7 +31,8 @@ def inverse_distance(data: Data, *, power: float = 2.0, level: float = 0.9) -> p
         A variable with only one station is left out. A censored result predicts others by its limit.
     power : float
         Weights are distance ** -power.
-    level : float
+    level, thresholds
+        As for ``cross_validate``.
 
     Returns
     -------
@@ -35,6 +40,7 @@ def inverse_distance(data: Data, *, power: float = 2.0, level: float = 0.9) -> p
         As from ``cross_validate``.
     """
     check_level(level)
+    limits = checked_thresholds(thresholds, data.variables)
     if not 0 <= power <= 20:
         raise InputError(f"The power is {power}. Give one from 0 to 20; 2 is usual.")
     shared = [a for a in range(len(data.variables)) if np.unique(data.site[data.variable == a]).size > 1]
@@ -54,7 +60,7 @@ def inverse_distance(data: Data, *, power: float = 2.0, level: float = 0.9) -> p
     variance = _mean_elsewhere(data, (mean - data.values) ** 2)
     own = (data.variable == a for a in range(len(data.variables)))
     predictives = [Predictive.of(Transform(), mean[None, rows], variance[None, rows]) for rows in own]
-    table = scored_table(data, side, scored_columns(data, side, predictives, level, seed=0), level)
+    table = scored_table(data, side, scored_columns(data, side, predictives, level, 0, limits), level)
     table.attrs |= {
         "scheme": "stations left out one at a time; no parameters",
         "refitted": False,

@@ -9,6 +9,7 @@ import pandas as pd
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.prediction.dataset import checked_thresholds
 from bayes_stlcm.readers.options import Source
 from bayes_stlcm.validation.baseline import inverse_distance
 from bayes_stlcm.validation.holdout import Scheme, cross_validate
@@ -41,6 +42,7 @@ def compare(
     resample: Literal["station", "time"] = "station",
     blocks: int | None = None,
     level: float = 0.9,
+    thresholds: Mapping[str, float] | None = None,
     seed: int = 0,
     **options: Unpack[HoldoutOptions],
 ) -> pd.DataFrame:
@@ -51,7 +53,7 @@ def compare(
     fits : dict of str to Fit
         They may hold different variables; a variable that two hold must have the same values in both.
         A result of ``cross_validate`` can stand in for a fit.
-    leave_out, level, seed, **options
+    leave_out, level, thresholds, seed, **options
         As for ``cross_validate``.
     baseline : bool
         Add inverse-distance weighting.
@@ -78,14 +80,16 @@ def compare(
     require_same_data(whole)
     if baseline and (not whole or leave_out != "station" or any(options.get(k) is not None for k in ("folds", "test"))):
         raise InputError("The baseline leaves out one station at a time from a fit's data. Compare fits that way.")
+    limits = thresholds_of_each(whole, thresholds)
     tables = {
         name: fit
         if isinstance(fit, pd.DataFrame)
-        else cross_validate(fit, leave_out, level=level, seed=seed, **options)
+        else cross_validate(fit, leave_out, level=level, thresholds=limits[name], seed=seed, **options)
         for name, fit in fits.items()
     }
     if baseline:
-        tables[BASELINE] = inverse_distance(next(iter(whole.values())).data, level=level)
+        name = next(iter(whole))
+        tables[BASELINE] = inverse_distance(whole[name].data, level=level, thresholds=limits[name])
     for table in tables.values():
         check_table(table)
     rows = {}
@@ -102,6 +106,13 @@ def compare(
     notes.append(f"Standard errors from resampling {'stations' if resample == 'station' else 'blocks of time'}.")
     found.attrs = {"level": next(iter(tables.values())).attrs.get("level"), "notes": notes}
     return found
+
+
+def thresholds_of_each(fits: Mapping[str, Fit], thresholds: Mapping[str, float] | None) -> dict[str, dict[str, float]]:
+    """For each fit, the thresholds of the variables that it holds."""
+    variables = tuple(dict.fromkeys(variable for fit in fits.values() for variable in fit.data.variables))
+    limits = pd.Series(checked_thresholds(thresholds, variables), variables)
+    return {name: dict(limits[list(fit.data.variables)].dropna()) for name, fit in fits.items()}
 
 
 def _unequal_terms(tables: Mapping[str, pd.DataFrame]) -> list[str]:

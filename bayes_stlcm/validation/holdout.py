@@ -1,5 +1,6 @@
 """Cross-validation: predicting values that the predictor did not see."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from numbers import Integral
@@ -16,7 +17,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.conditioning import with_all_results
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster, serial_blas
-from bayes_stlcm.prediction.dataset import check_level, flat_targets
+from bayes_stlcm.prediction.dataset import check_level, checked_thresholds, flat_targets
 from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.readers.options import Source
 from bayes_stlcm.readers.reader import read_like
@@ -40,6 +41,7 @@ def cross_validate(
     test: "Source | Data | None" = None,
     refit: bool | None = None,
     level: float = 0.9,
+    thresholds: Mapping[str, float] | None = None,
     seed: int = 0,
     client: "Client | None" = None,
 ) -> pd.DataFrame:
@@ -64,6 +66,9 @@ def cross_validate(
         ``folds``, "run" and "future". A model that was given, such as a graphical one, is never refitted.
     level : float
         The probability between ``lower`` and ``upper``.
+    thresholds : dict of str to float, optional
+        Limits by variable, in the user's units. They add the columns ``threshold`` and ``exceedance``, the predicted
+        chance of a result above it, from which ``scores`` makes a Brier score.
     seed : int
         For the folds.
     client : dask.distributed.Client, optional
@@ -79,6 +84,7 @@ def cross_validate(
     """
     _check_options(leave_out, folds, horizon, length, test is not None, refit)
     check_level(level)
+    limits = checked_thresholds(thresholds, fit.data.variables)
     data, side = fit.data.joined()
     folds = RUN_FOLDS if folds is None and leave_out == "run" else folds
     refit = (folds is not None or leave_out == "future") if refit is None else refit
@@ -90,16 +96,16 @@ def cross_validate(
         )
     if test is not None:
         data, side = _test_set(test, data)
-        columns, method = _predicted(fit, data, side, level, seed)
+        columns, method = _predicted(fit, data, side, level, seed, limits)
         scheme = "a separate test set; parameters from the fit's own data"
     elif leave_out != "future" and folds is None and not refit:
         with serial_blas():
             found = with_all_results(fit)._predictor.leave_out(leave_out)
-        columns, method = scored_columns(data, side, found.variables, level, seed), found.method
+        columns, method = scored_columns(data, side, found.variables, level, seed, limits), found.method
         scheme = f"{UNITS[leave_out]} left out one at a time; {parameters}"
     else:
         fold, what = _future(data, horizon) if leave_out == "future" else _folds(data, leave_out, folds, length, seed)
-        columns, method = _by_folds(fit, fold, refit, level, seed, client)
+        columns, method = _by_folds(fit, fold, refit, level, seed, limits, client)
         data, side, scheme = data.subset(fold >= 0), side[fold >= 0], f"{what}; {parameters}"
     table = scored_table(data, side, columns, level)
     table.attrs |= {"scheme": scheme, "refitted": refit, "method": method, "misfit": _misfit(fit)}
@@ -196,7 +202,7 @@ def _folds(data: Data, leave_out: str, folds: int | None, length: int | None, se
 
 
 def _by_folds(
-    fit: Fit, fold: np.ndarray, refit: bool, level: float, seed: int, client: "Client | None"
+    fit: Fit, fold: np.ndarray, refit: bool, level: float, seed: int, limits: np.ndarray, client: "Client | None"
 ) -> tuple[np.ndarray, str]:
     data = fit.data.joined()[0]
     for a, name in enumerate(data.variables):
@@ -207,21 +213,26 @@ def _by_folds(
                 "Leave out less, or fit without this variable."
             )
     columns, methods = np.empty((len(COLUMNS) + 1, len(data))), []
-    masks, work = [fold == k for k in range(fold.max() + 1)], partial(_one_fold, refit=refit, level=level, seed=seed)
+    masks = [fold == k for k in range(fold.max() + 1)]
+    work = partial(_one_fold, refit=refit, level=level, seed=seed, limits=limits)
     for held, (part, method) in zip(masks, on_cluster(work, fit, masks, client), strict=True):
         columns[:, held] = part
         methods.append(method)
     return columns[:, fold >= 0], "; ".join(dict.fromkeys(methods))
 
 
-def _one_fold(fit: Fit, held: np.ndarray, *, refit: bool, level: float, seed: int) -> tuple[np.ndarray, str]:
+def _one_fold(
+    fit: Fit, held: np.ndarray, *, refit: bool, level: float, seed: int, limits: np.ndarray
+) -> tuple[np.ndarray, str]:
     data, side = fit.data.joined()
     rest = data.subset(~held).censor(side[~held])
     without = fit.refit(rest) if refit else fit.with_data(rest)
-    return _predicted(without, data.subset(held), side[held], level, seed + int(held.argmax()))
+    return _predicted(without, data.subset(held), side[held], level, seed + int(held.argmax()), limits)
 
 
-def _predicted(fit: Fit, data: Data, side: np.ndarray, level: float, seed: int) -> tuple[np.ndarray, str]:
+def _predicted(
+    fit: Fit, data: Data, side: np.ndarray, level: float, seed: int, limits: np.ndarray | None = None
+) -> tuple[np.ndarray, str]:
     """The scores of the results in ``data``, solving once for the variables of one place and time."""
     covariates = {name: data.covariates[name] for name in fit.study.trend.covariates if name in data.covariates}
     for name, values in covariates.items():
@@ -242,7 +253,7 @@ def _predicted(fit: Fit, data: Data, side: np.ndarray, level: float, seed: int) 
             a: found.variables[a].take(target[data.variable == a]) for a in np.flatnonzero(means == averaged).tolist()
         }
         methods.append(found.method)
-    return scored_columns(data, side, [predictives[a] for a in range(p)], level, seed), methods[0]
+    return scored_columns(data, side, [predictives[a] for a in range(p)], level, seed, limits), methods[0]
 
 
 def _misfit(fit: Fit) -> float:

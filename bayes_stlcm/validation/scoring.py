@@ -12,11 +12,14 @@ from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.prediction.predictive import Predictive
 
 VALUE_SCORES = ["standardized_error", "pit", "crps", "log_score"]
-COLUMNS = ["mean", "sd", "lower", "upper", "observed", *VALUE_SCORES]
+EVENT = ["threshold", "exceedance"]
+COLUMNS = ["mean", "sd", "lower", "upper", "observed", *EVENT, *VALUE_SCORES]
 CHUNK = 8192
 
 
-def _scored(predictive: Predictive, y: np.ndarray, side: np.ndarray, level: float, uniform: np.ndarray) -> np.ndarray:
+def _scored(
+    predictive: Predictive, y: np.ndarray, side: np.ndarray, level: float, threshold: float, uniform: np.ndarray
+) -> np.ndarray:
     """The ``COLUMNS``, and then whether each result has a chance and no density; shape (·, n)."""
     warp = predictive.warp
     mass = np.where(side, side, 1 * (y >= warp.upper) - (y <= warp.least))
@@ -30,6 +33,8 @@ def _scored(predictive: Predictive, y: np.ndarray, side: np.ndarray, level: floa
         error = np.where(below < 0.5, -ndtri(below), ndtri(np.where(mass < 0, 1 - below, above)))
     found = predictive.summary(level) | {
         "observed": y,
+        "threshold": np.full(y.size, threshold),
+        "exceedance": predictive.exceedance(threshold) if np.isfinite(threshold) else np.full(y.size, np.nan),
         "pit": below,
         "standardized_error": np.where(np.isfinite(error), error, far),
         "crps": predictive.crps(y, side),
@@ -39,18 +44,33 @@ def _scored(predictive: Predictive, y: np.ndarray, side: np.ndarray, level: floa
 
 
 def scored_columns(
-    results: Data, side: np.ndarray, predictives: Sequence[Predictive], level: float, seed: int
+    results: Data,
+    side: np.ndarray,
+    predictives: Sequence[Predictive],
+    level: float,
+    seed: int,
+    thresholds: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Score the n ``results``, on that ``side`` (n,) of their numbers, by each variable's predictions."""
-    uniform, columns = np.random.default_rng(seed).random(len(results)), np.empty((len(COLUMNS) + 1, len(results)))
-    jobs = [
-        (predictive.take(slice(start, start + CHUNK)), rows[start : start + CHUNK])
-        for predictive, rows in ((own, np.flatnonzero(results.variable == a)) for a, own in enumerate(predictives))
-        for start in range(0, rows.size, CHUNK)
-    ]
-    parts = in_threads(lambda job: _scored(job[0], results.values[job[1]], side[job[1]], level, uniform[job[1]]), jobs)
-    for (_, rows), part in zip(jobs, parts, strict=True):
-        columns[:, rows] = part
+    """Score the n ``results``, on that ``side`` (n,) of their numbers, by each variable's predictions.
+
+    ``thresholds`` (p,) is NaN for a variable that has none.
+    """
+    uniform = np.random.default_rng(seed).random(len(results))
+    jobs = []
+    for a, predictive in enumerate(predictives):
+        rows = np.flatnonzero(results.variable == a)
+        threshold = np.nan if thresholds is None else thresholds[a]
+        for start in range(0, rows.size, CHUNK):
+            chunk = slice(start, start + CHUNK)
+            jobs.append((rows[chunk], predictive.take(chunk), threshold))
+
+    def score(job: tuple[np.ndarray, Predictive, float]) -> np.ndarray:
+        rows, predictive, threshold = job
+        return _scored(predictive, results.values[rows], side[rows], level, threshold, uniform[rows])
+
+    columns = np.empty((len(COLUMNS) + 1, len(results)))
+    for job, part in zip(jobs, in_threads(score, jobs), strict=True):
+        columns[:, job[0]] = part
     return columns
 
 
@@ -59,6 +79,8 @@ def scored_table(results: Data, side: np.ndarray, columns: np.ndarray, level: fl
     frame = results.frame
     table = results.to_frame()[["station", frame.x, frame.y, frame.time, "variable"]]
     table = table.assign(**dict(zip(COLUMNS, columns, strict=False)), **({"censored": side} if side.any() else {}))
+    if table["threshold"].isna().all():
+        table = table.drop(columns=EVENT)
     masses = np.bincount(results.variable, columns[-1], len(results.variables)).astype(int).tolist()
     table.attrs = {
         "level": level,
@@ -72,6 +94,18 @@ def point_errors(table: pd.DataFrame) -> np.ndarray:
     """Predicted less observed, shape (n,). A prediction anywhere in a censored result's interval has no error."""
     error = (table["mean"] - table["observed"]).to_numpy()
     return np.where(error * np.asarray(table.get("censored", 0)) > 0, 0, error)
+
+
+def outcomes(table: pd.DataFrame) -> np.ndarray:
+    """1 where a result lies above its ``threshold`` and 0 where not, shape (n,).
+
+    NaN where there is no threshold, or where it lies inside a censored result's interval.
+    """
+    observed, threshold = table["observed"].to_numpy(), table["threshold"].to_numpy()
+    side = np.asarray(table.get("censored", 0))
+    above = np.where(side > 0, observed >= threshold, observed > threshold)
+    undecided = np.isnan(threshold) | ((side < 0) & above) | ((side > 0) & ~above)
+    return np.where(undecided, np.nan, above)
 
 
 def check_table(table: pd.DataFrame) -> None:
@@ -93,33 +127,43 @@ def scores(table: pd.DataFrame) -> pd.DataFrame:
     -------
     DataFrame
         A row per variable. In its units: ``bias`` (predicted less observed), ``rmse``, ``mae``, ``crps`` and the
-        intervals' mean ``width``. Also ``n``, ``correlation``, ``log_score`` (lower is better), ``coverage``,
+        intervals' mean ``width``. Also ``n``, ``correlation``, ``log_score`` (lower is better), the intervals'
+        ``coverage``, ``coverage_50`` and ``coverage_99`` (the shares of PIT values in the central 50 and 99 %),
         ``pit_distance`` (Kolmogorov's, from uniform), ``beyond_2.5`` (the share of standardized errors; 0.012 if
-        Gaussian) and the whole model's relative matrix ``misfit``. A censored result counts as its interval: it is
-        covered, and has no error, wherever the prediction reaches into it.
+        Gaussian) and the whole model's relative matrix ``misfit``. If the table has thresholds, ``brier`` is the mean
+        squared error of ``exceedance``. A censored result counts as its interval: it is covered, and has no error,
+        wherever the prediction reaches into it.
     """
     check_table(table)
-    rows = {name: _summary(own) for name, own in table.groupby("variable", sort=False)}
+    rows = {name: _summary(part) for name, part in table.groupby("variable", sort=False)}
     found = pd.DataFrame.from_dict(rows, orient="index").rename_axis("variable")
     found = found.assign(misfit=table.attrs.get("misfit", np.nan))
     found.attrs = dict(table.attrs)
     return found
 
 
-def _summary(own: pd.DataFrame) -> dict[str, float]:
-    mean, observed, lower, upper = (own[name].to_numpy() for name in ("mean", "observed", "lower", "upper"))
-    error, n, side = point_errors(own), len(own), np.asarray(own.get("censored", 0))
+def _summary(table: pd.DataFrame) -> dict[str, float]:
+    mean, observed, lower, upper = (table[name].to_numpy() for name in ("mean", "observed", "lower", "upper"))
+    n = len(table)
+    error = point_errors(table)
+    side = np.asarray(table.get("censored", 0))
     varies = np.ptp(mean) > 0 and np.ptp(observed) > 0
-    return {
+    central_level = np.abs(2 * table["pit"] - 1)  # of the narrowest central interval that holds the result
+    found = {
         "n": n,
         "bias": error.mean(),
         "rmse": np.sqrt(np.mean(error**2)),
         "mae": np.abs(error).mean(),
         "correlation": np.corrcoef(mean, observed)[0, 1] if varies else np.nan,
-        "crps": own["crps"].mean(),
-        "log_score": own["log_score"].mean(),
+        "crps": table["crps"].mean(),
+        "log_score": table["log_score"].mean(),
         "coverage": np.mean(((lower <= observed) | (side > 0)) & ((observed <= upper) | (side < 0))),
+        "coverage_50": np.mean(central_level <= 0.5),
+        "coverage_99": np.mean(central_level <= 0.99),
         "width": np.mean(upper - lower),
-        "pit_distance": np.abs(np.sort(own["pit"]) - (np.arange(n) + 0.5) / n).max() + 0.5 / n,
-        "beyond_2.5": np.mean(own["standardized_error"].abs() > 2.5),
+        "pit_distance": np.abs(np.sort(table["pit"]) - (np.arange(n) + 0.5) / n).max() + 0.5 / n,
+        "beyond_2.5": np.mean(table["standardized_error"].abs() > 2.5),
     }
+    if "threshold" in table:
+        found["brier"] = ((table["exceedance"] - outcomes(table)) ** 2).mean()
+    return found

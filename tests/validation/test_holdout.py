@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import bayes_stlcm as st
 from bayes_stlcm.solvers.problem import sites_of
@@ -42,6 +43,16 @@ def test_each_scheme_equals_a_dense_solve_without_the_values(known, scheme):
     table = cross_validate(known, **options)
     np.testing.assert_allclose(table[["mean", "sd"]], dense(known, data, groups), rtol=1e-5)
     np.testing.assert_array_equal(table["observed"], data.values[groups >= 0])
+
+
+@pytest.mark.parametrize("options", [{}, {"folds": 2}, {"leave_out": "future"}])
+def test_a_threshold_gives_chances_and_a_brier_score(known, options):
+    table = cross_validate(known, thresholds={"no2": 100}, **options)
+    rows = table[table["variable"] == "NO2"]
+    chance = stats.norm.sf(100, rows["mean"], rows["sd"])
+    np.testing.assert_allclose(rows["exceedance"], chance, atol=1e-9)
+    for brier in (st.scores(table)["brier"], st.compare({"a": known}, thresholds={"no2": 100}, **options)["brier"]):
+        np.testing.assert_allclose(brier, [np.nan, np.mean((chance - (rows["observed"] > 100)) ** 2)])
 
 
 def test_a_test_set_is_read_from_a_table(known):

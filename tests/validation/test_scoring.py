@@ -1,11 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 from plain import gaussian, gaussian_table
 from scipy import integrate, stats
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.warps import Transform
-from bayes_stlcm.validation.scoring import scores
+from bayes_stlcm.validation.scoring import outcomes, scores
 
 CASES = [("none", 1.0, 2.0, -0.5), ("log", 1.0, 0.7, 5.0), ("log+2", 0.3, 0.4, -1.0), ("sqrt", 2.0, 0.1, 4.5)]
 CASES += [("sqrt+1", 0.3, 1.0, 2.0), ("sqrt", -0.5, 1.0, 0.2)]
@@ -54,8 +55,22 @@ def test_scores_by_hand():
         "correlation": stats.pearsonr(y, mean)[0],
         "log_score": -stats.norm.logpdf(y, mean, 2).mean(),
         "coverage": 0.75,
+        "coverage_50": 0.75,
+        "coverage_99": 0.75,
         "width": 4 * stats.norm.ppf(0.9),
         "pit_distance": stats.kstest(stats.norm.cdf(y, mean, 2), "uniform").statistic,
         "beyond_2.5": 0.25,
     }
     assert found[list(expected)].to_dict() == pytest.approx(expected)
+
+
+def test_coverage_at_50_and_99_per_cent():
+    y = np.array([-2.6, -2.5, -0.7, -0.6, 0.1, 0.67, 0.68, 2.57, 2.58, 9])
+    data = Data.from_arrays([[0, 0]], np.arange(y.size), y[None, None], ["a"])
+    found = scores(gaussian_table(data, np.zeros(y.size), np.ones(y.size), [Transform()], 0.9, 0)).loc["a"]
+    assert found["coverage_50"] == 0.3 and found["coverage_99"] == 0.7
+
+
+def test_a_censored_result_has_an_outcome_only_if_its_interval_is_on_one_side():
+    table = pd.DataFrame({"observed": [4, 5, 6] * 3, "censored": np.repeat([-1, 0, 1], 3), "threshold": 5.0})
+    np.testing.assert_array_equal(outcomes(table), [0, 0, np.nan, 0, 0, 1, np.nan, 1, 1])
