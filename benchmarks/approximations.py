@@ -10,7 +10,7 @@ import bayes_stlcm as st
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import Sites
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.prediction.predictive import Moments
 from bayes_stlcm.solvers.lattice import solver as on_lattice
 from bayes_stlcm.solvers.lattice.departures import Record

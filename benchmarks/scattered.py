@@ -14,7 +14,7 @@ from bayes_stlcm.bayes.sampling.laplace import run_laplace
 from bayes_stlcm.bayes.search.mode import curvature, maximize
 from bayes_stlcm.bayes.search.selection import Structure, build_posterior
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.solvers.vecchia.likelihood import VecchiaEngine

@@ -43,6 +43,8 @@ class Data:
     replicates : Replicates
     outvoted : Replicates
         The limits of non-detects where another station at the same place has the value. They are not in its mean.
+    members : dict of str to tuple of str
+        For each site that stands for several stations at one place, such as nested wells, their names.
     """
 
     variables: tuple[str, ...]
@@ -59,6 +61,7 @@ class Data:
     censored: Censored = field(default_factory=Censored)
     replicates: Replicates = field(default_factory=Replicates)
     outvoted: Replicates = field(default_factory=Replicates)
+    members: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(
@@ -188,7 +191,7 @@ class Data:
     @cached_property
     def shared(self) -> np.ndarray:
         """Where a site stands for several stations at one place, such as nested wells; shape (sites,)."""
-        return np.array([" + " in name for name in self.stations])
+        return np.array([name in self.members for name in self.stations])
 
     @cached_property
     def dimension(self) -> int:

@@ -97,6 +97,7 @@ def save(fit: State, path: PathLike) -> None:
             "units": dict(data.units),
             "notes": data.notes,
         },
+        "members": dict(data.members),
         "covariates": list(data.covariates),
         "frame": data.frame.to_dict(),
         "transforms": [{"type": kinds[type(warp)], **asdict(warp)} for warp in study.transforms],
@@ -154,6 +155,12 @@ def _tuples(plain: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in plain.items()}
 
 
+def _members(header: dict[str, Any]) -> dict[str, tuple[str, ...]]:
+    """The stations of each shared site. Up to format 2, only the site's name told of them."""
+    by_name = {name: name.split(" + ") for name in header["data"]["stations"] if " + " in name}
+    return _tuples(header.get("members", by_name))
+
+
 def _read(tree: xr.DataTree, version: int) -> State:
     header, arrays = json.loads(tree.attrs["header"]), tree["data"].to_dataset()
     parts: dict[str, dict[str, Any]] = {}
@@ -173,6 +180,7 @@ def _read(tree: xr.DataTree, version: int) -> State:
         censored=Censored(**parts.get("censored", {})),
         replicates=Replicates(**parts.get("replicates", {})),
         outvoted=Replicates(**parts.get("outvoted", {})),
+        members=_members(header),
     )
     warps = tuple(WARPS[own.pop("type", "transform")](**own) for own in header["transforms"])
     study = Study(

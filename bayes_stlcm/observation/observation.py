@@ -66,39 +66,6 @@ class StandIns(NamedTuple):
         return cls(np.zeros(n), np.zeros(n), np.zeros(n, dtype=np.int8))
 
 
-class Observed(NamedTuple):
-    """n results as a solver takes them: Gaussian values on the working scale, with noise beyond the model's.
-
-    Attributes
-    ----------
-    values : ndarray, shape (n,)
-    series_noise, own_noise : ndarray, shape (n,)
-        Variances: that of the value's series, and that of the value alone.
-    slope : ndarray, shape (n,), or None
-        The values' derivative in their warps' learned parameters.
-    """
-
-    values: np.ndarray
-    series_noise: np.ndarray
-    own_noise: np.ndarray
-    slope: np.ndarray | None = None
-
-    @classmethod
-    def exactly(cls, values: np.ndarray) -> "Observed":
-        """``values`` with no further noise."""
-        return cls(values, np.zeros(values.shape[-1]), np.zeros(values.shape[-1]))
-
-    def take(self, rows: np.ndarray) -> "Observed":
-        """A selection of the results."""
-        slope = None if self.slope is None else self.slope[rows]
-        return Observed(self.values[..., rows], self.series_noise[rows], self.own_noise[rows], slope)
-
-    @property
-    def noise(self) -> np.ndarray:
-        """The whole further variance, shape (n,)."""
-        return self.series_noise + self.own_noise
-
-
 @dataclass(frozen=True)
 class Observation:
     """The measuring of p variables.

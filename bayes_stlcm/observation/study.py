@@ -9,7 +9,8 @@ import numpy as np
 from bayes_stlcm.data.cycles import detected_cycles
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS, Trend
-from bayes_stlcm.observation.observation import Observation, Observed, StandIns
+from bayes_stlcm.observation.conditions import Conditions, Observed
+from bayes_stlcm.observation.observation import Observation, StandIns
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.observation.warps import Transform, Warp, transforms_for
 
@@ -77,9 +78,7 @@ class Study:
         return (self.side == 0) & (self.stand_ins.fault == 0)
 
     def values(self, powers: np.ndarray | None = None) -> np.ndarray:
-        """The working values (n,); or (r, n), under r other sets of the warps' parameters (r, p)."""
-        if powers is not None and powers.ndim == 2:
-            return np.stack([self.values(row) for row in powers])
+        """The working values (n,), under these parameters of the warps (p,) or their own."""
         return self.observation.at(powers).values(self.results, self.stand_ins)
 
     @cached_property
@@ -94,6 +93,11 @@ class Study:
         noise = self.observation.noise.at(results.xy[results.site], results.variable)
         slope = None if powers is None else (self.values(powers + STEP) - self.values(powers - STEP)) / (2 * STEP)
         return Observed(self.working.values, noise, self.stand_ins.variance, slope)
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        """``observed`` with its regressors, for cokriging."""
+        return Conditions(self.observed, self.design, self.results.variable, self.least_squares(), self.values)
 
     def jacobian(self) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the curvature (p,) of the log Jacobian of the values as ``observed`` makes them linear."""

@@ -129,7 +129,7 @@ class Predictor:
         rest = np.arange(n) if joint and rest.size else rest
         found = Components(np.zeros((1, p, n)), np.zeros((1, p, n)), None, "")
         if rest.size:
-            found = self.solver.cokrige(ensemble, study, targets if rest.size == n else targets.take(rest))
+            found = self.solver.cokrige(ensemble, study.conditions, targets if rest.size == n else targets.take(rest))
             if rest.size < n:
                 spread = np.searchsorted(rest, np.arange(n)).clip(max=rest.size - 1)
                 found = found._replace(mean=found.mean[..., spread], variance=found.variance[..., spread])
@@ -150,6 +150,10 @@ class Predictor:
             draws,
         )
 
+    def draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
+        """``count`` joint draws (p, n) of the measurements at the ``targets``, in the user's units."""
+        return self.at(targets, joint=True).draws(count, seed)
+
     def _draws(
         self, targets: Targets, plain: tuple[Predictive, ...], adjustments: list[_Adjustment], count: int, seed: int
     ) -> Iterator[np.ndarray]:
@@ -157,7 +161,7 @@ class Predictor:
         ensemble, moments = self.ensemble, [own.working() for own in plain]
         powers = cycle([None] if ensemble.powers is None else ensemble.powers[ensemble.indices(count)])
         for i, (draw, own) in enumerate(
-            zip(self.solver.draws(ensemble, self.study, targets, count, seed), powers, strict=False)
+            zip(self.solver.draws(ensemble, self.study.conditions, targets, count, seed), powers, strict=False)
         ):
             shared, apart = (
                 np.random.default_rng([seed, i, 99, part])
@@ -198,7 +202,7 @@ class Predictor:
             raise InputError(f"Cannot leave out {unit!r}. Use value, series or station.")
         if unit == "station" and len(results.xy) < 2:
             raise InputError("There is one station, so none can be left out. Leave out values or future times.")
-        found, variables, between = self.solver.leave_out(self.ensemble, self.study, unit), [], []
+        found, variables, between = self.solver.leave_out(self.ensemble, self.study.conditions, unit), [], []
         for a in range(len(results.variables)):
             rows = np.flatnonzero(results.variable == a)
             plain, part = self._predictive(found, a, (rows,), rows.size)

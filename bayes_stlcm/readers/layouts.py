@@ -115,7 +115,7 @@ def known_stations(data: Data) -> Table:
         if name not in cells and not (limits["min"] < limits["max"]).any():
             cells[name] = limits["min"]
     # Stations at one place share a site, named after them all.
-    members = cells.assign(station=cells["station"].str.split(" + ", regex=False)).explode("station")
+    members = cells.assign(station=[data.members.get(name, (name,)) for name in data.stations]).explode("station")
     return Table(pd.concat([cells, members]).drop_duplicates("station").reset_index(drop=True))
 
 

@@ -205,6 +205,7 @@ def _read(source: Source, options: Options, notes: Notes, like: Data | None) -> 
         replace(frame, clock=clock),
         {name: values[at] for name, values in covariates.items()},
         like.units if like else {name: unit for name, unit in contents.units.items() if name in held},
+        members=sites.members,
     )
     data = merge_repeats(data, side, at, places, options.duplicates, notes)
     left = [variables[a] for a in np.flatnonzero(np.bincount(data.variable))]

@@ -26,6 +26,7 @@ class Sites:
     xy: np.ndarray
     names: tuple[str, ...]
     of_spot: np.ndarray
+    members: dict[str, tuple[str, ...]]  # of each site that stands for several stations
 
 
 def _distinct(xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -149,9 +150,11 @@ def make_sites(places: Places, xy: np.ndarray, notes: Notes) -> Sites:
     names = np.array([f"S{i + 1}" for i in range(len(points))], dtype=object)
     names[pairs["site"]] = pairs["name"]
     shared = pairs[pairs.duplicated("site", keep=False)]
+    members = {}
     if len(shared):
         joined = shared.groupby("site")["name"].agg(" + ".join)
+        members = dict(zip(joined, shared.groupby("site")["name"].agg(tuple), strict=True))
         names[joined.index] = joined
         first = places.row[firsts(places.spot)][shared.index]
         notes.add(f"Stations at one place became one site: {listing(joined)} ({rows(first)}).")
-    return Sites(points, tuple(names), site)
+    return Sites(points, tuple(names), site, members)

@@ -16,7 +16,7 @@ from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import CONSTANT, Marginal, Structure
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.likelihood import Engine, Lags, Likelihood, Near, Tables
 

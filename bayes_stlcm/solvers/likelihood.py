@@ -11,7 +11,7 @@ from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 
 
 class Tables(NamedTuple):

@@ -9,8 +9,7 @@ import numpy as np
 
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.observation.observation import Observed
-from bayes_stlcm.observation.study import Study
+from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.lattice.departures import Departures
 from bayes_stlcm.solvers.likelihood import Engine
@@ -42,7 +41,7 @@ class Filled(NamedTuple):
 class Solver(ABC):
     """Densities, conditional moments and draws for any n values at the places and times of ``layout``.
 
-    The values are always an argument: as residuals (``Observed``), or as the ``Study`` that makes them.
+    The values are always an argument: as residuals (``Observed``), or with their regressors (``Conditions``).
     """
 
     def __init__(self, layout: Data, support: Support, engine: Callable[[], Engine]) -> None:
@@ -54,15 +53,17 @@ class Solver(ABC):
         return self._engine()
 
     @abstractmethod
-    def cokrige(self, ensemble: Ensemble, study: Study, targets: Targets) -> Components:
+    def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
         """The p variables at the targets; arrays (·, p, targets)."""
 
     @abstractmethod
-    def draws(self, ensemble: Ensemble, study: Study, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
+    def draws(
+        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
+    ) -> Iterator[np.ndarray]:
         """Joint conditional draws (p, targets), under ``ensemble.members(count)`` in turn."""
 
     @abstractmethod
-    def leave_out(self, ensemble: Ensemble, study: Study, unit: str) -> Components:
+    def leave_out(self, ensemble: Ensemble, conditions: Conditions, unit: str) -> Components:
         """Each result without its "value", "series" or "station", and without its own noise; arrays (·, n)."""
 
     @abstractmethod

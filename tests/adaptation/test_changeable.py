@@ -9,7 +9,7 @@ import pytest
 import bayes_stlcm as st
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.choice import choose_solver

@@ -9,7 +9,7 @@ from scipy.stats import multivariate_normal
 
 import bayes_stlcm as st
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.choice import choose_engine
 from bayes_stlcm.solvers.dense.likelihood import DenseEngine
 from bayes_stlcm.solvers.lattice.spectral import SpectralEngine

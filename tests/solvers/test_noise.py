@@ -10,7 +10,8 @@ from scipy.stats import multivariate_normal
 import bayes_stlcm as st
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.observation.observation import Noise, Observed, StandIns
+from bayes_stlcm.observation.conditions import Observed
+from bayes_stlcm.observation.observation import Noise, StandIns
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.choice import choose_solver
@@ -82,11 +83,13 @@ def test_cokriging_and_its_draws(layout, monkeypatch):
     cross = plain.covariance(plain.triple(data), wanted)
     mean = MEAN[0, wanted[2]] + cross.T @ np.linalg.solve(K, data.values - MEAN[0, data.variable])
     variance = np.diag(plain.covariance(wanted, wanted) - cross.T @ np.linalg.solve(K, cross))
-    found = solver.cokrige(KNOWN, study, targets)
+    found = solver.cokrige(KNOWN, study.conditions, targets)
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=1e-6)
     np.testing.assert_allclose(found.variance.ravel(), variance, rtol=2e-3 if layout == "windows" else 1e-6)
     if layout != "windows":
-        z = (np.reshape(list(solver.draws(KNOWN, study, targets, 100, 0)), (100, 4)) - mean) / np.sqrt(variance)
+        z = (np.reshape(list(solver.draws(KNOWN, study.conditions, targets, 100, 0)), (100, 4)) - mean) / np.sqrt(
+            variance
+        )
         assert abs(z.mean()) < 0.25 and z.std() == pytest.approx(1, abs=0.12)
 
 
@@ -156,7 +159,9 @@ def averaged(span=4):
 def test_means_over_time_are_cokriged_exactly():
     (study, A, instants), wanted = averaged(), plain.both_variables(XY, np.array([10.0, 3.0]))
     K, cross = A @ plain.covariance(instants, instants) @ A.T, A @ plain.covariance(instants, wanted)
-    found = choose_solver(study, plain.MODEL).cokrige(KNOWN, study, Targets(XY, wanted[1][:2], np.ones((2, 1))))
+    found = choose_solver(study, plain.MODEL).cokrige(
+        KNOWN, study.conditions, Targets(XY, wanted[1][:2], np.ones((2, 1)))
+    )
     mean = MEAN[0, wanted[2]] + cross.T @ np.linalg.solve(K, study.less(MEAN).values)
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=1e-7)
     variance = np.diag(plain.covariance(wanted, wanted) - cross.T @ np.linalg.solve(K, cross))

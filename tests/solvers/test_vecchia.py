@@ -6,7 +6,7 @@ from scipy.stats import multivariate_normal
 import bayes_stlcm as st
 from bayes_stlcm.covariance.marginals import Product
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.likelihood import Near
 from bayes_stlcm.solvers.vecchia import likelihood as vecchia
 from bayes_stlcm.solvers.vecchia.likelihood import VecchiaEngine

@@ -7,7 +7,7 @@ import numpy as np
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.likelihood import Engine, Lags, Likelihood, Mean, Near, Tables, site_pairs
 from bayes_stlcm.solvers.linalg import inverse_of_whitener, kernel, whiten
 

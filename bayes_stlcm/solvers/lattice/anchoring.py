@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import eigh, solve_triangular
 
 from bayes_stlcm.covariance.fields import product_field
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.lattice.bands import Bands, Record
 from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance, padded_fft, toeplitz_spectrum

@@ -9,7 +9,7 @@ from scipy.sparse import eye_array
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.lattice.cosine_basis import cosine_basis
 from bayes_stlcm.solvers.lattice.spectral_kernel import Summary, pack_terms
 from bayes_stlcm.solvers.likelihood import Lags, Tables, site_pairs

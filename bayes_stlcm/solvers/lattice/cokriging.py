@@ -16,8 +16,9 @@ from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.fields import correlation_matrix, grid_waves, mixed_series, root
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import Constant, Marginal, Nugget, Structure
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.observation.conditions import Conditions
 from bayes_stlcm.observation.nugget import white_part, without_white
-from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance
 from bayes_stlcm.solvers.problem import Member, Targets, by_variable, gls_covariance
 
@@ -38,17 +39,22 @@ class DualSystem:
     The ``tolerance`` is that of the conjugate gradients.
     """
 
-    def __init__(self, member: Member, study: Study, targets: Targets, reach: Reach, tolerance: float) -> None:
-        self.data = data = study.results
-        self.lattice, self.study, self.targets, self.member, self.tolerance = (
+    def __init__(
+        self, data: Data, member: Member, conditions: Conditions, targets: Targets, reach: Reach, tolerance: float
+    ) -> None:
+        self.data = data
+        self.lattice, self.conditions, self.targets, self.member, self.tolerance = (
             data.regular,
-            study,
+            conditions,
             targets,
             member,
             tolerance,
         )
-        self.p, self.values = len(data.variables), study.values(None if member.powers is None else member.powers[0])
-        self.system = LatticeCovariance.of(member.model.terms(reach), data, study.observed, 24)
+        self.p, self.values = (
+            len(data.variables),
+            conditions.values(None if member.powers is None else member.powers[0]),
+        )
+        self.system = LatticeCovariance.of(member.model.terms(reach), data, conditions.observed, 24)
         terms = (member.model if targets.noise else without_white(member.model)).terms(reach)
         self.terms: dict[Structure, list[Term]] = {}
         for term in terms:
@@ -58,7 +64,7 @@ class DualSystem:
                 )
         self._station_roots: dict[Structure, tuple[np.ndarray, np.ndarray]] = {}
         if member.coefficients is None:
-            self.regressors = by_variable(study.design, data.variable, self.p)
+            self.regressors = by_variable(conditions.design, data.variable, self.p)
             self.solved = np.vstack([self._solve(rows) for rows in np.array_split(self.regressors, self.p)])
             self.mean_covariance = gls_covariance(self.solved @ self.regressors.T)
 
@@ -84,7 +90,7 @@ class DualSystem:
             trend = (self.mean_covariance @ (self.solved @ values)).reshape(-1, self.p)
         else:
             trend = self.member.coefficients[0]
-        alpha = lattice.spread(self._solve((values - self.study.mean(trend))[None])[0])
+        alpha = lattice.spread(self._solve((values - self.conditions.mean(trend))[None])[0])
         smoothed = {}
         for time in {term.time: None for terms in self.terms.values() for term in terms}:
             smoothed[time] = np.zeros((len(self.data.xy), self.p, self.targets.times[0].size))
@@ -142,7 +148,7 @@ class DualSystem:
             mix = root(white_part(self.member.model))
             white = rng.standard_normal((len(data.xy), lattice.t.size, mix.shape[1])) @ mix.T
             values -= white[data.site, lattice.column, data.variable]
-        values -= np.sqrt(self.study.observed.noise) * rng.standard_normal(values.size)
+        values -= np.sqrt(self.conditions.observed.noise) * rng.standard_normal(values.size)
         weights, trend = self.conditioned(values)
         return self.evaluate(Field({s: weights[s] + fields[s] for s in weights}, trend), detail)
 

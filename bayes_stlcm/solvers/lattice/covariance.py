@@ -11,7 +11,7 @@ from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import Cosine, Marginal, Nugget
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.lattice.cosine_basis import cosine_basis
 from bayes_stlcm.solvers.lattice.precision import MAX_ITERATIONS, BandPrecision, dot, ratio
 

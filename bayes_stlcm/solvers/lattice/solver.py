@@ -8,8 +8,7 @@ from scipy.special import ndtri
 
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM, Term
-from bayes_stlcm.observation.observation import Observed
-from bayes_stlcm.observation.study import Study
+from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.lattice.cokriging import DualSystem
 from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance
@@ -44,22 +43,22 @@ class LatticeSolver(LocalSolver):
         shared = len(model.variables) * targets.size * width * (2.0 * width + self.entry_work)
         return min(super()._work(model, plan, targets), shared + targets.times[0].size * width * float(plan.size) ** 2)
 
-    def _dual(self, ensemble: Ensemble, member: Member, study: Study, targets: Targets) -> DualSystem:
+    def _dual(self, ensemble: Ensemble, member: Member, conditions: Conditions, targets: Targets) -> DualSystem:
         tolerance = POSTERIOR_TOLERANCE if ensemble.draw else FIXED_TOLERANCE
-        return DualSystem(member, study, targets, self.reach(ensemble.centre, targets), tolerance)
+        return DualSystem(self.layout, member, conditions, targets, self.reach(ensemble.centre, targets), tolerance)
 
-    def cokrige(self, ensemble: Ensemble, study: Study, targets: Targets) -> Components:
+    def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
         plan, members, method = self._prepare(ensemble, targets)
         if not plan.method:
-            return super().cokrige(ensemble, study, targets)
+            return super().cokrige(ensemble, conditions, targets)
 
         def variance(member: Member) -> np.ndarray:
             first = Member(member.model, *(None if own is None else own[:1] for own in member[1:]))
-            return self._from_patches(first, study, targets, plan)[1]
+            return self._from_patches(first, conditions, targets, plan)[1]
 
         count = int(np.clip(3e6 / self.layout.regular.observed.size, FEWEST_MEANS, MOST_DRAWS / 2))
         drawn = ensemble.members(int(np.clip(1.2e6 / len(self.layout), 4, ENOUGH)) if ensemble.sparing else count)
-        means = in_threads(lambda member: self._dual(ensemble, member, study, targets).mean(), drawn)
+        means = in_threads(lambda member: self._dual(ensemble, member, conditions, targets).mean(), drawn)
         return Components(
             np.stack(list(means)),
             np.stack(list(in_threads(variance, members))),
@@ -67,11 +66,13 @@ class LatticeSolver(LocalSolver):
             f"means from all the data; variances from {method}",
         )
 
-    def draws(self, ensemble: Ensemble, study: Study, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
+    def draws(
+        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
+    ) -> Iterator[np.ndarray]:
         members = ensemble.members(count)
-        shared = self._dual(ensemble, members[0], study, targets) if len(members) == 1 else None
+        shared = self._dual(ensemble, members[0], conditions, targets) if len(members) == 1 else None
         return in_threads(
-            lambda i: (shared or self._dual(ensemble, members[i], study, targets)).draw([seed, i]), range(count)
+            lambda i: (shared or self._dual(ensemble, members[i], conditions, targets)).draw([seed, i]), range(count)
         )
 
     def _terms(self, model: LCM) -> list[Term]:

@@ -10,7 +10,7 @@ from bayes_stlcm.covariance.marginals import Constant, Cosine, Exponential, Nugg
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import require_memory
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.lattice.anchoring import Anchor
 from bayes_stlcm.solvers.lattice.bands import Bands, Record
 from bayes_stlcm.solvers.lattice.spectral_kernel import spectral_logp

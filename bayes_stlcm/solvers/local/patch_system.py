@@ -10,7 +10,7 @@ from bayes_stlcm.covariance.fields import correlation_matrix
 from bayes_stlcm.covariance.lcm import LCM, Sites
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.lattice.covariance import groups_of

@@ -9,9 +9,8 @@ from bayes_stlcm.covariance.fields import gaussian_field, reach_of, root, wave_f
 from bayes_stlcm.covariance.lcm import LCM, Sites
 from bayes_stlcm.data.observations import dimension_of
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.observation.nugget import white_part, without_white
-from bayes_stlcm.observation.observation import Observed
-from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.local.patch_system import Inputs, PatchSystem
 from bayes_stlcm.solvers.local.patches import LARGEST, Job, Plan, neighbourhoods
@@ -46,22 +45,24 @@ class LocalSolver(Solver):
         return len(model.variables) * targets.size * float(plan.size) * (plan.size + self.entry_work)
 
     def _inputs(
-        self, member: Member, study: Study, reach: Reach, plan: Plan, less: np.ndarray | float = 0.0
+        self, member: Member, conditions: Conditions, reach: Reach, plan: Plan, less: np.ndarray | float = 0.0
     ) -> tuple[Inputs, np.ndarray]:
         """The residuals and unknown regressors of ``member``, and the coefficients (r, J, p) that were removed."""
         coefficients, unknown = member.coefficients, 0
         if coefficients is None:
-            coefficients = study.least_squares()[None]
-            unknown = 1 if self.local and plan.method else study.design.shape[1]
-        regressors = by_variable(study.design[:, :unknown], self.layout.variable, len(self.layout.variables))
-        residuals = study.observed._replace(values=study.values(member.powers) - less - study.mean(coefficients))
+            coefficients = conditions.least_squares[None]
+            unknown = 1 if self.local and plan.method else conditions.design.shape[1]
+        regressors = by_variable(conditions.design[:, :unknown], self.layout.variable, len(self.layout.variables))
+        residuals = conditions.observed._replace(
+            values=conditions.values(member.powers) - less - conditions.mean(coefficients)
+        )
         return Inputs(member.model, self.layout, self.support, reach, residuals, regressors), coefficients
 
     def _from_patches(
-        self, member: Member, study: Study, targets: Targets, plan: Plan, less: np.ndarray | float = 0.0
+        self, member: Member, conditions: Conditions, targets: Targets, plan: Plan, less: np.ndarray | float = 0.0
     ) -> tuple[np.ndarray, np.ndarray]:
         """Means (r, p, n) and variances (p, n), from the values ``less`` some others."""
-        inputs, coefficients = self._inputs(member, study, self.reach(member.model, targets), plan, less)
+        inputs, coefficients = self._inputs(member, conditions, self.reach(member.model, targets), plan, less)
         inputs.aim(member.model if targets.noise else without_white(member.model), targets.means)
         p = len(self.layout.variables)
         unknown = (len(inputs.rows) - inputs.r) // p
@@ -91,14 +92,16 @@ class LocalSolver(Solver):
         members, words = ensemble.affordable(count, max(most, int(min(count, MOST_DRAWS))))
         return plan, members, f"{plan.method or 'all the data'}, under {words}"
 
-    def cokrige(self, ensemble: Ensemble, study: Study, targets: Targets) -> Components:
+    def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
         plan, members, method = self._prepare(ensemble, targets)
         means, variances = zip(
-            *in_threads(lambda own: self._from_patches(own, study, targets, plan), members), strict=True
+            *in_threads(lambda own: self._from_patches(own, conditions, targets, plan), members), strict=True
         )
         return Components(np.concatenate(means), np.stack(variances), powers_of(members), method)
 
-    def draws(self, ensemble: Ensemble, study: Study, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
+    def draws(
+        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
+    ) -> Iterator[np.ndarray]:
         members, plan, p = ensemble.members(count), self._prepare(ensemble, targets)[0], len(self.layout.variables)
         if targets.tile and not all(b.separable and b.planar for b in ensemble.centre.basics):
             raise InputError(
@@ -120,8 +123,10 @@ class LocalSolver(Solver):
                 mix = root(white_part(member.model))[instants.variable]
                 known = known + (mix * rng.standard_normal((event.max() + 1, mix.shape[1]))[event]).sum(axis=1)
             known = np.bincount(owner, known) / np.bincount(owner)
-            known += np.sqrt(study.observed.noise) * rng.standard_normal(known.size)
-            return self._from_patches(member, study, targets, plan, known)[0][0] + field[owner.size :].reshape(p, -1)
+            known += np.sqrt(conditions.observed.noise) * rng.standard_normal(known.size)
+            return self._from_patches(member, conditions, targets, plan, known)[0][0] + field[owner.size :].reshape(
+                p, -1
+            )
 
         return in_threads(draw, range(count))
 
@@ -144,7 +149,7 @@ class LocalSolver(Solver):
             errors[:, own], variance[own] = result
         return errors, variance
 
-    def leave_out(self, ensemble: Ensemble, study: Study, unit: str) -> Components:
+    def leave_out(self, ensemble: Ensemble, conditions: Conditions, unit: str) -> Components:
         # Without a station's own record, other times add little; without one value, they are the best data.
         plan = self._own_plan(ensemble.centre, ensemble.draw is not None, BUDGET / (2 if unit == "value" else 20))
         work = len(plan.jobs) * plan.size**2 * (plan.size + self.entry_work + 1000) + 1e8
@@ -152,8 +157,8 @@ class LocalSolver(Solver):
         reach = reach_of(self.layout.xy, self.layout.t)
 
         def under(member: Member) -> tuple[np.ndarray, np.ndarray]:
-            errors, variance = self._left_out(self._inputs(member, study, reach, plan)[0], plan, unit)
-            return study.values(member.powers) - errors, np.maximum(variance - study.observed.own_noise, 0)
+            errors, variance = self._left_out(self._inputs(member, conditions, reach, plan)[0], plan, unit)
+            return conditions.values(member.powers) - errors, np.maximum(variance - conditions.observed.own_noise, 0)
 
         means, variances = zip(*in_threads(under, members), strict=True)
         method = f"{plan.method or 'all the data'}, under {words}"

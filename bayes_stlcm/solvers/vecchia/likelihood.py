@@ -12,7 +12,7 @@ from bayes_stlcm.covariance.lcm import LCM, Term
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import require_memory
-from bayes_stlcm.observation.observation import Observed
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.parallel import cores, in_threads
 from bayes_stlcm.solvers.likelihood import Engine, Lags, Likelihood, Mean, Near, Tables
 from bayes_stlcm.solvers.linalg import inverse_of_whitener, whiten
