@@ -24,7 +24,7 @@ from bayes_stlcm.gslib.cok2st import run_cok2st
 from bayes_stlcm.gslib.removemult import run_removemult
 from bayes_stlcm.prediction.neighbourhood import local_cokriging
 from bayes_stlcm.prediction.simulation import simulate
-from bayes_stlcm.readers.geoeas import MISSING, read_geoeas, write_geoeas
+from bayes_stlcm.readers.sources.geoeas import MISSING, read_geoeas, write_geoeas
 
 MODEL = read_model("puglia_2006").in_units("m", "h")
 # The amplitudes' model is the paper's. It prints no means, so these are chosen to keep most values positive.

@@ -12,8 +12,8 @@ import pandas as pd
 import bayes_stlcm as st
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path, check_writable, write_csv
-from bayes_stlcm.readers.archives import paths_of
 from bayes_stlcm.readers.options import OPTIONS
+from bayes_stlcm.readers.sources.archives import paths_of
 
 RESULT = ["mean", "sd", "lower", "upper", "median"]
 DESIGN_FILES = ("design.csv", "candidates.csv", "gain.png")

@@ -14,7 +14,7 @@ from bayes_stlcm.gslib.cok2st_file import Cok2stFile, Input, read_cok2st
 from bayes_stlcm.gslib.coregionalization import Structures, assemble
 from bayes_stlcm.gslib.datafiles import Summary, Table
 from bayes_stlcm.prediction.neighbourhood import local_cokriging
-from bayes_stlcm.readers.geoeas import write_geoeas
+from bayes_stlcm.readers.sources.geoeas import write_geoeas
 
 
 @dataclass(frozen=True, eq=False)

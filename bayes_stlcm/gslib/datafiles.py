@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import check_writable
 from bayes_stlcm.gslib.parameters import ParameterFile
-from bayes_stlcm.readers.geoeas import MISSING, read_geoeas
+from bayes_stlcm.readers.sources.geoeas import MISSING, read_geoeas
 
 
 @dataclass(frozen=True)

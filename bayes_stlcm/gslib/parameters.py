@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
-from bayes_stlcm.readers.geoeas import fortran_number, read_lines
+from bayes_stlcm.readers.sources.geoeas import fortran_number, read_lines
 
 _COMMENT = r"\\!#"
 _REPEAT = re.compile(r"(\d{1,2})\*(.+)", re.ASCII)  # 3*0.0 is three zeros

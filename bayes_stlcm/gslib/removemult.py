@@ -11,7 +11,7 @@ from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.gslib.datafiles import NamedFile, Summary
 from bayes_stlcm.gslib.parameters import ParameterFile
-from bayes_stlcm.readers.geoeas import write_geoeas
+from bayes_stlcm.readers.sources.geoeas import write_geoeas
 
 
 @dataclass(frozen=True)

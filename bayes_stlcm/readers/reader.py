@@ -9,18 +9,18 @@ from bayes_stlcm.data.frame import Clock
 from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.clocks import JITTER, make_clock, on_clock
-from bayes_stlcm.readers.columns import named
-from bayes_stlcm.readers.covariates import classes_of, is_time
-from bayes_stlcm.readers.degenerate import check_variables, merge_repeats
-from bayes_stlcm.readers.layouts import Located, locate
+from bayes_stlcm.readers.applying.clocks import JITTER, make_clock, on_clock
+from bayes_stlcm.readers.applying.covariates import classes_of, is_time
+from bayes_stlcm.readers.applying.locating import Located, locate
+from bayes_stlcm.readers.applying.places import check_strays
+from bayes_stlcm.readers.applying.results import Results
+from bayes_stlcm.readers.applying.sites import in_plane, make_frame, make_sites
+from bayes_stlcm.readers.applying.variables import read_contents
+from bayes_stlcm.readers.cells.names import named
+from bayes_stlcm.readers.cells.units import is_unit, unit_of
+from bayes_stlcm.readers.checking.degenerate import check_variables, merge_repeats
 from bayes_stlcm.readers.options import Options, ReadOptions, Source
-from bayes_stlcm.readers.places import check_strays
-from bayes_stlcm.readers.results import Results
-from bayes_stlcm.readers.sites import in_plane, make_frame, make_sites
 from bayes_stlcm.readers.table import Notes, counted, groups, rows
-from bayes_stlcm.readers.units import is_unit, unit_of
-from bayes_stlcm.readers.variables import read_contents
 
 
 def read_data(source: "Source | Data", **options: Unpack[ReadOptions]) -> Data:

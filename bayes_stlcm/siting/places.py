@@ -16,14 +16,14 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
+from bayes_stlcm.readers.applying.locating import known_stations
+from bayes_stlcm.readers.applying.places import find_axes, read_places, station_column
+from bayes_stlcm.readers.applying.registry import join_stations, link
+from bayes_stlcm.readers.applying.sites import in_plane
+from bayes_stlcm.readers.cells.numbers import NUMBER, read_numbers
 from bayes_stlcm.readers.gridded.grids import grid
-from bayes_stlcm.readers.layouts import known_stations
-from bayes_stlcm.readers.numbers import NUMBER, read_numbers
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.places import find_axes, read_places, station_column
-from bayes_stlcm.readers.registry import join_stations, link
-from bayes_stlcm.readers.sites import in_plane
-from bayes_stlcm.readers.sources import load
+from bayes_stlcm.readers.sources.loading import load
 from bayes_stlcm.readers.table import Notes, Table, rows
 from bayes_stlcm.siting.network import Region
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from bayes_stlcm.covariance.model_file import read_model, write_model
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.gslib.cok2st import cok2st_model, run_cok2st
-from bayes_stlcm.readers.geoeas import read_geoeas, write_geoeas
+from bayes_stlcm.readers.sources.geoeas import read_geoeas, write_geoeas
 
 # The figures of Appendix B of De Iaco et al. (2010): per nested model the spatial nugget, a spatial and a
 # temporal structure (type, contribution, range), the temporal nugget and the global sill.

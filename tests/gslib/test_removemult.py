@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.gslib.removemult import run_removemult
-from bayes_stlcm.readers.geoeas import read_geoeas, write_geoeas
+from bayes_stlcm.readers.sources.geoeas import read_geoeas, write_geoeas
 
 TEXT = r"""Cycles of two gases
 START OF PARAMETERS:

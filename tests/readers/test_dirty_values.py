@@ -6,7 +6,7 @@ import pyproj
 import pytest
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.numbers import missing_codes
+from bayes_stlcm.readers.cells.numbers import missing_codes
 from bayes_stlcm.readers.reader import read_data
 from bayes_stlcm.readers.table import DataWarning
 

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.geoeas import looks_like_geoeas, read_geoeas, write_geoeas
+from bayes_stlcm.readers.sources.geoeas import looks_like_geoeas, read_geoeas, write_geoeas
 
 TEXT = "Two stations\n3\nx\ny\nNO2 µg\n1 2 3.5\n4 5 -999\n"
 

@@ -8,10 +8,10 @@ import pytest
 import xarray as xr
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers import sources
-from bayes_stlcm.readers.geoeas import write_geoeas
 from bayes_stlcm.readers.options import OPTIONS
 from bayes_stlcm.readers.reader import read_data, read_like
+from bayes_stlcm.readers.sources import loading
+from bayes_stlcm.readers.sources.geoeas import write_geoeas
 from bayes_stlcm.readers.table import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -238,7 +238,7 @@ def test_limits(tmp_path, monkeypatch):
     many = pd.DataFrame(np.random.default_rng(0).normal(size=(24, 101))).add_prefix("v")
     with pytest.raises(InputError, match="limit is 100"):
         read_data(WIDE.join(many))
-    monkeypatch.setattr(sources, "MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr(loading, "MAX_FILE_BYTES", 1000)
     for raw in (b"0" * 2000, gzip.compress(b"0" * 2000)):
         (tmp_path / "big").write_bytes(raw)
         with pytest.raises(InputError, match="the limit"):

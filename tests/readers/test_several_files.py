@@ -9,8 +9,8 @@ import pytest
 
 from bayes_stlcm.cli import main
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers import sources
 from bayes_stlcm.readers.reader import read_data
+from bayes_stlcm.readers.sources import loading
 from bayes_stlcm.readers.table import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -143,7 +143,7 @@ def test_messages_name_the_file(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "big.zip", "w", zipfile.ZIP_DEFLATED) as archive:
         for name in "ab":
             archive.writestr(name, "0" * 600)
-    monkeypatch.setattr(sources, "MAX_FILE_BYTES", 1000)
+    monkeypatch.setattr(loading, "MAX_FILE_BYTES", 1000)
     with pytest.raises(InputError, match="the limit"):
         read_data(tmp_path / "big.zip")
 

@@ -13,7 +13,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
-from bayes_stlcm.readers.covariates import classes_of, indicators
+from bayes_stlcm.readers.applying.covariates import classes_of, indicators
 
 if TYPE_CHECKING:
     import xarray as xr

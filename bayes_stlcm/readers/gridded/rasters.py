@@ -16,13 +16,13 @@ from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.files import PathLike
-from bayes_stlcm.readers.archives import local_file, reading
-from bayes_stlcm.readers.columns import usual
-from bayes_stlcm.readers.netcdf import crs_of, netcdf_engine, within_range
-from bayes_stlcm.readers.places import LENGTHS
-from bayes_stlcm.readers.sites import in_unit
+from bayes_stlcm.readers.applying.places import LENGTHS
+from bayes_stlcm.readers.applying.sites import in_unit
+from bayes_stlcm.readers.cells.names import usual
+from bayes_stlcm.readers.cells.units import unit_of
+from bayes_stlcm.readers.sources.archives import local_file, reading
+from bayes_stlcm.readers.sources.netcdf import crs_of, netcdf_engine, within_range
 from bayes_stlcm.readers.table import Notes
-from bayes_stlcm.readers.units import unit_of
 
 # Formats that hold their own pixels. Others, such as VRT and WMS, can send GDAL to the network.
 DRIVERS = ("GTiff", "AAIGrid", "HFA", "EHdr", "ENVI", "GSAG", "GSBG", "GS7BG", "SAGA", "RST", "SRTMHGT", "XYZ")

@@ -10,12 +10,12 @@ from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.clocks import on_clock
-from bayes_stlcm.readers.covariates import classes_of, is_time, read_covariate
-from bayes_stlcm.readers.layouts import Located, known_stations, locate
+from bayes_stlcm.readers.applying.clocks import on_clock
+from bayes_stlcm.readers.applying.covariates import classes_of, is_time, read_covariate
+from bayes_stlcm.readers.applying.locating import Located, known_stations, locate
+from bayes_stlcm.readers.applying.registry import station_key
+from bayes_stlcm.readers.applying.sites import in_plane
 from bayes_stlcm.readers.options import Options, Source, TargetOptions
-from bayes_stlcm.readers.registry import station_key
-from bayes_stlcm.readers.sites import in_plane
 from bayes_stlcm.readers.table import Notes, distinct_text, groups, rows
 
 

@@ -11,11 +11,11 @@ import pyproj
 from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import having_role, named, usual
-from bayes_stlcm.readers.numbers import GARBLED, NUMBER, missing_codes, read_numbers
+from bayes_stlcm.readers.cells.names import having_role, named, usual
+from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, missing_codes, read_numbers
+from bayes_stlcm.readers.cells.units import unit_of
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, counted, distinct_text, firsts, groups, rows
-from bayes_stlcm.readers.units import unit_of
 
 LENGTHS = {unit_of(name): name for name in ("m", "km", "ft", "us-ft")}
 # Datums that a column may name, and whose degrees lie tens or hundreds of metres from those of WGS 84.

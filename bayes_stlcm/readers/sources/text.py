@@ -16,11 +16,11 @@ import pyarrow.csv
 
 from bayes_stlcm.data.names import key
 from bayes_stlcm.errors import InputError, require_memory
-from bayes_stlcm.readers.columns import KNOWN, role_of
-from bayes_stlcm.readers.fixed_width import with_tabs
-from bayes_stlcm.readers.headers import SAMPLE_ROWS, Header, header_row, read_header, trimmed, under_header
+from bayes_stlcm.readers.cells.names import KNOWN, role_of
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.preamble import facts_in, station_lines
+from bayes_stlcm.readers.sources.fixed_width import with_tabs
+from bayes_stlcm.readers.sources.headers import SAMPLE_ROWS, Header, header_row, read_header, trimmed, under_header
+from bayes_stlcm.readers.sources.preamble import facts_in, station_lines
 from bayes_stlcm.readers.table import Notes, Table, coded
 
 EMPTY_FILE = "The file is empty. Give a table with a header row and rows of values."

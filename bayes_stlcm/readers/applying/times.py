@@ -8,8 +8,7 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import fold
-from bayes_stlcm.readers.dates import (
+from bayes_stlcm.readers.cells.dates import (
     DAY,
     MONTHS,
     day_seconds,
@@ -18,7 +17,8 @@ from bayes_stlcm.readers.dates import (
     week_seconds,
     zone_offset,
 )
-from bayes_stlcm.readers.numbers import BLANKS, GARBLED, NUMBER, read_numbers
+from bayes_stlcm.readers.cells.names import fold
+from bayes_stlcm.readers.cells.numbers import BLANKS, GARBLED, NUMBER, read_numbers
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, distinct_text, firsts, groups, rows
 

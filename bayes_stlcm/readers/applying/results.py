@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from bayes_stlcm.readers.companions import Companion
-from bayes_stlcm.readers.flags import read_flags, screen, stated_number
-from bayes_stlcm.readers.numbers import BELOW, CODE, NUMBER, Numbers, measurements, read_numbers
+from bayes_stlcm.readers.cells.numbers import BELOW, CODE, NUMBER, Numbers, measurements, read_numbers
+from bayes_stlcm.readers.cells.units import in_one_unit
+from bayes_stlcm.readers.finding.companions import Companion
+from bayes_stlcm.readers.finding.flags import read_flags, screen, stated_number
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table
-from bayes_stlcm.readers.units import in_one_unit
 
 _TRACE = r"(?<![\w.]){} *(?:for|voor|für|=|means|is|indicates|denotes) *(?:<|(?:a )?trace)"
 _MISSING = r"(?:missing|no.?data|fill)(?:[ _]?(?:values?|data|code))*(?: is| are)?[\s:=,;]+{}"

@@ -11,17 +11,25 @@ from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import having_role, is_bookkeeping, usual
-from bayes_stlcm.readers.companions import companions
+from bayes_stlcm.readers.applying.places import Places, find_axes, no_coordinates, read_places, station_column
+from bayes_stlcm.readers.applying.registry import (
+    Link,
+    best_link,
+    join_stations,
+    link,
+    rest_of_names,
+    split_names,
+    station_names,
+)
+from bayes_stlcm.readers.applying.stacking import by_date, by_period, by_station_and_variable, melt
+from bayes_stlcm.readers.applying.times import Times, read_times
+from bayes_stlcm.readers.cells.names import having_role, is_bookkeeping, usual
+from bayes_stlcm.readers.finding.companions import companions
+from bayes_stlcm.readers.finding.time_columns import time_columns
 from bayes_stlcm.readers.options import Options, Source
-from bayes_stlcm.readers.places import Places, find_axes, no_coordinates, read_places, station_column
-from bayes_stlcm.readers.preamble import PLACE, STATION
-from bayes_stlcm.readers.registry import Link, best_link, join_stations, link, rest_of_names, split_names, station_names
-from bayes_stlcm.readers.sources import load
+from bayes_stlcm.readers.sources.loading import load
+from bayes_stlcm.readers.sources.preamble import PLACE, STATION
 from bayes_stlcm.readers.table import FILE_ROWS, Notes, Table, determines, distinct_text
-from bayes_stlcm.readers.time_columns import time_columns
-from bayes_stlcm.readers.times import Times, read_times
-from bayes_stlcm.readers.unfolding import by_date, by_period, by_station_and_variable, melt
 
 
 @dataclass(frozen=True, eq=False)

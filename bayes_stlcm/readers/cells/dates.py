@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import fold
+from bayes_stlcm.readers.cells.names import fold
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, distinct_text, rows
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.numbers import BLANKS
+from bayes_stlcm.readers.cells.numbers import BLANKS
 from bayes_stlcm.readers.table import Notes, counted, distinct_text, rows
 
 

@@ -9,15 +9,15 @@ import pandas as pd
 from bayes_stlcm.data.names import key, listing, matching, split_unit
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import named, role_of
-from bayes_stlcm.readers.companions import Companion, companions, holds_codes
-from bayes_stlcm.readers.covariates import exact_values, is_time, read_covariate
-from bayes_stlcm.readers.kinds import kind_of
-from bayes_stlcm.readers.layouts import Located
-from bayes_stlcm.readers.long_tables import MAX_VARIABLES, long_columns, long_variables
-from bayes_stlcm.readers.numbers import EMPTY, read_numbers
+from bayes_stlcm.readers.applying.covariates import exact_values, is_time, read_covariate
+from bayes_stlcm.readers.applying.locating import Located
+from bayes_stlcm.readers.applying.results import Offer, Results, Screening
+from bayes_stlcm.readers.cells.names import named, role_of
+from bayes_stlcm.readers.cells.numbers import EMPTY, read_numbers
+from bayes_stlcm.readers.finding.companions import Companion, companions, holds_codes
+from bayes_stlcm.readers.finding.kinds import kind_of
+from bayes_stlcm.readers.finding.long_tables import MAX_VARIABLES, long_columns, long_variables
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.results import Offer, Results, Screening
 from bayes_stlcm.readers.table import Notes, Table, determines, distinct_text, firsts, groups, rows
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import PurePath
 
 from bayes_stlcm.data.names import key
-from bayes_stlcm.readers.columns import having_role, role_of, usual
+from bayes_stlcm.readers.cells.names import having_role, role_of, usual
 
 PLACE = ("lon", "lat", "x", "y", "altitude")
 _ROLES = {name: name for name in (*PLACE, "unit")} | {"altitude": "attribute", "variable": "quantity"}

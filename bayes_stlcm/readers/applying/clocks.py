@@ -5,9 +5,9 @@ import pandas as pd
 
 from bayes_stlcm.data.frame import SECONDS, Clock, regular_step
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.dates import DAY, wall_seconds
+from bayes_stlcm.readers.applying.times import Times
+from bayes_stlcm.readers.cells.dates import DAY, wall_seconds
 from bayes_stlcm.readers.table import Notes, counted, groups, rows
-from bayes_stlcm.readers.times import Times
 
 JITTER = 0.1
 """The share of a step by which a time may miss the lattice and still be moved onto it."""

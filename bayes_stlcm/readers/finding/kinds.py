@@ -5,12 +5,12 @@ from typing import Literal
 import numpy as np
 
 from bayes_stlcm.data.names import key
-from bayes_stlcm.readers.columns import describes_measurements, is_bookkeeping, role_of, usual
-from bayes_stlcm.readers.dates import looks_like_dates
-from bayes_stlcm.readers.layouts import Located
-from bayes_stlcm.readers.numbers import CODE, EMPTY, GARBLED, NUMBER, Numbers, missing_codes
+from bayes_stlcm.readers.applying.locating import Located
+from bayes_stlcm.readers.cells.dates import looks_like_dates
+from bayes_stlcm.readers.cells.names import describes_measurements, is_bookkeeping, role_of, usual
+from bayes_stlcm.readers.cells.numbers import CODE, EMPTY, GARBLED, NUMBER, Numbers, missing_codes
+from bayes_stlcm.readers.finding.time_columns import names_a_date
 from bayes_stlcm.readers.table import determines, groups
-from bayes_stlcm.readers.time_columns import names_a_date
 
 _COUNTERS = ("n", "no", "nr", "num", "x", "obs")
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from bayes_stlcm.data.names import key
-from bayes_stlcm.readers.columns import is_bookkeeping, role_of, words
+from bayes_stlcm.readers.cells.names import is_bookkeeping, role_of, words
 from bayes_stlcm.readers.table import Table, distinct_text
 
 _FLAG = (

@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import KNOWN, usual
+from bayes_stlcm.readers.cells.names import KNOWN, usual
 from bayes_stlcm.readers.table import Notes, Table, check_rows, counted
 
 _QUALITY = {"good", "bad", "valid", "invalid", "pass", "fail", "suspect", "ok"}

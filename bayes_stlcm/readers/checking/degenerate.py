@@ -10,7 +10,7 @@ from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.samples import Replicates
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.places import Places
+from bayes_stlcm.readers.applying.places import Places
 from bayes_stlcm.readers.table import Notes, counted, groups, rows
 
 

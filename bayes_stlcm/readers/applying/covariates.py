@@ -8,10 +8,10 @@ import pandas as pd
 
 from bayes_stlcm.data.names import listing, matching, split_unit
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.layouts import Located
-from bayes_stlcm.readers.numbers import BLANKS, EMPTY, Numbers, measurements, read_numbers
+from bayes_stlcm.readers.applying.locating import Located
+from bayes_stlcm.readers.applying.places import labels
+from bayes_stlcm.readers.cells.numbers import BLANKS, EMPTY, Numbers, measurements, read_numbers
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.places import labels
 from bayes_stlcm.readers.table import Notes, distinct_text
 
 MAX_CLASSES = 30

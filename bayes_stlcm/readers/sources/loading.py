@@ -11,21 +11,21 @@ import xarray as xr
 
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers import text
-from bayes_stlcm.readers.archives import Unpacker, paths_of, reading
-from bayes_stlcm.readers.decoding import decode
-from bayes_stlcm.readers.geoeas import looks_like_geoeas, parse_geoeas
-from bayes_stlcm.readers.headers import (
+from bayes_stlcm.readers.cells.numbers import decimal_comma
+from bayes_stlcm.readers.options import Options, Source
+from bayes_stlcm.readers.sources import text
+from bayes_stlcm.readers.sources.archives import Unpacker, paths_of, reading
+from bayes_stlcm.readers.sources.decoding import decode
+from bayes_stlcm.readers.sources.geoeas import looks_like_geoeas, parse_geoeas
+from bayes_stlcm.readers.sources.headers import (
     NO_ROWS,
     distinct_headers,
 )
-from bayes_stlcm.readers.netcdf import from_xarray, netcdf_engine
-from bayes_stlcm.readers.numbers import decimal_comma
-from bayes_stlcm.readers.options import Options, Source
-from bayes_stlcm.readers.preamble import facts_of
-from bayes_stlcm.readers.several import combine, sort_out
+from bayes_stlcm.readers.sources.netcdf import from_xarray, netcdf_engine
+from bayes_stlcm.readers.sources.preamble import facts_of
+from bayes_stlcm.readers.sources.several import combine, sort_out
+from bayes_stlcm.readers.sources.workbooks import from_workbook
 from bayes_stlcm.readers.table import FILE_NAMES, FILE_ROWS, Notes, Table, as_text, check_rows, counted
-from bayes_stlcm.readers.workbooks import from_workbook
 
 MAX_FILE_BYTES = 2_000_000_000
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".nc")

@@ -11,9 +11,9 @@ from bayes_stlcm.data.frame import Frame, local_crs
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.places import LENGTHS, Axes, Places
+from bayes_stlcm.readers.applying.places import LENGTHS, Axes, Places
+from bayes_stlcm.readers.cells.units import unit_of
 from bayes_stlcm.readers.table import Notes, firsts, rows
-from bayes_stlcm.readers.units import unit_of
 
 SAME_PLACE = 1e-5
 """Positions of one station closer than this share of the network's extent differ only by rounding."""

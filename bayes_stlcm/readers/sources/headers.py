@@ -11,10 +11,10 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import KNOWN, role_of, words
+from bayes_stlcm.readers.cells.names import KNOWN, role_of, words
+from bayes_stlcm.readers.cells.units import is_unit
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, as_text, distinct_cells, rows
-from bayes_stlcm.readers.units import is_unit
 
 SAMPLE_ROWS = 300
 NO_ROWS = "The table has no rows of values. Give a header row and at least one row below it."

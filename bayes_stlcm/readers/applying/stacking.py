@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.data.names import key, listing
-from bayes_stlcm.readers.clocks import stamps_of
-from bayes_stlcm.readers.columns import fold, role_of, usual
-from bayes_stlcm.readers.companions import companions, holds_codes, unnumbered
-from bayes_stlcm.readers.dates import DAY, MONTHS, looks_like_dates
+from bayes_stlcm.readers.applying.clocks import stamps_of
+from bayes_stlcm.readers.applying.times import read_times
+from bayes_stlcm.readers.cells.dates import DAY, MONTHS, looks_like_dates
+from bayes_stlcm.readers.cells.names import fold, role_of, usual
+from bayes_stlcm.readers.finding.companions import companions, holds_codes, unnumbered
+from bayes_stlcm.readers.finding.time_columns import time_columns
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, coded, distinct_text, end_to_end
-from bayes_stlcm.readers.time_columns import time_columns
-from bayes_stlcm.readers.times import read_times
 
 _NUMBERED = re.compile(r"(\D*?)[ _.]?(\d\d?)(?::?00(?::00)?(?: ?[-–] ?\d\d?:\d\d)?|\.0)?(\D*)")
 _PERIODS = ("", "h", "d", "x", "val")

@@ -9,15 +9,15 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, split_unit
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import role_of, usual
-from bayes_stlcm.readers.companions import companions, unnumbered
-from bayes_stlcm.readers.dates import looks_like_dates
-from bayes_stlcm.readers.numbers import with_decimal_point
+from bayes_stlcm.readers.applying.places import find_axes, plain, station_column
+from bayes_stlcm.readers.cells.dates import looks_like_dates
+from bayes_stlcm.readers.cells.names import role_of, usual
+from bayes_stlcm.readers.cells.numbers import with_decimal_point
+from bayes_stlcm.readers.cells.units import is_unit, unit_of
+from bayes_stlcm.readers.finding.companions import companions, unnumbered
+from bayes_stlcm.readers.finding.time_columns import time_columns
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.places import find_axes, plain, station_column
 from bayes_stlcm.readers.table import Table, coded, end_to_end
-from bayes_stlcm.readers.time_columns import time_columns
-from bayes_stlcm.readers.units import is_unit, unit_of
 
 _KEYS = ("station", "lon", "lat", "x", "y", "quantity", "value", "unit")
 

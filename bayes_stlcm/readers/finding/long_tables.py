@@ -5,13 +5,13 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import having_role, named, role_of, usual
-from bayes_stlcm.readers.kinds import kind_of
-from bayes_stlcm.readers.layouts import Located
-from bayes_stlcm.readers.numbers import EMPTY, read_numbers
+from bayes_stlcm.readers.applying.locating import Located
+from bayes_stlcm.readers.applying.places import labels
+from bayes_stlcm.readers.applying.results import Offer
+from bayes_stlcm.readers.cells.names import having_role, named, role_of, usual
+from bayes_stlcm.readers.cells.numbers import EMPTY, read_numbers
+from bayes_stlcm.readers.finding.kinds import kind_of
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.places import labels
-from bayes_stlcm.readers.results import Offer
 from bayes_stlcm.readers.table import Notes, Table, determines, firsts, groups, rows
 
 MAX_VARIABLES = 100

@@ -8,15 +8,15 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import KNOWN, usual
-from bayes_stlcm.readers.headers import (
+from bayes_stlcm.readers.cells.names import KNOWN, usual
+from bayes_stlcm.readers.options import Options
+from bayes_stlcm.readers.sources.headers import (
     SAMPLE_ROWS,
     header_row,
     read_header,
     trimmed,
     under_header,
 )
-from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, as_text, coded, counted
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, listing, split_unit
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import fold, having_role, role_of
-from bayes_stlcm.readers.dates import MONTHS
-from bayes_stlcm.readers.numbers import GARBLED, NUMBER, read_numbers
+from bayes_stlcm.readers.applying.places import find_axes
+from bayes_stlcm.readers.cells.dates import MONTHS
+from bayes_stlcm.readers.cells.names import fold, having_role, role_of
+from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, read_numbers
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.places import find_axes
 from bayes_stlcm.readers.table import Notes, Table, coded, determines, distinct_text, firsts, groups, rows
 
 _PERIOD = re.compile(r"(?i)hist\w*|recent|akt|now|old|new|latest|archive|raw|final|copy|(?:part|q|h|v)\d*")

@@ -7,11 +7,11 @@ import pandas as pd
 
 from bayes_stlcm.data.names import key, matching
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.columns import ALSO_MEASURED, having_role, named, usual, words
-from bayes_stlcm.readers.dates import (
+from bayes_stlcm.readers.cells.dates import (
     looks_like_dates,
     times_of_day,
 )
+from bayes_stlcm.readers.cells.names import ALSO_MEASURED, having_role, named, usual, words
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Table, distinct_text, groups
 

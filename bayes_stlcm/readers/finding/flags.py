@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.data.names import key, listing
-from bayes_stlcm.readers.columns import fold
-from bayes_stlcm.readers.numbers import ABOVE, BELOW, BLANKS, EMPTY, NUMBER, WORD, Numbers
+from bayes_stlcm.readers.cells.names import fold
+from bayes_stlcm.readers.cells.numbers import ABOVE, BELOW, BLANKS, EMPTY, NUMBER, WORD, Numbers
+from bayes_stlcm.readers.cells.units import is_unit
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, counted, distinct_text, rows
-from bayes_stlcm.readers.units import is_unit
 
 
 class Verdict(IntEnum):

@@ -1,0 +1,1 @@
+"""From a table and its layout to places, times and results."""

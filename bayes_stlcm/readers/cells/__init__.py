@@ -1,0 +1,1 @@
+"""How names, numbers, dates and units are spelled."""

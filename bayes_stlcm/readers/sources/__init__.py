@@ -1,0 +1,1 @@
+"""From files, archives, DataFrames and xarray objects to a table of cells."""
