@@ -1,7 +1,7 @@
 """The inputs and the result of cokriging."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -99,7 +99,7 @@ class Targets:
     """n places ``xy`` (n, 2) and times ``t`` (n,), with their regressors (n, J); all variables are predicted.
 
     Without ``noise`` they are of the field itself. With ``means``, a variable that is measured as a mean over time is
-    predicted as one.
+    predicted as one. ``columns`` (n,) are what the measurements need, such as exposures; solvers do not read them.
     """
 
     xy: np.ndarray
@@ -108,6 +108,7 @@ class Targets:
     noise: bool = True
     means: bool = False
     tile: Tile | None = None
+    columns: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     @property
     def size(self) -> int:
@@ -116,7 +117,8 @@ class Targets:
 
     def take(self, index: np.ndarray) -> "Targets":
         """A selection of the targets."""
-        return replace(self, xy=self.xy[index], t=self.t[index], design=self.design[index])
+        columns = {name: column[index] for name, column in self.columns.items()}
+        return replace(self, xy=self.xy[index], t=self.t[index], design=self.design[index], columns=columns)
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:

@@ -75,6 +75,10 @@ class Solver(ABC):
         errors, variance, _ = self.cavities(model, residuals)
         return errors / np.sqrt(variance)
 
+    @abstractmethod
+    def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
+        """Quickly, each residual's mean and variance (n,) given the other stations, without noise of its own."""
+
     def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
         """For each variable, how many times as large as the model says the errors at a left-out station clearly are."""
         return np.ones(len(self.layout.variables))

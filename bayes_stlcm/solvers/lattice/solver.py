@@ -99,6 +99,19 @@ class LatticeSolver(LocalSolver):
         at_once = np.average(system.covariances, axis=0, weights=system.spectral.basis.counts)
         return (x @ Record.whitener(at_once).T)[lattice.column, lattice.row]
 
+    def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
+        if len(self.layout) <= EXACT_FOR_POSTERIOR:
+            return super().without_station(model, residuals)
+        lattice = self.layout.regular
+        system = LatticeCovariance.of(self._terms(model), self.layout, residuals, 24)
+        spectral, basis = system.spectral, system.spectral.basis
+        x = spectral.redraw(system.padded(lattice.spread(residuals.values).T[:, None]), np.random.default_rng(0))
+        # In each band, a station's errors without itself have the inverse of its block of the precision as covariance.
+        blocks = np.linalg.inv(spectral.precisions * (lattice.site[:, None] == lattice.site))
+        errors = basis.inverse(spectral.by_band(basis.forward(x), spectral.precisions @ blocks))
+        variance = basis.counts @ np.diagonal(blocks, axis1=1, axis2=2) / basis.size
+        return (x - errors)[lattice.column, 0, lattice.row], variance[lattice.row]
+
     def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
         lattice, system = self.layout.regular, LatticeCovariance.of(self._terms(model), self.layout, residuals, 24)
         spectral, basis = system.spectral, system.spectral.basis

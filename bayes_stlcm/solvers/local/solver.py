@@ -165,6 +165,13 @@ class LocalSolver(Solver):
         return Components(np.concatenate(means), np.stack(variances), powers_of(members), method)
 
     def cavities(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray, str]:
+        return self._quickly_left_out(model, residuals, "value")
+
+    def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
+        errors, variance, _ = self._quickly_left_out(model, residuals, "station")
+        return residuals.values - errors, np.maximum(variance - residuals.own_noise, 0)
+
+    def _quickly_left_out(self, model: LCM, residuals: Observed, unit: str) -> tuple[np.ndarray, np.ndarray, str]:
         data, everything = self.layout, np.arange(len(self.layout))
         plan = Plan([(everything, everything)], len(data), "")
         if len(data) > QUICKLY_EXACT:
@@ -173,5 +180,5 @@ class LocalSolver(Solver):
             ).holding()
         known = residuals._replace(values=residuals.values[None])
         inputs = Inputs(model, data, self.support, reach_of(data.xy, data.t), known, np.zeros((0, len(data))))
-        errors, variance = self._left_out(inputs, plan, "value")
+        errors, variance = self._left_out(inputs, plan, unit)
         return errors[0], variance, plan.method or "exact"
