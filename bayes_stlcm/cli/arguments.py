@@ -98,6 +98,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
         help="a variable that is a mean over time",
     )
     add("--engine", choices=["auto", "dense", "spectral", "vecchia"])
+    add("--quick", action="store_true", default=None, help="maps as good as the default's, and rough parameters")
     add("--sampler", choices=["auto", "nuts", "laplace"])
     for name, text in (("draws", "per chain"), ("tune", "per chain"), ("chains", "default 2")):
         add(f"--{name}", type=int, metavar="N", help=text)

@@ -88,7 +88,7 @@ def fit(arguments: Namespace) -> None:
         raise InputError(f"--model-out would overwrite the fit in {arguments.out}. Give each its own name.")
     data = _read(arguments)
     names = "method basics scales separate period harmonics seed procedure refine adapt"
-    names += " engine sampler draws tune chains target_accept"
+    names += " engine quick sampler draws tune chains target_accept"
     fitted = st.fit(
         data,
         model=_model(arguments.model),

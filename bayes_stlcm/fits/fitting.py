@@ -35,6 +35,7 @@ Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState
 class SamplingOptions(TypedDict, total=False):
     """How to sample. Those from ``random_seed`` on are ``pymc.sample``'s spellings."""
 
+    quick: bool
     sampler: Literal["auto", "nuts", "laplace"]
     draws: int | None
     tune: int
@@ -250,6 +251,7 @@ def sample(
     initvals : dict, optional
         Values of free variables, from which the mode is sought.
     **options
+        ``quick=True`` takes the mode and a cheap posterior: the maps are as good, and the parameters are rough.
         ``sampler`` ("auto", "nuts", "laplace"), ``draws`` and ``tune`` per chain, ``chains``, ``cores`` and
         ``target_accept``. ``log_likelihood=True`` adds the group that ``az.loo`` and ``az.compare`` need.
         ``pm.sample``'s ``random_seed``, ``progressbar``, ``nuts`` and ``idata_kwargs`` are understood too.

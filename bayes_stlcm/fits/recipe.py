@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from bayes_stlcm.bayes.search.posterior import Posterior
 
 Model = LCM | State | Mapping[str, Any] | PathLike
-SAMPLING = ("sampler", "draws", "tune", "chains", "target_accept", "cores")
+SAMPLING = ("quick", "sampler", "draws", "tune", "chains", "target_accept", "cores")
 
 
 @dataclass(frozen=True)

@@ -22,10 +22,13 @@ class Settings:
     chains: int = 2
     target_accept: float = 0.85
     cores: int | None = None
+    quick: bool = False
 
     def __post_init__(self) -> None:
         if self.sampler not in ("auto", "nuts", "laplace"):
             raise InputError(f"Unknown sampler {self.sampler!r}. Use auto, nuts or laplace.")
+        if self.quick and self.sampler != "auto":
+            raise InputError(f"quick=True has a sampler of its own. Leave it out, or sampler={self.sampler!r}.")
         if (
             min(self.draws or 10, self.tune) < 10
             or self.draws == 0

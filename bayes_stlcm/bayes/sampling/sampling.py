@@ -17,7 +17,7 @@ from bayes_stlcm.bayes.sampling.coordinates import Straightened, straightened
 from bayes_stlcm.bayes.sampling.guided import GuidedChains
 from bayes_stlcm.bayes.sampling.laplace import ESS, K_HAT, WEIGHTED, adaptation_pairs, run_laplace
 from bayes_stlcm.bayes.sampling.nuts import Nuts
-from bayes_stlcm.bayes.search.mode import Mode
+from bayes_stlcm.bayes.search.mode import Mode, climb
 from bayes_stlcm.bayes.search.posterior import Posterior
 
 # By the work of one gradient. Beyond these: importance sampling is tried first; NUTS would take much more than five
@@ -35,6 +35,8 @@ def sample(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[st
     posterior.explore()
     posterior.progress.stage("Finding the mode", 0.3, 12 * posterior.start.size + 100)
     posterior.locate()
+    if settings.quick:
+        return _quickly(posterior, settings, seed)
     engine, density = posterior.density.evidence.solver.engine, _straightened(posterior)
     seeds = (int(np.random.SeedSequence(seed, spawn_key=[i]).generate_state(1)[0]) for i in count())
     auto, limit = settings.sampler == "auto", GUIDED_WORK if posterior.start.size <= GUIDED_PARAMETERS else NUTS_WORK
@@ -48,6 +50,35 @@ def sample(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[st
     with suppress(NotImplementedError):  # a flat prior has no draws
         groups["prior"] = _prior(posterior.pymc_model, next(seeds))
     return groups, {"engine": engine.description, **report, "warnings": _warnings(report)}
+
+
+def _quickly(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
+    """Draws from the Gaussian at the mode, each moved a few steps towards the posterior's ridge."""
+    mode = posterior.locate()
+    density = straightened(posterior.density, mode, 0)
+    count = settings.draws or 40
+    steps = int(np.clip(2e11 / _work(posterior) / count - 3, 0, 5))
+    normals = np.random.default_rng(seed).standard_normal((settings.chains * ((count + 1) // 2), mode.centre.size))
+
+    def bent(z: np.ndarray) -> np.ndarray:
+        # Under a Gaussian, z is the mode of the density times exp(z · w).
+        def tilted(w: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
+            logp, slope = density(w)
+            return logp + z @ w, slope + z
+
+        return climb(tilted, Mode(z, np.eye(z.size)), steps)[0].centre if steps else z
+
+    w = np.array([bent(z) for z in normals]).reshape(settings.chains, -1, mode.centre.size)
+    report = {
+        "engine": posterior.density.evidence.solver.engine.description,
+        "sampler": "quick: the mode and draws about it",
+        "notes": ["the parameters' intervals are rough, since the fit is quick"],
+        "warnings": [],
+    }
+    groups = {"posterior": _named(posterior, density, w)}
+    with suppress(NotImplementedError):  # a flat prior has no draws
+        groups["prior"] = _prior(posterior.pymc_model, seed)
+    return groups, report
 
 
 def _work(posterior: Posterior) -> float:
