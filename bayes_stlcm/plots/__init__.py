@@ -6,9 +6,11 @@ from bayes_stlcm.plots.maps import map, panels, side_by_side
 from bayes_stlcm.plots.network import departures, gain
 from bayes_stlcm.plots.parameters import correlations, interaction, phi
 from bayes_stlcm.plots.predictions import calibration, pit, series
+from bayes_stlcm.plots.skill import backtest, reliability
 from bayes_stlcm.plots.variography import variogram, variogram_surface, variograms
 
 __all__ = [
+    "backtest",
     "calibration",
     "correlations",
     "departures",
@@ -19,6 +21,7 @@ __all__ = [
     "panels",
     "phi",
     "pit",
+    "reliability",
     "series",
     "side_by_side",
     "variogram",

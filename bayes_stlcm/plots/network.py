@@ -6,14 +6,13 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.lines import Line2D
-from matplotlib.patheffects import withStroke
 
 from bayes_stlcm.boundaries import Boundary, BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.stations import draw_boundary, draw_stations, label_plane
-from bayes_stlcm.plots.style import colour, one_axes, plain
+from bayes_stlcm.plots.style import colour, halo, one_axes, plain
 from bayes_stlcm.prediction.summaries import variable_of
 
 SIZE = (6.6, 5.4)
@@ -151,5 +150,4 @@ def _tie(x: np.ndarray, y: np.ndarray, tie: float) -> Line2D:
 
 def _label(ax: Axes, text: str, place: np.ndarray, size: str) -> None:
     at = float(place[0]), float(place[1])
-    halo = withStroke(linewidth=2.5, foreground="white")
-    ax.annotate(plain(text), at, (8, 6), textcoords="offset points", fontsize=size, path_effects=[halo], zorder=6)
+    ax.annotate(plain(text), at, (8, 6), textcoords="offset points", fontsize=size, path_effects=halo(), zorder=6)

@@ -1,8 +1,5 @@
 """Predictions against observations: a station's series, and calibration."""
 
-from collections.abc import Mapping
-from typing import TypeAlias
-
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -12,10 +9,8 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.plots.style import DASHES, colour, named, one_axes, plain, with_unit
+from bayes_stlcm.plots.style import DASHES, Tables, colour, named, one_axes, plain, with_unit
 from bayes_stlcm.prediction.summaries import variable_of
-
-Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 
 
 def series(

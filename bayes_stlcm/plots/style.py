@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patheffects import AbstractPathEffect, withStroke
 from numpy.typing import ArrayLike
 
 from bayes_stlcm.errors import InputError
@@ -17,16 +19,23 @@ from bayes_stlcm.prediction.dataset import check_level
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 DASHES = ("-", "--", "-.", ":")
+MARKERS = ("o", "s", "D", "P")
 PANEL = (4.2, 3.3)  # inches
 DRAWS = 200  # models behind a posterior band
 
 SeveralAxes: TypeAlias = np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]]
+Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
 Thing = TypeVar("Thing")
 
 
 def colour(index: int) -> str:
     """The colour of the fit at this place in a list."""
     return COLOURS[index % len(COLOURS)]
+
+
+def halo(width: float = 2.5) -> list[AbstractPathEffect]:
+    """A white edge that keeps text or a line legible on any colour."""
+    return [withStroke(linewidth=width, foreground="white")]
 
 
 def plain(text: object) -> str:
