@@ -5,5 +5,9 @@ The public names are listed in ``__init__.pyi``. Each is imported on first use, 
 
 import lazy_loader
 
-__version__ = "0.1.0"
+from bayes_stlcm.caches import redirect_unwritable_caches
+
+redirect_unwritable_caches()
+
+__version__ = "0.2.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

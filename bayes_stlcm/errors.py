@@ -1,6 +1,6 @@
 """The package's error and warning, and the memory check that precedes large jobs."""
 
-import psutil
+from bayes_stlcm.memory import free_memory
 
 
 class InputError(ValueError):
@@ -13,7 +13,7 @@ class FitWarning(UserWarning):
 
 def require_memory(n_bytes: float, job: str, cure: str) -> None:
     """Refuse ``job`` if its estimated ``n_bytes`` exceed the memory that is free."""
-    free = psutil.virtual_memory().available
+    free = free_memory()
     if n_bytes > free:
         raise InputError(
             f"{job} needs about {n_bytes / 1e9:,.1f} GB of memory, and {free / 1e9:,.1f} GB are free. {cure}"

@@ -1,11 +1,14 @@
 """Writing files so that a failure leaves earlier output whole."""
 
+import json
 import os
 import secrets
+import shutil
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from urllib.parse import quote
 
 import pandas as pd
 
@@ -18,13 +21,34 @@ def _unwritable(path: Path, reason: object) -> InputError:
     return InputError(f"Cannot write {path}: {reason}. Choose another path, or free some disk space.")
 
 
+def behind_links(path: PathLike) -> Path:
+    """What ``path`` points to, which need not exist. Replacing that leaves a symbolic link in place."""
+    return Path(os.path.realpath(path))
+
+
+def keep_access(earlier: Path, replacement: Path) -> None:
+    """Give ``replacement`` the mode of ``earlier``, and its group and owner as far as this user may."""
+    if not earlier.exists():
+        return
+    found = earlier.stat()
+    if hasattr(os, "chown"):
+        with suppress(OSError):
+            os.chown(replacement, -1, found.st_gid)
+            os.chown(replacement, found.st_uid, -1)
+    with suppress(PermissionError):  # some shares and memory sticks have no modes
+        shutil.copymode(earlier, replacement)
+
+
 def check_writable(path: PathLike, *, folder: bool = False) -> None:
     """Fail now if ``path`` (a file, or a folder of files) could not be written later."""
     path = Path(path)
-    parent = path if folder else path.parent
+    target = behind_links(path)
+    parent = target if folder else target.parent
     try:
-        if not folder and path.is_dir():
-            raise _unwritable(path, "it is a folder")
+        if not folder and path.exists() and not path.is_file():
+            raise _unwritable(path, "it is a folder" if path.is_dir() else "it is a device or a pipe")
+        if target.is_symlink():
+            raise _unwritable(path, "its symbolic links form a loop")
         parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=parent).close()
     except OSError as error:
@@ -36,12 +60,16 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces ``path`` if the block succeeds."""
     path = Path(path)
     check_writable(path)
-    scratch = path.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+    target = behind_links(path)
+    scratch = target.with_name(f".{secrets.token_hex(6)}{path.suffix}")
     try:
+        if target.exists():
+            scratch.touch(mode=0o600)  # the earlier file may be private
         yield scratch
         with open(scratch, "rb+") as written:
             os.fsync(written.fileno())
-        os.replace(scratch, path)
+        keep_access(target, scratch)
+        os.replace(scratch, target)
     except OSError as error:
         raise _unwritable(path, error.strerror or error) from error
     finally:
@@ -62,11 +90,17 @@ def _inert(cell: object) -> object:
     return cell if is_number and sum(map(cell.count, "+-")) <= 1 + cell.lower().count("e") else "'" + cell
 
 
-def write_csv(table: pd.DataFrame, path: PathLike) -> None:
-    """Write a table atomically, without its index. Text stays text when a spreadsheet opens it."""
+def write_csv(table: pd.DataFrame, path: PathLike, stamp: Mapping[str, str] | None = None) -> None:
+    """Write a table atomically, without its index. Text stays text when a spreadsheet opens it.
+
+    CSV has no room for a ``stamp``, which goes to NAME.csv-metadata.json, where the W3C's CSV on the Web puts it.
+    """
     table = table.rename(columns=_inert)
     for name in table.columns:
         if table[name].dtype.kind == "O":
             table[name] = table[name].map(_inert)
     with atomic_path(path) as scratch:
         table.to_csv(scratch, index=False)
+    if stamp:
+        about = {"@context": "http://www.w3.org/ns/csvw", "url": quote(Path(path).name), "notes": [dict(stamp)]}
+        write_text(json.dumps(about, indent=2) + "\n", f"{os.fspath(path)}-metadata.json")

@@ -47,3 +47,25 @@ def test_formulas_stay_text_and_numbers_stay_numbers(tmp_path, kind):
     assert list(names) == ["'" + text for text in ["=name", *formulas]] + plain
     assert set(values[1:]) == {"-1.5"}
     assert table.iloc[0, 0] == "=1+1"
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes and links are POSIX's")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_over_a_file_keeps_its_mode_and_a_link_to_it(tmp_path, mode):
+    target, link = tmp_path / "archive" / "fit.txt", tmp_path / "latest.txt"
+    write_text("earlier", target)
+    target.chmod(mode)
+    link.symlink_to("archive/fit.txt")
+    write_text("later", link)
+    assert link.is_symlink() and target.read_text() == "later"
+    assert target.stat().st_mode & 0o777 == mode
+
+
+@pytest.mark.skipif(os.name != "posix", reason="pipes and links are POSIX's")
+def test_a_pipe_or_a_loop_of_links_is_not_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    (tmp_path / "loop").symlink_to("loop")
+    for name in ("pipe", "loop"):
+        with pytest.raises(InputError, match=f"Cannot write.*a {name}"):
+            write_text("text", tmp_path / name)
+    assert (tmp_path / "pipe").is_fifo() and (tmp_path / "loop").is_symlink()

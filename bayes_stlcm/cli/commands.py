@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_stlcm as st
+from bayes_stlcm.data.provenance import stamp, stamp_in
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path, check_writable, write_csv
 from bayes_stlcm.readers.options import OPTIONS
@@ -117,7 +118,8 @@ def predict(arguments: Namespace) -> None:
     assert targets.table is not None
     table = targets.table.iloc[np.repeat(np.arange(targets.t.size), len(names))]
     columns = {name: result[name].values.T.ravel() for name in RESULT}
-    write_csv(table.assign(variable=np.tile(np.array(names, dtype=object), targets.t.size), **columns), arguments.out)
+    table = table.assign(variable=np.tile(np.array(names, dtype=object), targets.t.size), **columns)
+    write_csv(table, arguments.out, stamp(fitted.data))
     print(f"Wrote {len(table):,} predictions to {arguments.out}. Method: {result.attrs['method']}.")
 
 
@@ -125,7 +127,7 @@ def fill(arguments: Namespace) -> None:
     _prepare(arguments.out, arguments.source)
     fitted = st.load(arguments.source)
     table = fitted.fill(**_given(arguments, ("level", "draws", "seed", "layout")))
-    write_csv(table, arguments.out)
+    write_csv(table, arguments.out, stamp(fitted.data))
     print(f"Wrote {len(table):,} rows to {arguments.out}. Method: {table.attrs['method']}.")
     if table.attrs["missing"]:
         print(f"{table.attrs['missing']:,} values lack a covariate and are blank.")
@@ -170,8 +172,8 @@ def design(arguments: Namespace) -> None:
     fitted = st.load(arguments.source)
     names = "candidates add remove boundary region weights variables measures resolution draws"
     ranked = st.design(fitted, **_given(arguments, names.split()))
-    write_csv(ranked, chosen)
-    write_csv(pd.DataFrame(ranked.attrs["candidates"]), every)
+    write_csv(ranked, chosen, stamp(fitted.data))
+    write_csv(pd.DataFrame(ranked.attrs["candidates"]), every, stamp(fitted.data))
     save(st.plots.gain(ranked, fitted.data, boundary=arguments.boundary, ax=blank(size=SIZE)[0, 0]), picture)
     shares = dict.fromkeys(("gain", "spread", "total"), "{:.2%}".format)
     print(ranked.loc[:, :"total"].to_string(index=False, formatters=shares, float_format="{:.7g}".format))
@@ -185,7 +187,7 @@ def cv(arguments: Namespace) -> None:
     _prepare(arguments.out, arguments.source, arguments.test)
     thresholds = dict(arguments.threshold or ())
     table = st.cross_validate(st.load(arguments.source), thresholds=thresholds, **_given(arguments, VALIDATION))
-    write_csv(table.drop(columns=VALUE_SCORES), arguments.out)
+    write_csv(table.drop(columns=VALUE_SCORES), arguments.out, stamp_in(table.attrs))
     print(st.scores(table).T.to_string(float_format="{:.4g}".format))
     print(f"Scheme: {table.attrs['scheme']}. Method: {table.attrs['method']}.\nWrote {arguments.out}")
 
@@ -242,10 +244,10 @@ def variogram(arguments: Namespace) -> None:
     if model is not None:
         print(model)
     if kind == ".csv":
-        write_csv(variogram_table(sample), arguments.out)
+        write_csv(variogram_table(sample), arguments.out, stamp(data))
     elif kind == ".nc":
         with atomic_path(arguments.out) as scratch:
-            scratch.write_bytes(sample.to_netcdf(engine="h5netcdf"))
+            scratch.write_bytes(sample.assign_attrs(stamp(data)).to_netcdf(engine="h5netcdf"))
     else:
         from bayes_stlcm.plots.style import blank, save
 

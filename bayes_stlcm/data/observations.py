@@ -45,6 +45,8 @@ class Data:
         The limits of non-detects where another station at the same place has the value. They are not in its mean.
     members : dict of str to tuple of str
         For each site that stands for several stations at one place, such as nested wells, their names.
+    source : str or None
+        The names of the files that were read, without their folders.
     """
 
     variables: tuple[str, ...]
@@ -62,6 +64,7 @@ class Data:
     replicates: Replicates = field(default_factory=Replicates)
     outvoted: Replicates = field(default_factory=Replicates)
     members: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    source: str | None = None
 
     @classmethod
     def from_arrays(

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
@@ -16,12 +16,14 @@ from bayes_stlcm.bayes.compat import inference_data
 from bayes_stlcm.covariance.fields import gaussian_field
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import checksum
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws as posterior
 from bayes_stlcm.fits import storage
 from bayes_stlcm.fits.conditioning import conditioned
+from bayes_stlcm.fits.other_data import conformed
 from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.parallel import serial_blas
@@ -78,6 +80,16 @@ class Fit(State):
         """The PyMC model. A loaded fit builds it again, which needs priors that could be stored."""
         self._require_bayes("PyMC model")
         return self._pymc_model or Recipe.repeated(self).build(self.data).pymc_model
+
+    @property
+    def provenance(self) -> dict[str, str | None]:
+        """Where the fit comes from.
+
+        ``version`` and ``created`` (in UTC) tell which release fitted the parameters, and when. ``source`` names the
+        data's files, without their folders. ``data_sha256`` is the checksum of the observations as they were read.
+        What is not known, such as the file behind a DataFrame, is None.
+        """
+        return {**asdict(self.creation), "source": self.data.source, "data_sha256": checksum(self.data)}
 
     def _require_bayes(self, what: str) -> None:
         if self.method != "bayes":
@@ -150,10 +162,11 @@ class Fit(State):
         return self._sound(self.study.residuals(replicate))
 
     def with_data(self, data: Data) -> "Fit":
-        """The same parameters with other observations, in the same frame and of the same variables."""
-        if data.variables != self.data.variables or data.frame.clock.origin != self.data.frame.clock.origin:
-            raise InputError("The new data need the fit's variables and frame. Read them with st.read_like.")
-        return conditioned(self, data)
+        """The same parameters with other observations of the same variables.
+
+        Coordinates, times and units that differ from the fit's are converted, or refused where they cannot be.
+        """
+        return conditioned(self, conformed(data, self.data))
 
     def refit(self, data: Data) -> "Fit":
         """The same options, fitted to other observations."""

@@ -10,6 +10,7 @@ import xarray as xr
 from bayes_stlcm.classical.result import ClassicalResult
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import Creation
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.lattice.departures import Departures
@@ -50,6 +51,7 @@ class State:
     _pymc_model: "pymc.Model | None" = None
     scale: Scale | None = None
     ties: Departures | None = None
+    creation: Creation = field(default_factory=Creation)
     _idata: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -1,5 +1,6 @@
 """A saved fit: one NetCDF file of arrays and JSON. The manual's page on the architecture describes the format."""
 
+import hashlib
 import json
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -13,6 +14,7 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.model_file import model_from_text, model_to_text
 from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import Creation, stamp
 from bayes_stlcm.data.samples import Censored, Replicates
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
@@ -25,7 +27,7 @@ from bayes_stlcm.observation.support import Support
 from bayes_stlcm.observation.warps import BoxCox, Transform, Warp
 from bayes_stlcm.solvers.lattice.departures import Departures
 
-FORMAT = 2
+FORMAT = 3
 WARPS: dict[str, type[Warp]] = {"transform": Transform, "box-cox": BoxCox}
 COLUMNS = ("site", "variable", "t", "values")
 
@@ -84,6 +86,11 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
     }
 
 
+def _text_checksum(attrs: Mapping[Any, Any]) -> str:
+    """HDF5 checks its arrays, but not its text."""
+    return hashlib.sha256(f"{attrs['header']}\0{attrs['model']}".encode()).hexdigest()
+
+
 def save(fit: State, path: PathLike) -> None:
     """``Fit.save``."""
     data, study, kinds = fit.data, fit.study, {kind: name for name, kind in WARPS.items()}
@@ -91,11 +98,13 @@ def save(fit: State, path: PathLike) -> None:
         raise InputError('A saved fit keeps its observations in the group "data". Rename that group of idata.')
     header = {
         "method": fit.method,
+        "creation": asdict(fit.creation),
         "data": {
             "variables": data.variables,
             "stations": data.stations,
             "units": dict(data.units),
             "notes": data.notes,
+            "source": data.source,
         },
         "members": dict(data.members),
         "covariates": list(data.covariates),
@@ -113,6 +122,7 @@ def save(fit: State, path: PathLike) -> None:
     arrays |= {f"covariate_{i}": ("observation", column) for i, column in enumerate(data.covariates.values())}
     arrays |= {name: ([f"{name}_{axis}" for axis in range(x.ndim)], x) for name, x in _parts(fit).items()}
     attrs = {"stlcm_format": FORMAT, "header": json.dumps(header, default=_plain), "model": model_to_text(fit.template)}
+    attrs |= {"text_sha256": _text_checksum(attrs), **stamp(data)}
     groups = {
         "/": xr.Dataset(attrs=attrs),
         "data": xr.Dataset({**arrays, "xy": (("place", "axis"), data.xy)}),
@@ -162,6 +172,8 @@ def _members(header: dict[str, Any]) -> dict[str, tuple[str, ...]]:
 
 
 def _read(tree: xr.DataTree, version: int) -> State:
+    if version >= 3 and tree.attrs["text_sha256"] != _text_checksum(tree.attrs):
+        raise ValueError("its header does not match its checksum")
     header, arrays = json.loads(tree.attrs["header"]), tree["data"].to_dataset()
     parts: dict[str, dict[str, Any]] = {}
     for name, array in arrays.items():
@@ -202,6 +214,7 @@ def _read(tree: xr.DataTree, version: int) -> State:
         # The first release predicted with one Gaussian, and its fits still do.
         header["report"] | ({"mixture": False} if version == 1 else {}),
         options,
+        creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
         scale=Scale(**parts["scale"]) if "scale" in parts else None,
         ties=Departures(**ties) if ties else None,
     )

@@ -3,7 +3,6 @@
 import secrets
 import shutil
 from collections.abc import Iterator, Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
@@ -12,7 +11,7 @@ import xarray as xr
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.files import PathLike, check_writable
+from bayes_stlcm.files import PathLike, behind_links, check_writable, keep_access
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster
 from bayes_stlcm.solvers.problem import Tile
@@ -86,7 +85,7 @@ def predict_to_zarr(
         raise InputError(
             'Streaming needs Dask and Zarr. In the project\'s folder, run: pip install ".[dask]"'
         ) from error
-    path = Path(path)
+    path = behind_links(path)
     if not isinstance(grid, Grid) or options.keys() - TileOptions.__optional_keys__ or (tile or 1) < 1:
         raise InputError(
             "Give a grid from st.grid, a positive tile, and of predict's options level, thresholds, draws, seed, noise."
@@ -111,6 +110,7 @@ def predict_to_zarr(
             part.drop_vars(part.variables.keys() - own).to_zarr(scratch, region=windows[i], **store)
             missing += part.attrs["missing"]
         zarr.open_group(scratch).attrs["missing"] = missing
+        keep_access(path, scratch)
         earlier = path.rename(scratch.with_suffix(".old")) if path.exists() else None
         scratch.rename(path)
         if earlier:

@@ -1,12 +1,14 @@
 """Predictions in the user's units, as an xarray Dataset."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy.spatial import KDTree
 
+from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
@@ -45,9 +47,17 @@ def _snapped(wanted: np.ndarray, observed: np.ndarray, reach: float) -> np.ndarr
 def checked_thresholds(thresholds: Mapping[str, float] | None, variables: tuple[str, ...]) -> np.ndarray:
     """One threshold per variable, NaN where there is none. Names match in any letter case."""
     limits, folded = np.full(len(variables), np.nan), [name.casefold() for name in variables]
-    for name, value in (thresholds or {}).items():
-        if name.casefold() not in folded or not np.isfinite(value):
-            raise InputError(f"The threshold {name}={value} needs a number and one of {', '.join(variables)}.")
+    if thresholds is not None and not hasattr(thresholds, "items"):
+        raise InputError(f"Give the thresholds by variable, as in thresholds={{{variables[0]!r}: 50}}.")
+    for name, given in ({} if thresholds is None else thresholds).items():
+        if np.size(given) != 1:
+            raise InputError(
+                f"The threshold of {name} holds {np.size(given):,} values. Give one number for each variable. For "
+                "several limits, or one that changes from place to place, ask for draws and compare those."
+            )
+        value = np.ravel(given)[0]
+        if str(name).casefold() not in folded or not isinstance(value, Real) or not np.isfinite(float(value)):
+            raise InputError(f"The threshold {name}={given!r} needs a number and one of {', '.join(variables)}.")
         limits[variables.index(name) if name in variables else folded.index(name.casefold())] = value
     return limits
 
@@ -128,7 +138,7 @@ def as_dataset(
     units = [data.units.get(name, "") for name in data.variables]
     ds = ds.assign_coords(variable=list(data.variables), units=("variable", units), threshold=("variable", limits))
     attrs = {"crs": data.frame.crs, "space_unit": data.frame.space_unit, "time_zone": data.frame.clock.zone}
-    ds.attrs = {"level": level, "method": prediction.method, "missing": int(np.isnan(out[0]).sum())}
+    ds.attrs = {"level": level, "method": prediction.method, "missing": int(np.isnan(out[0]).sum()), **stamp(data)}
     return ds.assign_attrs({name: value for name, value in attrs.items() if value})
 
 

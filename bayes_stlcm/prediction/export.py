@@ -10,6 +10,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
+from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path
 from bayes_stlcm.prediction.summaries import layer, quantities_of, require_grid, time_labels
@@ -77,7 +78,7 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
         out["crs"] = (), np.int32(0), pyproj.CRS(maps.attrs["crs"]).to_cf() | {"GeoTransform": corner}
     encoding |= {name: {"_FillValue": None, "dtype": "float64"} for name in out.coords}
     kept = {name: maps.attrs[name] for name in ("level", "method", "time_zone", "comment") if maps.attrs.get(name)}
-    out.attrs = {"Conventions": "CF-1.8", "source": "bayes-stlcm", **kept}
+    out.attrs = {"Conventions": "CF-1.8", "source": "bayes-stlcm", **kept, **stamp_in(maps.attrs)}
     with atomic_path(path) as scratch:
         # HDF5 does not survive a full disk, so the file is made in memory.
         scratch.write_bytes(_netcdf_bytes(out, encoding))
@@ -116,5 +117,6 @@ def write_geotiff(maps: xr.Dataset, path: PathLike, variable: str | None = None,
             tif.descriptions = time_labels(maps)
             tif.units = [values.attrs.get("units", "")] * count
             tif.update_tags(**values.attrs, **{k: maps.attrs[k] for k in ("method", "comment") if maps.attrs.get(k)})
+            tif.update_tags(**stamp_in(maps.attrs))
         with atomic_path(path) as scratch:
             scratch.write_bytes(memory.read())

@@ -7,6 +7,7 @@ import pandas as pd
 
 from bayes_stlcm.adaptation.screening import REASONS
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.prediction.dataset import flat_targets
@@ -91,7 +92,7 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
     )
     sampled = pd.DataFrame(columns[len(SUMMARIES) :].T, columns=[f"draw_{i + 1}" for i in range(draws)])
     table = pd.concat([places.assign(observed=measured, flag=flag), sampled], axis=1)
-    table.attrs = {"level": level, "method": method, "missing": int(table["mean"].isna().sum())}
+    table.attrs = {"level": level, "method": method, "missing": int(table["mean"].isna().sum()), **stamp(data)}
     return table
 
 

@@ -20,6 +20,7 @@ from bayes_stlcm.readers.cells.names import named
 from bayes_stlcm.readers.cells.units import is_unit, unit_of
 from bayes_stlcm.readers.checking.degenerate import check_variables, merge_repeats
 from bayes_stlcm.readers.options import Options, ReadOptions, Source
+from bayes_stlcm.readers.origin import with_origin
 from bayes_stlcm.readers.table import Notes, counted, groups, rows
 
 
@@ -67,7 +68,7 @@ def read_data(source: "Source | Data", **options: Unpack[ReadOptions]) -> Data:
         if idle := sorted({name for name, own in options.items() if own is not None} - {"variables", "covariates"}):
             notes.loss(f"The data are read already, so {listing(idle)} had no effect. Read the table again instead.")
     else:
-        data = _read(source, chosen, notes, None)
+        data = with_origin(_read(source, chosen, notes, None), source, chosen.stations)
         check_variables(data)
     notes.warn()
     return data
@@ -93,7 +94,7 @@ def read_like(source: "Source | Data", data: Data, **options: Unpack[ReadOptions
         _recast(source, data, notes) if isinstance(source, Data) else _read(source, Options.of(options), notes, data)
     )
     notes.warn()
-    return other
+    return with_origin(other, source, options.get("stations"))
 
 
 def _recast(source: Data, like: Data, notes: Notes) -> Data:

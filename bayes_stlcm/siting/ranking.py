@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_stlcm.boundaries import Boundary, BoundarySource
 from bayes_stlcm.data.observations import Data, dimension_of
+from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import in_threads, serial_blas
@@ -111,6 +112,7 @@ def design(
         "action": "add" if add else "remove",
         "candidates": every.to_dict("list"),
         "cell": [float(np.ptp(axis[:2])) for axis in (spots.grid.x, spots.grid.y)] if add and spots.grid else None,
+        **stamp(fit.data),
     }
     return ranked
 

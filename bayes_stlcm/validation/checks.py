@@ -5,6 +5,7 @@ import pandas as pd
 
 from bayes_stlcm.classical.checks import asymmetry, nonseparability
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.prediction.dataset import check_level
@@ -49,7 +50,7 @@ def model_checks(fit: Fit, *, replicates: int = 39, level: float = 0.9, seed: in
         p_value[rows] = _p_value(values[:, rows])
     outside = (values[0] < band[1]) | (values[0] > band[2])
     table = table.assign(median=band[0], lower=band[1], upper=band[2], outside=outside, p_value=p_value)
-    table.attrs = {"level": level, "replicates": replicates}
+    table.attrs = {"level": level, "replicates": replicates, **stamp(fit.data)}
     return table
 
 

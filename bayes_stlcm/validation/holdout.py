@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_stlcm.classical.least_squares import misfit
 from bayes_stlcm.classical.variogram import sample_variogram
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.conditioning import with_all_results
@@ -108,7 +109,7 @@ def cross_validate(
         columns, method = _by_folds(fit, fold, refit, level, seed, limits, client)
         data, side, scheme = data.subset(fold >= 0), side[fold >= 0], f"{what}; {parameters}"
     table = scored_table(data, side, columns, level)
-    table.attrs |= {"scheme": scheme, "refitted": refit, "method": method, "misfit": _misfit(fit)}
+    table.attrs |= {"scheme": scheme, "refitted": refit, "method": method, "misfit": _misfit(fit)} | stamp(fit.data)
     return table
 
 

@@ -61,6 +61,6 @@ def test_a_damaged_file_is_refused(damage, classical_fit, tmp_path):
 def test_a_newer_format_asks_for_an_upgrade(classical_fit, tmp_path):
     classical_fit.save(tmp_path / "fit.nc")
     with h5py.File(tmp_path / "fit.nc", "r+") as file:
-        file.attrs["stlcm_format"] = 3
-    with pytest.raises(st.InputError, match="format 3.*Upgrade"):
+        file.attrs["stlcm_format"] = 4
+    with pytest.raises(st.InputError, match="format 4.*Upgrade"):
         st.load(tmp_path / "fit.nc")

@@ -123,7 +123,11 @@ def _promises_data(name: str) -> bool:
 def _short(paths: list[str]) -> list[str]:
     """The files' own names, if these tell them apart."""
     names = [PurePath(path).name for path in paths]
-    return names if len(set(names)) == len(names) else paths
+    if len(set(names)) == len(names):
+        return names
+    whole = [os.path.abspath(path) for path in paths]
+    shared = os.path.dirname(os.path.commonprefix(whole))
+    return [path.removeprefix(shared).lstrip(os.sep) for path in whole]
 
 
 def _numbered(table: Table, path: str, base: int) -> Table:
