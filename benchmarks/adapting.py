@@ -17,7 +17,7 @@ from common import DATA, aqi36, every_fourth, real, repeat
 
 import bayes_stlcm as st
 from bayes_stlcm.fits.conditioning import conditioned
-from bayes_stlcm.validation.holdout import _predicted
+from bayes_stlcm.validation.holdout import predicted_columns
 from bayes_stlcm.validation.scoring import scored_table
 
 SHORT = {"sampler": "nuts", "draws": 25, "tune": 40, "seed": 1, "progress": False}
@@ -96,7 +96,7 @@ def rows(name):
             if task == "gaps" or label not in ("+ ties", "+ delays (default)"):  # these change nothing elsewhere
                 own = np.flatnonzero(held)[:: 1 if task != "gaps" else 1 + held.sum() // 1500]
                 part = whole.subset(own)
-                found = scored_table(part, side[own], _predicted(fit, part, side[own], 0.9, 0)[0], 0.9)
+                found = scored_table(part, side[own], predicted_columns(fit, part, side[own], 0.9, 0)[0], 0.9)
                 crps, covered = (
                     (found["crps"] / size[part.variable]).mean(),
                     st.scores(found.assign(variable=""))["coverage"].item(),

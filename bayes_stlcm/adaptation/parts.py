@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from bayes_stlcm.errors import InputError
 
-PARTS = ("warp", "bounds", "limits", "faults", "noise", "trend", "levels", "scale", "departures", "delays")
+PARTS = ("warp", "bounds", "limits", "faults", "noise", "trend", "levels", "scale", "departures", "delays", "forecasts")
 
 
 def parts_of(adapt: bool | Collection[str]) -> frozenset[str]:

@@ -110,6 +110,7 @@ class Fit(State):
             self.scale,
             self.ties,
             self.report.get("mixture", True),
+            "forecasts" in self.report.get("parts", ()),
         )
 
     @cached_property

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import cycle
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import pandas as pd
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
+from bayes_stlcm.prediction.autoregression import Autoregression
 from bayes_stlcm.prediction.predictive import ENTRIES, FEWEST, Moments, Predictive
 from bayes_stlcm.solvers.lattice.departures import Departures
 from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
@@ -38,7 +40,7 @@ class _Adjustment(NamedTuple):
     """How one variable's n predictions differ from the LCM's.
 
     Their errors gain the variance ``noise``, then a lognormal ``factor`` whose logarithm has the sd ``doubt``. Where
-    ``mean`` is not NaN, it and ``variance`` replace the LCM's.
+    ``mean`` is not NaN, it and ``variance`` replace the LCM's. Forecasts move by ``shift``.
     """
 
     noise: np.ndarray
@@ -46,19 +48,23 @@ class _Adjustment(NamedTuple):
     doubt: np.ndarray
     mean: np.ndarray
     variance: np.ndarray
+    shift: np.ndarray
 
     def applied(self, plain: Predictive) -> Predictive:
         given = np.isfinite(self.mean)
-        if given.any():
+        if given.any() or self.shift.any():
             plain = plain.centred()
-            plain = replace(plain, location=np.where(given, self.mean, plain.location))
+            plain = replace(plain, location=np.where(given, self.mean, plain.location + self.shift))
         plain = replace(plain, spread=np.sqrt(np.where(given, self.variance, plain.spread**2 + self.noise)))
         return plain.widened(self.factor, self.doubt) if self.doubt.any() or (self.factor != 1).any() else plain
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fit as far as predictions need it. Unless ``mixture``, a posterior's predictions are single Gaussians."""
+    """A fit as far as predictions need it. Unless ``mixture``, a posterior's predictions are single Gaussians.
+
+    If ``autoregressive``, forecasts also learn from the model's past errors.
+    """
 
     ensemble: Ensemble
     study: Study
@@ -66,6 +72,25 @@ class Predictor:
     scale: Scale | None = None
     departures: Departures | None = None
     mixture: bool = True
+    autoregressive: bool = False
+
+    @cached_property
+    def _autoregressions(self) -> list[Autoregression | None]:
+        """For each variable, if it is a regular series of instants."""
+        study, ensemble = self.study, self.ensemble
+        assert ensemble.coefficients is not None
+        residuals = study.conditions.less(ensemble.coefficients.mean(axis=0))
+        return [
+            None
+            if a in study.support.variables
+            else Autoregression.learn(ensemble.centre, study.results, residuals, a, study.trend.cycles)
+            for a in range(len(study.transforms))
+        ]
+
+    def _ahead(self, a: int, t: np.ndarray) -> Autoregression | None:
+        """The autoregression of variable ``a``, if any of the times ``t`` needs it."""
+        needed = self.autoregressive and np.any(t > self.study.results.t.max())
+        return self._autoregressions[a] if needed else None
 
     def _predictive(self, found: Components, a: int, index: tuple, size: int) -> tuple[Predictive, np.ndarray]:
         powers = None if found.powers is None else found.powers[:, a]
@@ -86,7 +111,11 @@ class Predictor:
         """The scale at the times ``t``, at places that are ``new`` to the variable or not."""
         factor, doubt = self.scale.at(a, t, without) if self.scale else (np.ones(t.size), np.zeros(t.size))
         factor *= np.where(new, self.scale.elsewhere[a], 1) if self.scale else 1
-        return _Adjustment(np.zeros(t.size), factor, doubt, np.full(t.size, np.nan), np.zeros(t.size))
+        shift = np.zeros(t.size)
+        if autoregression := self._ahead(a, t):
+            shift, widening = autoregression.at(t)
+            factor *= widening
+        return _Adjustment(np.zeros(t.size), factor, doubt, np.full(t.size, np.nan), np.zeros(t.size), shift)
 
     def _new(self, a: int, targets: Targets) -> np.ndarray:
         results, (places, place) = self.study.results, targets.places
@@ -137,6 +166,8 @@ class Predictor:
         if not targets.noise:
             plain = tuple(replace(own, warp=replace(own.warp, resolution=0.0)) for own in plain)
         words = [self._words(found, plain[0])] * bool(rest.size) + ([filled.method] if filled else [])
+        if any(self._ahead(a, targets.t) for a in range(p)):
+            words.append("forecasts corrected by an autoregression of the network's mean")
 
         def draws(count: int, seed: int) -> Iterator[np.ndarray]:
             if filled is None or rest.size:
@@ -175,13 +206,13 @@ class Predictor:
                 noise = np.sqrt(change.noise) * apart.standard_normal(z.size) if change.noise.any() else 0
                 error = np.where(given, error * np.sqrt(change.variance / np.maximum(variance, 1e-300)), error + noise)
                 factor = change.factor * np.exp(change.doubt * (shared.standard_normal() - change.doubt))
-                draw[a] = warp.measure(np.where(given, change.mean, mean) + factor * error)
+                draw[a] = warp.measure(np.where(given, change.mean, mean + change.shift) + factor * error)
             yield draw
 
     def _record_draws(
         self, filled: Filled, adjustments: list[_Adjustment], count: int, seed: int
     ) -> Iterator[np.ndarray]:
-        _, _, _, mean, variance = np.stack(adjustments, axis=1)
+        _, _, _, mean, variance, _ = np.stack(adjustments, axis=1)
         for deviation in filled.deviations(count, np.random.default_rng(seed)):
             z = mean.copy()
             z[filled.covered] += deviation * (variance[filled.covered] > 0)

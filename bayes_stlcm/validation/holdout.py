@@ -97,7 +97,7 @@ def cross_validate(
         )
     if test is not None:
         data, side = _test_set(test, data)
-        columns, method = _predicted(fit, data, side, level, seed, limits)
+        columns, method = predicted_columns(fit, data, side, level, seed, limits)
         scheme = "a separate test set; parameters from the fit's own data"
     elif leave_out != "future" and folds is None and not refit:
         with serial_blas():
@@ -228,10 +228,10 @@ def _one_fold(
     data, side = fit.data.joined()
     rest = data.subset(~held).censor(side[~held])
     without = fit.refit(rest) if refit else fit.with_data(rest)
-    return _predicted(without, data.subset(held), side[held], level, seed + int(held.argmax()), limits)
+    return predicted_columns(without, data.subset(held), side[held], level, seed + int(held.argmax()), limits)
 
 
-def _predicted(
+def predicted_columns(
     fit: Fit, data: Data, side: np.ndarray, level: float, seed: int, limits: np.ndarray | None = None
 ) -> tuple[np.ndarray, str]:
     """The scores of the results in ``data``, solving once for the variables of one place and time."""
