@@ -64,3 +64,15 @@ def test_a_newer_format_asks_for_an_upgrade(classical_fit, tmp_path):
         file.attrs["stlcm_format"] = 4
     with pytest.raises(st.InputError, match="format 4.*Upgrade"):
         st.load(tmp_path / "fit.nc")
+
+
+@pytest.mark.parametrize("name", ["support", "covariates", "classical", "two_variables"])
+def test_each_kind_of_format_2_predicts_and_fills_as_when_it_was_written(name):
+    """Simulated data: daily means; rain, bounds and classes; a log and a time zone; a fault, noise, a scale, ties."""
+    folder = RELEASED.with_name("format_2_kinds")
+    expected, fit = json.loads((folder / f"{name}.json").read_text()), st.load(folder / f"{name}.nc")
+    found = {"predict": fit.predict(folder / f"{name}.csv"), "fill": fit.fill().loc[expected["fill"].pop("rows")]}
+    for call, quantities in expected.items():
+        for quantity, values in quantities.items():
+            error = np.abs(np.asarray(found[call][quantity]) - values)
+            np.testing.assert_array_less(error, 0.02 * np.array(quantities["sd"]) + 1e-6, f"{call}: {quantity}")
