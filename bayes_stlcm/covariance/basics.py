@@ -153,6 +153,19 @@ class Basic(Kernel, abstract=True):
         k1, k2, k3 = self.k
         return k1 * self.joint(dx, dy, u), k2 * self.joint(dx, dy, zero), k3 * self.joint(zero, zero, u)
 
+    @property
+    def attribute_counts(self) -> set[int]:
+        """How many attributes its structures take as coordinates, where they take any."""
+        return set()
+
+    def in_space(self, dx: Value, dy: Value, *df: Value) -> Value:
+        """ρ(h, 0) between places whose attributes differ by ``df``."""
+        return self.joint(dx, dy, np.zeros(1))
+
+    def components_at(self, lags: Sequence[Value], u: Value) -> tuple[Value, Value, Value]:
+        """``components`` between places that differ by the ``lags`` (dx, dy, *df)."""
+        return self.components(lags[0], lags[1], u)
+
     def parts(self, reach: Reach) -> list[Part]:
         """The basic as a sum of separable parts."""
         raise NotImplementedError
@@ -212,6 +225,8 @@ class ProductSum(Basic):
             raise InputError("A product–sum basic needs exactly one of K, global_sill and k.")
         if not all(s.isotropic for s in time.structures):
             raise InputError("A temporal marginal has an anisotropy ratio. Give ratio and angle in space only.")
+        if any(s.attribute_count for s in time.structures):
+            raise InputError("A temporal marginal has attribute_ranges. Give them in space only.")
         if K is not None:
             k = coefficients_from_K(space.sill, time.sill, K)
         elif global_sill is not None:
@@ -247,7 +262,19 @@ class ProductSum(Basic):
         return self.space.correlation(dx, dy) * self.time.correlation(u)
 
     def components(self, dx: Value, dy: Value, u: Value) -> tuple[Value, Value, Value]:
-        space, time = self.space.correlation(dx, dy), self.time.correlation(u)
+        return self._weighted(self.space.correlation(dx, dy), self.time.correlation(u))
+
+    @property
+    def attribute_counts(self) -> set[int]:
+        return {s.attribute_count for s in self.space.structures} - {0}
+
+    def in_space(self, dx: Value, dy: Value, *df: Value) -> Value:
+        return self.space.at(dx, dy, *df)
+
+    def components_at(self, lags: Sequence[Value], u: Value) -> tuple[Value, Value, Value]:
+        return self._weighted(self.space.at(*lags), self.time.correlation(u))
+
+    def _weighted(self, space: Value, time: Value) -> tuple[Value, Value, Value]:
         return self.k[0] * space * time, self.k[1] * space, self.k[2] * time
 
     def parts(self, reach: Reach) -> list[Part]:

@@ -5,9 +5,28 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_stlcm.covariance.lcm import Term
+from bayes_stlcm.covariance.structure import BellMixture
 
 FRACTIONS = np.geomspace(1e-7, 1, 141)  # of the longest lag
 TURNS = np.pi * np.arange(4)[:, None] / 4
+
+
+def metric(terms: Sequence[Term], places: np.ndarray) -> np.ndarray:
+    """``places`` (n, 2 + k) with their attributes in units of distance, so that near ones are those most correlated.
+
+    Each attribute counts as in the mean of the structures that take it, weighted by their shares of the variance.
+    """
+    sills = np.maximum(np.diag(np.sum([term.B for term in terms], axis=0)), 1e-300)
+    weights, stretches = [], []
+    for term in terms:
+        for s in term.space.structures:
+            if isinstance(s, BellMixture) and s.attribute_count:
+                # Neighbours matter for a structure as far as it changes between them, which goes as 1 / range.
+                weights.append(np.mean(np.diag(term.B) / sills) * s.sill / term.space.sill / s.range + 1e-300)
+                stretches.append(s.range / np.array(s.attribute_ranges))
+    if not weights:
+        return places[:, :2]
+    return places * np.concatenate([[1, 1], np.average(stretches, axis=0, weights=weights)])
 
 
 def decay_lags(terms: Sequence[Term], extent: float, span: float, otherwise: np.ndarray) -> np.ndarray:

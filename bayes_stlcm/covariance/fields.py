@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from scipy.special import ndtri
 
 from bayes_stlcm.covariance.basics import Reach
-from bayes_stlcm.covariance.lcm import LCM, Sites, Term
+from bayes_stlcm.covariance.lcm import LCM, Sites, Term, differences
 from bayes_stlcm.covariance.marginals import Cosine, Marginal, Structure
 from bayes_stlcm.errors import require_memory
 
@@ -27,13 +27,13 @@ def root(matrix: np.ndarray) -> np.ndarray:
 
 
 def correlation_matrix(marginal: Marginal | Structure, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The correlations (n1, n2) between places of shapes (n1, 2) and (n2, 2)."""
-    return marginal.correlation(first[:, :1] - second[:, 0], first[:, 1:] - second[:, 1])
+    """The correlations (n1, n2) between places of shapes (n1, 2 + k) and (n2, 2 + k), with k attributes."""
+    return marginal.at(*differences(first, second))
 
 
 def reach_of(xy: np.ndarray, t: np.ndarray) -> Reach:
     """Bounds on the lags between places ``xy`` and times ``t``, rounded up so that quadratures are reused."""
-    lags = max(np.hypot(*np.ptp(xy, axis=0)), 1e-30), max(np.ptp(t), 1e-30)
+    lags = max(np.hypot(*np.ptp(xy[:, :2], axis=0)), 1e-30), max(np.ptp(t), 1e-30)
     return Reach(*(float(2 ** np.ceil(np.log2(lag))) for lag in lags))
 
 
@@ -45,14 +45,21 @@ def waves(phase: np.ndarray) -> np.ndarray:
 
 
 def grid_waves(xy: np.ndarray, frequencies: np.ndarray) -> np.ndarray:
-    """``waves`` of the phases xy @ ``frequencies`` (2, F), with each sine beside its cosine; quick on a grid."""
-    count, tables = frequencies.shape[1], []
-    for coordinate, own, size in zip(xy.T, frequencies, (1, count**0.5), strict=True):
-        distinct, index = np.unique(coordinate, return_inverse=True)
-        parts = waves(np.outer(distinct, own)) * size
-        tables.append((parts[:, :count] + 1j * parts[:, count:])[index])
-    tables[0] *= tables[1]
-    return tables[0].view(np.float32)
+    """``waves`` of the phases xy @ ``frequencies`` (d, F), with each sine beside its cosine; quick on a grid.
+
+    Only the first d columns of ``xy`` count.
+    """
+    count = frequencies.shape[1]
+
+    def along(axis: int) -> np.ndarray:
+        distinct, index = np.unique(xy[:, axis], return_inverse=True)
+        parts = waves(np.outer(distinct, frequencies[axis])) * (count**0.5 if axis else 1)
+        return (parts[:, :count] + 1j * parts[:, count:])[index]
+
+    turns = along(0)
+    for axis in range(1, len(frequencies)):
+        turns *= along(axis)
+    return turns.view(np.float32)
 
 
 def time_series(marginal: Marginal, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -103,7 +110,7 @@ def mixed_series(term: Term, t: np.ndarray, count: int, rng: np.random.Generator
 
 
 def product_field(term: Term, xy: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """One term's field at every distinct place (s, 2) and distinct ascending time (T,); shape (s, p, T)."""
+    """One term's field at every distinct place (s, 2 + k) and distinct ascending time (T,); shape (s, p, T)."""
     factor = root(correlation_matrix(term.space, xy, xy))
     return np.tensordot(factor, mixed_series(term, t, factor.shape[1], rng), 1)
 
@@ -138,19 +145,23 @@ def _wave_sum(
     space: Structure, time: Structure, sites: Sites, rank: int, count: int, rng: np.random.Generator
 ) -> np.ndarray:
     """``rank`` independent fields with correlation ρs · ρt; shape (n, rank)."""
-    factors = (space, sites.xy), (time, sites.t[:, None])
+    places = sites.xy if space.white else sites.xy[:, : 2 + space.attribute_count]
+    factors = (space, places), (time, sites.t[:, None])
     rough = [axes for s, axes in factors if s.white]
     smooth = [(s, axes) for s, axes in factors if not (s.white or s.flat)]
     if not smooth:
         return white_noise(np.hstack([np.zeros((sites.t.size, 1)), *rough]), rank, rng)
     coordinates = [axes for _, axes in smooth]
-    frequencies = [
-        s.frequencies(rng, count)[:, : axes.shape[1]] * rng.choice([-1, 1], (count, 1)) for s, axes in smooth
-    ]
+    frequencies, amplitudes = [], np.ones(count)
+    for s, axes in smooth:
+        drawn, sizes = s.weighted_frequencies(rng, count)
+        frequencies.append(drawn[:, : axes.shape[1]] * rng.choice([-1, 1], (count, 1)))
+        amplitudes *= sizes
     if rough:  # each place, or time, gets its own random phases, which makes them uncorrelated
         coordinates.append(white_noise(rough[0], 1, rng))
         frequencies.append(rng.uniform(0, 1e9, (count, 1)))
-    weights, rates = rng.standard_normal((2 * count, rank)).astype(np.float32), np.hstack(frequencies).T
+    weights = (np.tile(amplitudes, 2)[:, None] * rng.standard_normal((2 * count, rank))).astype(np.float32)
+    rates = np.hstack(frequencies).T
     chunks = np.array_split(np.hstack(coordinates), 1 + sites.t.size // 256)
     return np.concatenate([waves(chunk @ rates) @ weights for chunk in chunks])
 

@@ -33,6 +33,10 @@ class Setting(NamedTuple):
         For "space" and "time", the median of a range that the data can show, and the sd of its logarithm.
     earlier : dict
         The basic's parameters that have their priors already, by role.
+    spacing : float
+        The median distance from a station to the next.
+    attribute_sd : ndarray, shape (k,)
+        The sd over the stations of each attribute that is a coordinate.
     """
 
     value: Value
@@ -41,6 +45,8 @@ class Setting(NamedTuple):
     axis: str
     ranges: Mapping[str, tuple[float, float]]
     earlier: Mapping[str, Value]
+    spacing: float = 1.0
+    attribute_sd: np.ndarray = np.zeros(0)
 
 
 Prior = Law | Callable[[Setting], Law | Value] | str | None

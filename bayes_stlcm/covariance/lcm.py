@@ -26,7 +26,7 @@ class Term(NamedTuple):
 
 
 class Sites(NamedTuple):
-    """n values' places ``xy`` (n, 2), times ``t`` (n,) and variable indices (n,)."""
+    """n values' places ``xy`` (n, 2 + k), with k attributes; their times ``t`` (n,) and variable indices (n,)."""
 
     xy: np.ndarray
     t: np.ndarray
@@ -35,6 +35,11 @@ class Sites(NamedTuple):
     def take(self, index: slice | np.ndarray) -> "Sites":
         """A selection of the values."""
         return Sites(self.xy[index], self.t[index], self.variable[index])
+
+
+def differences(first: np.ndarray, second: np.ndarray) -> list[np.ndarray]:
+    """The lags dx, dy and df, each (n1, n2), between places of shapes (n1, 2 + k) and (n2, 2 + k)."""
+    return [one[:, None] - other for one, other in zip(first.T, second.T, strict=True)]
 
 
 def nearest_psd(B: ArrayLike) -> np.ndarray:
@@ -61,6 +66,8 @@ class LCM:
         The units of the ranges. None means those of the data.
     notes : tuple of str
         Repairs that were made on reading.
+    attributes : sequence of str, length k
+        The fixed covariates, such as elevation, for which structures in space have ``attribute_ranges``.
     """
 
     variables: Sequence[str]
@@ -69,6 +76,7 @@ class LCM:
     space_unit: str | None = None
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
+    attributes: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         names, count = tuple(self.variables), len(self.basics)
@@ -82,6 +90,7 @@ class LCM:
         for j, basic in enumerate(self.basics, 1):
             if not isinstance(basic, Basic):
                 raise InputError(f"Basic {j} is {basic}. Give a ProductSum, an Integrated or another Basic.")
+        self._check_attributes()
         for unit, known in ((self.space_unit, SPACE_UNITS), (self.time_unit, TIME_UNITS)):
             if unit is not None and unit not in known:
                 raise InputError(f"Unknown unit {unit!r}. Use one of {', '.join(known)}, or leave it out.")
@@ -89,6 +98,18 @@ class LCM:
         object.__setattr__(self, "variables", names)
         object.__setattr__(self, "basics", tuple(self.basics))
         object.__setattr__(self, "coregionalization", matrices)
+        object.__setattr__(self, "attributes", tuple(self.attributes))
+
+    def _check_attributes(self) -> None:
+        names = self.attributes
+        if isinstance(names, str) or not all(isinstance(name, str) for name in names) or len(set(names)) < len(names):
+            raise InputError(f'The attributes are {names!r}. Give a list of distinct names, such as ["elevation"].')
+        for j, basic in enumerate(self.basics, 1):
+            for count in basic.attribute_counts - {len(names)}:
+                raise InputError(
+                    f"Basic {j} has {count} attribute_ranges, and the model names {len(names)} attributes. "
+                    "Name them in attributes, and give a structure one range for each, or none."
+                )
 
     @property
     def separable(self) -> bool:
@@ -118,7 +139,10 @@ class LCM:
         ]
 
     def covariance(self, h: ArrayLike, u: ArrayLike, dy: ArrayLike = 0.0) -> np.ndarray:
-        """The covariance, shape (..., p, p), at space lags (``h`` east, ``dy`` north) and time lags ``u``."""
+        """The covariance, shape (..., p, p), at space lags (``h`` east, ``dy`` north) and time lags ``u``.
+
+        It is that between places with equal attributes.
+        """
         h, dy, u = np.broadcast_arrays(*(np.asarray(lag, dtype=float) for lag in (h, dy, u)))
         total = np.zeros(h.shape + (len(self.variables),) * 2)
         for j, basic in enumerate(self.basics):
@@ -136,10 +160,10 @@ class LCM:
         rows = max(1, 60_000 // max(second.t.size, 1))  # blocks that stay in the cache
         for start in range(0, first.t.size, rows):
             part = first.take(slice(start, start + rows))
-            dx, dy = (part.xy[:, None, i] - second.xy[None, :, i] for i in range(2))
+            lags = differences(part.xy, second.xy)
             u = np.abs(part.t[:, None] - second.t[None, :])
             for B, basic in zip(self.coregionalization, self.basics, strict=True):
-                values = basic.components(dx, dy, u)
+                values = basic.components_at(lags, u)
                 pairs = zip(B, values, strict=True) if B.ndim == 3 else [(B, sum(values))]
                 for matrix, value in pairs:
                     out[start : start + rows] += matrix[part.variable][:, second.variable] * value
@@ -176,6 +200,8 @@ class LCM:
     def __repr__(self) -> str:
         units = [f"{axis} in {unit}" for axis, unit in (("space", self.space_unit), ("time", self.time_unit)) if unit]
         lines = ["; ".join([f"ST-LCM of {', '.join(self.variables)}", *units])]
+        if self.attributes:
+            lines.append(f"Attributes as coordinates: {', '.join(self.attributes)}")
         for j, (basic, B) in enumerate(zip(self.basics, self.coregionalization, strict=True), 1):
             text = np.array2string(B, formatter={"float_kind": "{:.4g}".format}, prefix="  B = ", separator=", ")
             lines += [f"Basic {j}: {basic}", f"  B = {text}"]

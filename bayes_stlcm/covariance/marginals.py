@@ -10,7 +10,7 @@ from scipy.special import xlogy
 
 from bayes_stlcm.covariance.arrays import Value, is_symbolic, math
 from bayes_stlcm.covariance.kernel import fixed, parameter
-from bayes_stlcm.covariance.structure import Marginal, Ranged, Structure
+from bayes_stlcm.covariance.structure import BellMixture, Marginal, Ranged, Structure
 
 
 @dataclass(frozen=True)
@@ -22,6 +22,12 @@ class Nugget(Structure):
 
     def correlation(self, dx: Value, dy: Value = 0.0) -> Value:
         return ((np.asarray(dx) == 0) & (np.asarray(dy) == 0)).astype(float)
+
+    def at(self, dx: Value, dy: Value, *df: Value) -> Value:
+        same = self.correlation(dx, dy)
+        for difference in df:
+            same = same * (np.asarray(difference) == 0)
+        return same
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ class Constant(Structure):
 
 
 @dataclass(frozen=True)
-class Exponential(Ranged):
+class Exponential(BellMixture):
     """ρ = exp(−3r). The range is the effective one, where the variogram reaches 95 % of its sill."""
 
     kind = "exponential"
@@ -47,12 +53,12 @@ class Exponential(Ranged):
     def shape(self, r: Value) -> Value:
         return math.exp(-3 * r)
 
-    def radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return 3 * np.sqrt(rng.chisquare(2, n) / rng.chisquare(1, n))
+    def spreads(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return 3 / np.sqrt(rng.chisquare(1, n))
 
 
 @dataclass(frozen=True)
-class Gaussian(Ranged):
+class Gaussian(BellMixture):
     """ρ = exp(−3r²), with the effective range."""
 
     kind = "gaussian"
@@ -60,8 +66,8 @@ class Gaussian(Ranged):
     def shape(self, r: Value) -> Value:
         return math.exp(-3 * r * r)
 
-    def radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return np.sqrt(6 * rng.chisquare(2, n))
+    def spreads(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return np.full(n, np.sqrt(6))
 
 
 @dataclass(frozen=True)
@@ -83,7 +89,7 @@ class Spherical(Ranged):
 
 
 @dataclass(frozen=True)
-class Matern(Ranged):
+class Matern(BellMixture):
     """ρ = 2^(1−ν) / Γ(ν) · x^ν K_ν(x), with x ∝ r such that ρ = e⁻³ at the range.
 
     Attributes
@@ -98,9 +104,8 @@ class Matern(Ranged):
     def shape(self, r: Value) -> Value:
         return _matern(r * _matern_scale(self.smoothness), self.smoothness)
 
-    def radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        spread = np.maximum(rng.chisquare(2 * self.smoothness, n), 1e-30)
-        return _matern_scale(self.smoothness) * np.sqrt(rng.chisquare(2, n) / spread)
+    def spreads(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return _matern_scale(self.smoothness) / np.sqrt(np.maximum(rng.chisquare(2 * self.smoothness, n), 1e-30))
 
 
 def _matern(x: Value, nu: float) -> Value:
@@ -119,7 +124,7 @@ def _matern_scale(nu: float) -> float:
 
 
 @dataclass(frozen=True)
-class Stable(Ranged):
+class Stable(BellMixture):
     """ρ = exp(−3r^exponent), with the effective range.
 
     Attributes
@@ -134,12 +139,12 @@ class Stable(Ranged):
     def shape(self, r: Value) -> Value:
         return math.exp(-3 * math.power(r, self.exponent))
 
-    def radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+    def spreads(self, rng: np.random.Generator, n: int) -> np.ndarray:
         # A Gaussian scale mixture over a positive stable variable (Kanter 1975, Annals of Probability).
         a, u, e = self.exponent / 2, rng.uniform(1e-9, np.pi - 1e-9, n), rng.exponential(size=n)
         # In logarithms, and capped: small exponents overflow.
         log_mix = np.log(np.sin(a * u)) + (np.log(3 / np.sin(u)) + xlogy(1 - a, np.sin((1 - a) * u) / e)) / a
-        return np.sqrt(2 * np.exp(np.minimum(log_mix, 200)) * rng.chisquare(2, n))
+        return np.sqrt(2 * np.exp(np.minimum(log_mix, 200)))
 
 
 @dataclass(frozen=True)
@@ -199,6 +204,11 @@ class Product(Structure):
     first: Structure
     second: Structure
     kind = "product"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.first.attribute_count or self.second.attribute_count:
+            raise InputError("The factors of a product structure cannot have attribute_ranges. Leave those out.")
 
     @property
     def isotropic(self) -> bool:

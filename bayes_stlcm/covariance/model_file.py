@@ -14,11 +14,12 @@ from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.kernel import K, Kernel, is_built_in, kinds
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
 from bayes_stlcm.covariance.mixing import Mixing
+from bayes_stlcm.covariance.smoothed import Smoothed
 from bayes_stlcm.covariance.structure import Marginal, Structure
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, write_text
 
-FORMAT = 1
+FORMAT = 2  # which added attributes and the smoothed structure; models without them are still written as format 1
 MAX_BYTES = 10_000_000
 Table = dict[str, Any]  # parsed TOML
 
@@ -77,9 +78,9 @@ def model_from_document(document: Table, source: str) -> LCM:
         version = document.get("format")
         if type(version) is int and version > FORMAT:
             raise InputError(f"It has format {version}, and this release reads up to {FORMAT}. Upgrade bayes-stlcm.")
-        if version != FORMAT:
-            raise InputError(f"It must open with the line: format = {FORMAT}")
-        _allow(document, {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic"})
+        if version not in (1, FORMAT):
+            raise InputError("It must open with the line: format = 1")
+        _allow(document, {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic", "attributes"})
         variables = document["variables"]
         if not isinstance(variables, list) or not all(isinstance(name, str) for name in variables):
             raise InputError('variables must be a list of names, such as ["CO", "NO2"].')
@@ -97,7 +98,8 @@ def model_from_document(document: Table, source: str) -> LCM:
             basics.append(basic_from_table(table, shared))
             matrices.append(B)
         where = source
-        return LCM(variables, basics, matrices, document.get("space_unit"), document.get("time_unit"), tuple(notes))
+        units = document.get("space_unit"), document.get("time_unit")
+        return LCM(variables, basics, matrices, *units, tuple(notes), document.get("attributes", ()))
     except InputError as error:
         raise InputError(f"{where}: {error}") from error
     except KeyError as error:
@@ -155,7 +157,7 @@ def _build(base: type[K], table: Table) -> K:
         table["range"] = table.pop("period")
     own = {f.name: f for f in fields(known[kind])}
     _allow(table, set(own))
-    lists = ["k", "a", "weights", "shapes"]
+    lists = ["k", "a", "weights", "shapes", "attribute_ranges"]
     for name, value in table.items():
         if isinstance(value, dict):
             table[name] = _build(Structure, value)
@@ -176,8 +178,8 @@ def _allow(table: Table, known: set[str]) -> None:
 
 def model_to_text(model: LCM) -> str:
     """The TOML text of ``model``. Numbers keep their full precision."""
-    head = {"format": FORMAT, "variables": list(model.variables)}
-    head |= {name: getattr(model, name) for name in ("space_unit", "time_unit") if getattr(model, name)}
+    head = {"format": _format_of(model), "variables": list(model.variables)}
+    head |= {name: getattr(model, name) for name in ("attributes", "space_unit", "time_unit") if getattr(model, name)}
     lines = [f"{name} = {_inline(value)}" for name, value in head.items()]
     densities = {id(b.phi): b.phi for b in model.basics if isinstance(b, Integrated)}
     names = {key: f"phi{i}" for i, key in enumerate(densities, 1)}
@@ -190,6 +192,13 @@ def model_to_text(model: LCM) -> str:
         lines += ["", "[[basic]]", *(f"{name} = {_inline(value)}" for name, value in table.items())]
         lines.append(f"# K = {basic.K:.6g} (at most {basic.K_max:.6g}); global sill {basic.global_sill:.6g}")
     return "\n".join(lines) + "\n"
+
+
+def _format_of(model: LCM) -> int:
+    """The earliest format that holds ``model``, so that older releases open all that they can."""
+    marginals = [m for basic in model.basics if isinstance(basic, ProductSum) for m in (basic.space, basic.time)]
+    smoothed = any(isinstance(s, Smoothed) for marginal in marginals for s in marginal.structures)
+    return FORMAT if model.attributes or smoothed else 1
 
 
 def _table(item: Kernel) -> Table:

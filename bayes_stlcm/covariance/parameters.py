@@ -1,6 +1,6 @@
 """A model's parameters by name. The same code builds the symbolic model and each posterior draw."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from string import ascii_lowercase
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from bayes_stlcm.covariance.arrays import Value
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.kernel import K, Kernel, Law, Parameter
 from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.smoothed import Smoothed
 from bayes_stlcm.covariance.structure import Marginal, Structure
 from bayes_stlcm.errors import InputError
 
@@ -28,13 +29,22 @@ class Slot(NamedTuple):
     declared: Parameter | None = None
 
 
+def _sharing(kernel: Kernel, axis: str, name: str, roles: Collection[str]) -> tuple | None:
+    """A key under which structures share the parameter ``name``: those with equal anisotropy, or equal smoothing, do."""
+    if axis and name in ("ratio", "angle"):
+        return name, *(getattr(kernel, field) for field in ("ratio", "angle") if field in roles)
+    if isinstance(kernel, Smoothed) and name == "smoothing":
+        return name, axis, kernel.smoothing
+    return None
+
+
 class _Walk:
     """One pass over a model, which rebuilds it from what the visitor returns."""
 
     def __init__(self, model: LCM, visitor: Visitor) -> None:
         self._visitor = visitor
         self._densities: dict[int, Kernel] = {}  # basics that hold the same object share its parameters
-        self._axes: dict[tuple[float, ...], dict[str, Value]] = {}  # structures with equal anisotropy share it
+        self._shared: dict[tuple | None, Value] = {}
         self.slots: list[tuple[str, Slot]] = []
         self.undeclared: list[tuple[Kernel, str]] = []
         self.basics: list[Basic] = []
@@ -53,15 +63,16 @@ class _Walk:
         for name in declared:
             if declared[name] is None and name not in new:
                 new[name] = self._part(kernel, name, f"{axis}_{name}" if axis else name, label)
-        shared = [name for name in ("ratio", "angle") if axis and name in roles]
-        axes = self._axes.setdefault(tuple(getattr(kernel, name) for name in shared), {})
         for name, role in roles.items():
-            holder = axes if name in shared else new
-            if name not in holder:
+            if name in new:
+                continue
+            key = _sharing(kernel, axis, name, roles)
+            if key is None or key not in self._shared:
                 value = getattr(kernel, name)
                 value = np.array(value) if isinstance(value, tuple) else value
-                holder[name] = self._value(role, label, value, Slot(self._j, axis, kernel, declared[name]))
-        return replace(kernel, **new, **axes) if new or axes else kernel
+                self._shared[key] = self._value(role, label, value, Slot(self._j, axis, kernel, declared[name]))
+            new[name] = self._shared[key]
+        return replace(kernel, **new) if new else kernel
 
     def _part(self, kernel: Kernel, name: str, axis: str, label: str) -> object:
         """A field without a declaration, which should hold kernels with their own."""

@@ -10,6 +10,10 @@ from bayes_stlcm.covariance.kernel import Kernel, Law, Setting, fixed, parameter
 from bayes_stlcm.covariance.spectrum import spectral_radii
 from bayes_stlcm.errors import InputError
 
+# At the prior's median, one sd of every attribute counts as this share of the stations' spacing. The sd of the
+# logarithm puts "as much as ten spacings" 2.3 sd away.
+ATTRIBUTE_SHARE, ATTRIBUTE_SIGMA = 0.3, 1.5
+
 
 def range_prior(setting: Setting, axis: str = "") -> Law | Value:
     """A range lies between the data's resolution and their extent."""
@@ -19,6 +23,13 @@ def range_prior(setting: Setting, axis: str = "") -> Law | Value:
         return Law("LogNormal", (np.log(setting.value), 0.5))  # the likelihood has many peaks: stay near the given one
     median, sigma = setting.ranges[axis or setting.axis.partition("_")[0]]
     return Law("LogNormal", (np.log(median), sigma))
+
+
+def attribute_ranges_prior(setting: Setting) -> Law:
+    """Attributes drop out unless the data ask for them: together they add little to the distance between neighbours."""
+    space_range = setting.earlier.get("space_range", setting.owner.range)
+    median = setting.attribute_sd / setting.spacing * np.sqrt(setting.attribute_sd.size) / ATTRIBUTE_SHARE
+    return Law("LogNormal", (math.log(space_range) + np.log(median), ATTRIBUTE_SIGMA))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,9 +64,22 @@ class Structure(Kernel, abstract=True):
         """The correlation at the lags (dx, dy). A time lag is passed as ``dx``."""
         raise NotImplementedError
 
+    @property
+    def attribute_count(self) -> int:
+        """The number k of the places' attributes that it takes as coordinates."""
+        return 0
+
+    def at(self, dx: Value, dy: Value, *df: Value) -> Value:
+        """The correlation between places that lie (dx, dy) apart, and whose attributes differ by ``df``."""
+        return self.correlation(dx, dy)
+
     def frequencies(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """Draws w, shape (n, 2), from the spectral measure: E cos(w · h) is the correlation."""
+        """Draws w, shape (n, 2 + k), from the spectral measure: E cos(w · h) is the correlation."""
         raise InputError(f"Large draws need the frequencies of {self.title()}. Define them, or subclass Ranged.")
+
+    def weighted_frequencies(self, rng: np.random.Generator, n: int) -> tuple[np.ndarray, np.ndarray]:
+        """Frequencies w (n, 2 + k) for random waves, and amplitudes a (n,): E a² cos(w · h) is the correlation."""
+        return self.frequencies(rng, n), np.ones(n)
 
     def stretched(self, factor: float) -> "Structure":
         """The same structure after lags are multiplied by ``factor``."""
@@ -115,17 +139,21 @@ class Ranged(Structure, abstract=True):
         return spectral_radii(self.shape, self.planar, self.title(), rng, n)
 
     def correlation(self, dx: Value, dy: Value = 0.0) -> Value:
+        return self.shape(_root(self._squared_distance(dx, dy)) / self.range)
+
+    def _squared_distance(self, dx: Value, dy: Value) -> Value:
         if self.isotropic:
-            return self.shape(np.sqrt(dx * dx + dy * dy) / self.range)
+            return dx * dx + dy * dy
         sin, cos = math.sin(self.angle * np.pi / 180), math.cos(self.angle * np.pi / 180)
-        squared = (sin * dx + cos * dy) ** 2 + ((cos * dx - sin * dy) / self.ratio) ** 2
-        return self.shape(math.power(squared, 0.5) / self.range)
+        return (sin * dx + cos * dy) ** 2 + ((cos * dx - sin * dy) / self.ratio) ** 2
 
     def frequencies(self, rng: np.random.Generator, n: int) -> np.ndarray:
         radius, turn = self.radii(rng, n) / self.range, rng.uniform(0, 2 * np.pi, n)
         if not self.planar:
             return np.column_stack([radius, np.zeros(n)])
-        major, minor = radius * np.cos(turn), radius * np.sin(turn) / self.ratio
+        return self._east_and_north(radius * np.cos(turn), radius * np.sin(turn) / self.ratio)
+
+    def _east_and_north(self, major: np.ndarray, minor: np.ndarray) -> np.ndarray:
         sin, cos = np.sin(np.radians(self.angle)), np.cos(np.radians(self.angle))
         return np.column_stack([sin * major + cos * minor, cos * major - sin * minor])
 
@@ -134,8 +162,83 @@ class Ranged(Structure, abstract=True):
 
     def __str__(self) -> str:
         axes = "" if self.isotropic else f", ratio {self.ratio:.3g}, angle {self.angle:.4g}°"
-        own = "".join(f", {text}" for text in self._listed(without=("sill", "range", "ratio", "angle")))
-        return f"{self.sill:.4g} {self.kind}({self.range:.4g}{own}{axes})"
+        others = "".join(f", {text}" for text in self._listed(without=("sill", "range", "ratio", "angle")))
+        return f"{self.sill:.4g} {self.kind}({self.range:.4g}{others}{axes})"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BellMixture(Ranged, abstract=True):
+    """A structure that is a mixture of Gaussian bells, and so a covariance in any number of dimensions.
+
+    It can take the places' attributes f as further coordinates: r² = (h / range)² + Σ_k (Δf_k / attribute_ranges_k)².
+
+    Attributes
+    ----------
+    attribute_ranges : tuple of float
+        A range for each of the model's ``attributes``, in that attribute's units; or none.
+    """
+
+    attribute_ranges: Value = parameter((), above=0, prior=attribute_ranges_prior)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not is_symbolic(self.attribute_ranges):
+            object.__setattr__(self, "attribute_ranges", tuple(map(float, np.ravel(self.attribute_ranges))))
+
+    @property
+    def attribute_count(self) -> int:
+        ranges = self.attribute_ranges
+        return ranges.type.shape[0] if is_symbolic(ranges) else len(ranges)
+
+    def roles(self, axis: str) -> dict[str, str]:
+        roles = super().roles(axis)
+        del roles["attribute_ranges"]
+        return roles | {"attribute_ranges": "attribute_ranges"} if self.attribute_count else roles
+
+    def at(self, dx: Value, dy: Value, *df: Value) -> Value:
+        if not self.attribute_count:
+            return self.correlation(dx, dy)
+        if len(df) != self.attribute_count:
+            raise InputError(
+                f"The model takes {self.attribute_count} attributes as coordinates, and these places have {len(df)}. "
+                "Give the places the model's attributes."
+            )
+        squared = self._squared_distance(dx, dy) * self.range**-2.0
+        for k, difference in enumerate(df):
+            squared = squared + difference**2 * self.attribute_ranges[k] ** -2.0
+        return self._of_square(squared)
+
+    def _of_square(self, squared: Value) -> Value:
+        """The ``shape`` as a function of r²."""
+        return self.shape(_root(squared))
+
+    def spreads(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """n draws s such that E exp(−s² r² / 2) is the ``shape``."""
+        raise NotImplementedError
+
+    def radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return np.sqrt(rng.chisquare(2, n)) * self.spreads(rng, n)
+
+    def frequencies(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        if not self.attribute_count:
+            return super().frequencies(rng, n)
+        return self._per_lag(rng.standard_normal((2 + self.attribute_count, n)) * self.spreads(rng, n))
+
+    def _per_lag(self, per_range: np.ndarray) -> np.ndarray:
+        """Frequencies (n, 2 + k) from those (2 + k, n) of a structure whose ranges are all 1."""
+        plane = self._east_and_north(per_range[0] / self.range, per_range[1] / self.range / self.ratio)
+        return np.column_stack([plane, per_range[2:].T / self.attribute_ranges])
+
+    def _listed(self, without: tuple[str, ...]) -> list[str]:
+        listed = super()._listed((*without, "attribute_ranges"))
+        if self.attribute_count:
+            listed.append("attribute ranges " + " and ".join(f"{value:.4g}" for value in self.attribute_ranges))
+        return listed
+
+
+def _root(squared: Value) -> Value:
+    """The square root, with a finite gradient at 0."""
+    return math.sqrt(squared + 1e-300) if is_symbolic(squared) else np.sqrt(squared)
 
 
 @dataclass(frozen=True)
@@ -163,6 +266,12 @@ class Marginal:
         if len(self.structures) == 1:
             return self.structures[0].correlation(dx, dy)
         return sum(s.sill * s.correlation(dx, dy) for s in self.structures) / self.sill
+
+    def at(self, dx: Value, dy: Value, *df: Value) -> Value:
+        """The same between places whose attributes differ by ``df``."""
+        if len(self.structures) == 1:
+            return self.structures[0].at(dx, dy, *df)
+        return sum(s.sill * s.at(dx, dy, *df) for s in self.structures) / self.sill
 
     def variogram(self, dx: Value, dy: Value = 0.0) -> Value:
         """sill · (1 − correlation)."""

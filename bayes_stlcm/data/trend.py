@@ -25,12 +25,15 @@ class Trend:
         The period of each harmonic, in model time. Each gives a cosine and a sine.
     origin : float or None
         If the mean has a slope in time, the model time at which that adds nothing.
+    attributes : tuple of str
+        Those of the covariates that are fixed at each site, and are coordinates of the covariance too.
     """
 
     covariates: tuple[str, ...] = ()
     centres: tuple[float, ...] = ()
     cycles: tuple[float, ...] = ()
     origin: float | None = None
+    attributes: tuple[str, ...] = ()
 
     @classmethod
     def of(
