@@ -26,6 +26,7 @@ from .covariance.mixing import GridMixing as GridMixing
 from .covariance.mixing import HalfNormalMixing as HalfNormalMixing
 from .covariance.model_file import read_model as read_model
 from .covariance.model_file import write_model as write_model
+from .covariance.smoothed import Smoothed as Smoothed
 from .covariance.structure import Ranged as Ranged
 from .data.deseasonalize import deseasonalize as deseasonalize
 from .data.observations import Data as Data

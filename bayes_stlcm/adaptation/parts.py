@@ -4,7 +4,10 @@ from collections.abc import Collection
 
 from bayes_stlcm.errors import InputError
 
-PARTS = ("warp", "bounds", "limits", "faults", "noise", "trend", "levels", "scale", "departures", "delays", "forecasts")
+PARTS = (
+    *("warp", "bounds", "limits", "faults", "noise", "trend", "levels", "scale", "departures", "delays", "forecasts"),
+    *("smoothness", "attributes"),
+)
 
 
 def parts_of(adapt: bool | Collection[str]) -> frozenset[str]:

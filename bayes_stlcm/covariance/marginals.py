@@ -11,6 +11,7 @@ from scipy.special import xlogy
 from bayes_stlcm.covariance.arrays import Value, is_symbolic, math
 from bayes_stlcm.covariance.kernel import fixed, parameter
 from bayes_stlcm.covariance.structure import BellMixture, Marginal, Ranged, Structure
+from bayes_stlcm.errors import InputError
 
 
 @dataclass(frozen=True)

@@ -80,7 +80,10 @@ def model_from_document(document: Table, source: str) -> LCM:
             raise InputError(f"It has format {version}, and this release reads up to {FORMAT}. Upgrade bayes-stlcm.")
         if version not in (1, FORMAT):
             raise InputError("It must open with the line: format = 1")
-        _allow(document, {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic", "attributes"})
+        _allow(
+            document,
+            {"format", "title", "source", "variables", "space_unit", "time_unit", "phi", "basic", "attributes"},
+        )
         variables = document["variables"]
         if not isinstance(variables, list) or not all(isinstance(name, str) for name in variables):
             raise InputError('variables must be a list of names, such as ["CO", "NO2"].')

@@ -30,7 +30,7 @@ class Slot(NamedTuple):
 
 
 def _sharing(kernel: Kernel, axis: str, name: str, roles: Collection[str]) -> tuple | None:
-    """A key under which structures share the parameter ``name``: those with equal anisotropy, or equal smoothing, do."""
+    """A key under which structures share the parameter ``name``, as those with equal anisotropy or smoothing do."""
     if axis and name in ("ratio", "angle"):
         return name, *(getattr(kernel, field) for field in ("ratio", "angle") if field in roles)
     if isinstance(kernel, Smoothed) and name == "smoothing":

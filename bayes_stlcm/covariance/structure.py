@@ -188,7 +188,7 @@ class BellMixture(Ranged, abstract=True):
     @property
     def attribute_count(self) -> int:
         ranges = self.attribute_ranges
-        return ranges.type.shape[0] if is_symbolic(ranges) else len(ranges)
+        return int(ranges.type.shape[0]) if is_symbolic(ranges) else len(ranges)
 
     def roles(self, axis: str) -> dict[str, str]:
         roles = super().roles(axis)

@@ -47,6 +47,8 @@ class Data:
         For each site that stands for several stations at one place, such as nested wells, their names.
     source : str or None
         The names of the files that were read, without their folders.
+    attributes : tuple of str, length k
+        The covariates that a model takes as further coordinates of the sites. A fit sets them.
     """
 
     variables: tuple[str, ...]
@@ -65,6 +67,7 @@ class Data:
     outvoted: Replicates = field(default_factory=Replicates)
     members: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     source: str | None = None
+    attributes: tuple[str, ...] = ()
 
     @classmethod
     def from_arrays(
@@ -195,6 +198,29 @@ class Data:
     def shared(self) -> np.ndarray:
         """Where a site stands for several stations at one place, such as nested wells; shape (sites,)."""
         return np.array([name in self.members for name in self.stations])
+
+    def at_sites(self, name: str) -> np.ndarray | None:
+        """The covariate ``name`` at each site, shape (sites,); None unless it is known and fixed at all of them."""
+        whole = self.joined()[0]
+        if name not in whole.covariates:
+            return None
+        found = np.full(len(self.xy), np.nan)
+        found[whole.site] = whole.covariates[name]
+        return found if np.array_equal(found[whole.site], whole.covariates[name]) else None
+
+    @cached_property
+    def places(self) -> np.ndarray:
+        """The sites as a covariance sees them: ``xy``, then their ``attributes``; shape (sites, 2 + k)."""
+        columns = []
+        for name in self.attributes:
+            column = self.at_sites(name)
+            if column is None:
+                raise InputError(
+                    f"The model takes {name!r} as a coordinate, so each station needs one value of it that does not "
+                    "change. Give the data such a column."
+                )
+            columns.append(np.nan_to_num(column))  # a site without results
+        return np.column_stack([self.xy, *columns])
 
     @cached_property
     def dimension(self) -> int:

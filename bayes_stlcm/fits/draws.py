@@ -19,7 +19,8 @@ def centre(fit: State) -> LCM:
     if fit.method != "bayes":
         return fit.template
     draws = _flat(fit, "posterior")
-    found = {name: np.median(x, axis=0) if x.ndim == 1 else x.mean(axis=0) for name, x in draws.items()}
+    found = {name: x.mean(axis=0) for name, x in draws.items()}
+    found |= {name: np.median(x, axis=0) for name, x in draws.items() if x.ndim == 1 or "ranges" in name}
     for j, basic in enumerate(fit.template.basics, 1):
         if f"k_{j}" in draws and f"B_{j}" in draws and draws[f"B_{j}"].ndim == 3:
             # The data determine each term's size k · B, not its factors, so average those.

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayes_stlcm.adaptation.attributes import with_attributes_of
 from bayes_stlcm.adaptation.start import Bounds
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS
@@ -144,7 +145,7 @@ def fit(
     adapt : bool or collection of str, optional
         Whether to adapt to skewed, bounded, censored, faulty and changeable data. By default a Bayesian fit does,
         unless it is given a ``model`` or ``priors``. Or some of the parts: "warp", "bounds", "limits", "faults",
-        "noise", "trend", "levels", "scale", "departures", "delays" and "forecasts".
+        "noise", "trend", "levels", "scale", "departures", "delays", "smoothness", "attributes" and "forecasts".
     bounds : dict of str to (lower, upper), optional
         In the variables' units, with None for an open end. They replace those that would be found.
     support : dict of str to str, optional
@@ -317,7 +318,7 @@ def krige(
         known[1:] = 0
     if given is None:
         raise InputError("Cokriging needs a model. Give one, or fit it with st.fit.")
-    return Fit("fixed", study, model_for(given, data), known)
+    return Fit("fixed", with_attributes_of(study, given), model_for(given, data), known)
 
 
 def load(path: PathLike) -> Fit:

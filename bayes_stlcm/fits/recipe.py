@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from bayes_stlcm.adaptation.attributes import fixed_covariates, with_attributes, with_attributes_of
 from bayes_stlcm.adaptation.parts import parts_of
 from bayes_stlcm.adaptation.start import Bounds, adapted, checked_bounds
 from bayes_stlcm.bayes.compat import arviz
@@ -27,6 +28,7 @@ from bayes_stlcm.observation.support import Support
 from bayes_stlcm.observation.warps import transforms_for
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction.simulation import model_for
+from bayes_stlcm.solvers.choice import against_attributes
 
 if TYPE_CHECKING:
     import pymc
@@ -128,6 +130,28 @@ class Recipe:
             return graphical_fit(study.residuals(), self.model).model
         return read_model(self.model)
 
+    def prepared(self, data: Data) -> tuple[Study, LCM | None]:
+        """The ``study`` of ``data``, with the attributes that the model takes as coordinates; and the given model."""
+        study = self.study(data)
+        model, obstacle = self.given_model(study), self._against_attributes(study)
+        if model is None:
+            wanted = "attributes" in self.parts and not obstacle
+            return with_attributes(study, fixed_covariates(study) if wanted else ()), None
+        if model.attributes and obstacle:
+            raise InputError(
+                f"The model takes {', '.join(model.attributes)} as coordinates, which {obstacle} cannot. "
+                "Give a model without attributes, or cokrige with this one as it is by st.krige."
+            )
+        return with_attributes_of(study, model), model
+
+    def _against_attributes(self, study: Study) -> str | None:
+        """What keeps this fit from taking attributes as coordinates, if anything does."""
+        if self.method != "bayes":
+            return "the classical refinement" if self.own.get("refine") else None
+        if self.model is None and self.basics != "product-sum":
+            return f"the {self.basics} basics"
+        return against_attributes(study.results, study.support, self.own.get("engine", "auto"))
+
     def _posterior(
         self, study: Study, model: LCM | None, progress: "Progress | None", into: "pymc.Model | None"
     ) -> "Posterior":
@@ -140,23 +164,23 @@ class Recipe:
 
     def build(self, data: Data, into: "pymc.Model | None" = None) -> "Posterior":
         """The posterior, with a PyMC model whose likelihood is ready for any sampler."""
-        study = self.study(data)
+        study, model = self.prepared(data)
         with serial_blas():
-            posterior = self._posterior(study, self.given_model(study), None, into)
+            posterior = self._posterior(study, model, None, into)
             posterior.prepare()
         return posterior
 
     def fit(self, data: Data, progress: bool) -> State:
         """The fit to ``data``."""
         if self.method == "classical":
-            study = self.study(data)
-            result = self._classical(study, model := self.given_model(study))
+            study, model = self.prepared(data)
+            result = self._classical(study, model)
         else:
             from bayes_stlcm.bayes.progress import Progress
 
             with serial_blas(), Progress(progress) as bar:
-                study = self.study(data)
-                posterior = self._posterior(study, model := self.given_model(study), bar, None)
+                study, model = self.prepared(data)
+                posterior = self._posterior(study, model, bar, None)
                 result = sampled(posterior, self.seed, self.own)
                 posterior.keep()
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("method", "own")}
@@ -176,6 +200,9 @@ class Recipe:
             notes.append("a trend in time was found and fitted, and forecasts carry it on")
         if data.censored and not study.observation.intervals:
             notes.append(f"{len(data.censored):,} censored results were left out; the default Bayesian fit uses them")
+        if "attributes" in self.parts and not study.trend.attributes and (fixed := fixed_covariates(study)):
+            obstacle = self._against_attributes(study) or "the given model"
+            notes.append(f"with {obstacle}, the mean alone depends on {', '.join(fixed)}, and the covariance does not")
         return notes
 
     def _classical(self, study: Study, model: LCM | None) -> State:

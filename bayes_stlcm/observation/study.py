@@ -55,7 +55,8 @@ class Study:
 
     @cached_property
     def _results(self) -> tuple[Data, np.ndarray]:
-        return self.observation.results(self.data)
+        data, attributes = self.data, self.trend.attributes
+        return self.observation.results(data if data.attributes == attributes else replace(data, attributes=attributes))
 
     @property
     def results(self) -> Data:

@@ -30,15 +30,20 @@ def flat_targets(targets: Grid | Points, study: Study) -> tuple[Targets, np.ndar
     else:
         xy, t, design = targets.xy, targets.t, study.trend.design(targets.t, targets.covariates)
     known = np.isfinite(design).all(axis=1)
-    data = study.data
-    xy = _snapped(xy[known], data.xy, 1e-7 * data.extent)
+    data, trend = study.data, study.trend
+    attributes = design[known][:, [1 + trend.covariates.index(name) for name in trend.attributes]]
+    attributes += [trend.centres[trend.covariates.index(name)] for name in trend.attributes]
+    places = _snapped(np.hstack([xy[known], attributes]), study.results.places, 1e-7 * data.extent)
     t = _snapped(t[known, None], np.unique(data.t)[:, None], 1e-7 * data.step)[:, 0]
-    return Targets(xy, t, design[known]), known
+    return Targets(places, t, design[known]), known
 
 
 def _snapped(wanted: np.ndarray, observed: np.ndarray, reach: float) -> np.ndarray:
-    """Places or times within rounding error of observed ones, moved onto them: a nugget tells the two apart."""
-    distance, nearest = KDTree(observed).query(wanted, distance_upper_bound=reach)
+    """Places or times within rounding error of observed ones, moved onto them: a nugget tells the two apart.
+
+    A place that is moved onto a station takes its attributes too.
+    """
+    distance, nearest = KDTree(observed[:, :2]).query(wanted[:, :2], distance_upper_bound=reach)
     close = np.isfinite(distance)
     wanted[close] = observed[nearest[close]]
     return wanted

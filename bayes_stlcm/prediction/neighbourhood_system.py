@@ -45,30 +45,30 @@ class Equations:
         shared = self.scale.min() / self.scale[:, None]
         return {"simple": np.zeros((p, 0)), "standardized": shared, "ordinary": np.eye(p)}[self.kind]
 
-    def covariance(self, dx: np.ndarray, dy: np.ndarray, u: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        """The covariance of the variables ``a`` and ``b`` at lags; a power structure enters as −γ."""
+    def covariance(self, lag: Sequence[np.ndarray], a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        """The covariance of the variables ``a`` and ``b`` at ``lag`` (dx, dy, u, *df); a power structure is −γ."""
+        dx, dy, u, *df = lag
+        df = df or [np.zeros(())] * len(self.data.attributes)
         pair, scales = a * self.scale.size + b, np.outer(self.scale, self.scale)
         terms: list[tuple[Any, Any]] = [(-term.coregionalization, term.growth(dx, dy, u)) for term in self.power]
         if self.model is not None:
             for B, basic in zip(self.model.coregionalization, self.model.basics, strict=True):
-                values = basic.components(dx, dy, np.abs(u))
+                values = basic.components_at((dx, dy, *df), np.abs(u))
                 terms += zip(B, values, strict=True) if B.ndim == 3 else [(B, sum(values))]
         return np.asarray(sum((B / scales).ravel()[pair] * value for B, value in terms))
 
     def averaged(self, lag: Sequence[np.ndarray], a: np.ndarray, b: np.ndarray, offsets: np.ndarray) -> np.ndarray:
-        """The mean covariance at ``lag`` (dx, dy, u) minus each of the ``offsets`` (d, 3)."""
-        parts = (self._over(offsets, lag[0] - x, lag[1] - y, lag[2] - t, a, b) for x, y, t in offsets)
+        """The mean covariance at ``lag`` (dx, dy, u, *df) minus each of the ``offsets`` (d, 3)."""
+        parts = (self._over(offsets, (lag[0] - x, lag[1] - y, lag[2] - t, *lag[3:]), a, b) for x, y, t in offsets)
         return np.asarray(sum(parts)) / len(offsets)
 
-    def _over(
-        self, offsets: np.ndarray, dx: np.ndarray, dy: np.ndarray, u: np.ndarray, a: np.ndarray, b: np.ndarray
-    ) -> np.ndarray:
+    def _over(self, offsets: np.ndarray, lag: Sequence[np.ndarray], a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The covariance with one of the points ``offsets``. A lag within rounding of 0 meets the nugget."""
         units = self.data.spacing, self.data.spacing, self._step
-        dx, dy, u = (np.where(np.abs(d) < 1e-9 * unit, 0.0, d) for d, unit in zip((dx, dy, u), units, strict=True))
+        dx, dy, u = (np.where(np.abs(d) < 1e-9 * unit, 0.0, d) for d, unit in zip(lag[:3], units, strict=True))
         if offsets[0, :2].any():  # an area: only the limit at small lags counts, without the nugget
             dx = np.where(dx == 0, 1e-100 * self.data.spacing, dx)
-        return self.covariance(dx, dy, u, a, b)
+        return self.covariance((dx, dy, u, *lag[3:]), a, b)
 
     @cached_property
     def _step(self) -> float:
@@ -81,9 +81,9 @@ class Equations:
         a, zero = np.arange(p)[:, None], np.zeros((1, 1))
         lags, shares = self.block.lags()
         out = np.empty((p, 1 + p, 1 + p))
-        out[:, 0, 0] = self._over(offsets, lags[:, 0], lags[:, 1], lags[:, 2], a, a) @ shares
+        out[:, 0, 0] = self._over(offsets, list(lags.T), a, a) @ shares
         out[:, 0, 1:] = out[:, 1:, 0] = self.averaged([zero] * 3, a, a.T, offsets)
-        out[:, 1:, 1:] = self.covariance(zero, zero, zero, a, a.T) + RIDGE * np.eye(p)
+        out[:, 1:, 1:] = self.covariance([zero] * 3, a, a.T) + RIDGE * np.eye(p)
         return out
 
 
@@ -93,7 +93,7 @@ class Systems:
     def __init__(self, equations: Equations, sets: np.ndarray, residuals: np.ndarray) -> None:
         self.equations, self.real = equations, sets >= 0
         data, drift = equations.data, equations.drift
-        self.coordinates = data.xy[data.site[sets], 0], data.xy[data.site[sets], 1], data.t[sets]
+        self.coordinates = _coordinates(data.places[data.site[sets]], data.t[sets])
         self.variable, self.values = data.variable[sets], residuals[sets] * self.real
         constraints = drift[self.variable] * self.real[..., None]
         active = constraints.any(axis=1)
@@ -107,8 +107,8 @@ class Systems:
         height = max(1, BATCH // max(g * k, 1))
         for start in range(0, k, height):
             rows = slice(start, min(start + height, k))
-            dx, dy, u = (c[:, rows, None] - c[:, None, :] for c in self.coordinates)
-            value = self.equations.covariance(dx, dy, u, self.variable[:, rows, None], self.variable[:, None, :])
+            lag = [c[:, rows, None] - c[:, None, :] for c in self.coordinates]
+            value = self.equations.covariance(lag, self.variable[:, rows, None], self.variable[:, None, :])
             matrix[:, rows, :k] = value * (self.real[:, rows, None] & self.real[:, None, :])
         matrix[:, :k, k:], matrix[:, k:, :k] = constraints, constraints.swapaxes(1, 2)
         diagonal = np.arange(k + q)
@@ -139,7 +139,7 @@ class Systems:
 
     def _right_sides(self, targets: Sites, colocated: bool) -> np.ndarray:
         """Shape (g, k + q, c, r): the target's block, then each variable at its centre if ``colocated``."""
-        equations, at = self.equations, (targets.xy[..., 0], targets.xy[..., 1], targets.t)
+        equations, at = self.equations, _coordinates(targets.xy, targets.t)
         lag = [own[:, :, None] - other[:, None, :] for own, other in zip(self.coordinates, at, strict=True)]
         columns = [(targets.variable, equations.block.offsets)]
         if colocated:
@@ -160,6 +160,12 @@ class Systems:
         column = self.solve(unit)
         pivot = np.where(left_out >= 0, (unit * column).sum(axis=1), 1.0)
         return weights - column[..., None] * (np.einsum("gkc,gkcr->gcr", unit, weights) / pivot[..., None])[:, None]
+
+
+def _coordinates(places: np.ndarray, t: np.ndarray) -> list[np.ndarray]:
+    """x, y, the time and then the attributes, from ``places`` (..., 2 + k)."""
+    x, y, *attributes = np.moveaxis(places, -1, 0)
+    return [x, y, t, *attributes]
 
 
 def _solver(matrix: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:

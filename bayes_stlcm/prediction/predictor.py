@@ -119,7 +119,8 @@ class Predictor:
 
     def _new(self, a: int, targets: Targets) -> np.ndarray:
         results, (places, place) = self.study.results, targets.places
-        return ~np.isin(places @ [1, 1j], results.xy[np.unique(results.site[results.variable == a])] @ [1, 1j])[place]
+        stations = results.xy[np.unique(results.site[results.variable == a])]
+        return ~np.isin(places[:, :2] @ [1, 1j], stations @ [1, 1j])[place]
 
     def _adjustments(self, targets: Targets, filled: Filled | None, trend: np.ndarray) -> list[_Adjustment]:
         study, p = self.study, len(self.study.transforms)
@@ -131,7 +132,7 @@ class Predictor:
         if targets.noise and (study.learned or study.observation.noise.variance.size):
             (places, place), results = targets.places, study.results
             for a in range(p):
-                own.noise[a] = study.observation.noise.at(places, np.full(len(places), a))[place]
+                own.noise[a] = study.observation.noise.at(places[:, :2], np.full(len(places), a))[place]
             # A measurement that was made is its own prediction, unless another station shares its place.
             rows = np.flatnonzero(
                 (study.stand_ins.fault == 0) & (study.support.averaged(results.variable) <= targets.means)
@@ -141,7 +142,7 @@ class Predictor:
             made = pd.DataFrame(
                 np.column_stack([results.xy[results.site[rows]], results.t[rows]]), columns=keys
             ).assign(row=rows)
-            met = made.merge(pd.DataFrame(np.column_stack([targets.xy, targets.t]), columns=keys).reset_index())
+            met = made.merge(pd.DataFrame(np.column_stack([targets.xy[:, :2], targets.t]), columns=keys).reset_index())
             rows, at = met["row"].to_numpy(), (results.variable[met["row"]], met["index"].to_numpy())
             own.mean[at], own.variance[at] = (study.working.values - study.stand_ins.offset)[rows], 0
         return [_Adjustment(*(field[a] for field in own)) for a in range(p)]

@@ -32,7 +32,8 @@ def simulate(model: LCM, stations: Any, times: Any = None, *, mean: Any = 0.0, s
     ----------
     model : LCM
     stations : array of shape (s, 2), or Data
-        Coordinates in the model's space unit. Given a ``Data``, its places, times and gaps are used.
+        Coordinates in the model's space unit. Given a ``Data``, its places, times and gaps are used, and any
+        attributes that the model takes as coordinates; otherwise those are equal everywhere.
     times : sequence of numbers or dates
         Numbers are in the model's time unit.
     mean : float or array of shape (p,)
@@ -44,7 +45,8 @@ def simulate(model: LCM, stations: Any, times: Any = None, *, mean: Any = 0.0, s
     Data
     """
     layout = stations if isinstance(stations, Data) else _complete_layout(model, stations, times)
-    field = gaussian_field(model_for(model, layout), sites_of(layout), np.random.default_rng(seed))
+    sites = sites_of(replace(layout, attributes=tuple(model.attributes)))
+    field = gaussian_field(model_for(model, layout), sites, np.random.default_rng(seed))
     means = np.broadcast_to(np.asarray(mean, dtype=float), len(layout.variables))
     return replace(layout, values=field + means[layout.variable], notes=("simulated",))
 
@@ -58,4 +60,5 @@ def _complete_layout(model: LCM, stations: Any, times: Any) -> Data:
         clock = Clock(model.time_unit or "h", pd.Timestamp(pd.Index(times)[0]).isoformat())
     t = np.unique(clock.encode(times))
     frame = Frame(space_unit=model.space_unit, clock=replace(clock, step=regular_step(t)))
-    return Data.from_arrays(xy, t, np.zeros((len(model.variables), len(xy), t.size)), model.variables, frame)
+    layout = Data.from_arrays(xy, t, np.zeros((len(model.variables), len(xy), t.size)), model.variables, frame)
+    return replace(layout, covariates={name: np.zeros(len(layout)) for name in model.attributes})

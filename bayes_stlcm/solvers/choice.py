@@ -7,6 +7,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
+from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.averaged import AveragedEngine
 from bayes_stlcm.solvers.lattice.solver import LatticeSolver
 from bayes_stlcm.solvers.likelihood import Engine
@@ -17,18 +18,30 @@ ALWAYS_DENSE, DENSE_IF_SCATTERED = 300, 700  # values
 FOR_LIKELIHOOD, FOR_COKRIGING = (700, 0.4), (1000, 0.15)  # the most series, and the least filled share, of a lattice
 
 
-def _regular(layout: Data, model: LCM, most: int, least: float) -> bool:
+def _regular(layout: Data, most: int, least: float) -> bool:
     lattice = layout.lattice
-    return model.separable and lattice is not None and lattice.shape[0] <= most and lattice.observed.mean() >= least
+    return lattice is not None and lattice.shape[0] <= most and lattice.observed.mean() >= least
 
 
 def choose_engine(layout: Data, model: LCM) -> str:
     """The name of the engine that suits the data's size and layout."""
-    if len(layout) <= ALWAYS_DENSE or not model.separable:
+    return _engine_for_terms(layout) if model.separable else "dense"
+
+
+def _engine_for_terms(layout: Data) -> str:
+    if len(layout) <= ALWAYS_DENSE:
         return "dense"
-    if _regular(layout, model, *FOR_LIKELIHOOD):
+    if _regular(layout, *FOR_LIKELIHOOD):
         return "spectral"
     return "dense" if len(layout) <= DENSE_IF_SCATTERED else "vecchia"
+
+
+def against_attributes(layout: Data, support: Support, engine: str) -> str | None:
+    """What keeps the likelihood from taking attributes as coordinates, if anything does."""
+    if support:
+        return "the likelihood of means over time"
+    name = _engine_for_terms(layout) if engine == "auto" else engine
+    return "the Vecchia likelihood" if name == "vecchia" else None
 
 
 def _engine(name: str, model: LCM, free_periods: bool, layout: Data, trend: Trend) -> Engine:
@@ -56,7 +69,7 @@ def choose_solver(study: Study, model: LCM, engine: str = "auto", free_periods: 
     """
     layout, support = study.results, study.support
     if not support:
-        kind = LatticeSolver if _regular(layout, model, *FOR_COKRIGING) else LocalSolver
+        kind = LatticeSolver if model.separable and _regular(layout, *FOR_COKRIGING) else LocalSolver
         return kind(layout, support, partial(_engine, engine, model, free_periods, layout, study.trend))
     if not model.separable:
         raise InputError("Means over time need separable terms, which Gneiting basics lack. Use other basics.")

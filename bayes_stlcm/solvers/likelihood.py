@@ -37,13 +37,20 @@ class Lags:
     """The lags at which an engine needs correlations.
 
     ``paired_u``, where given, is the time lag that goes with each space lag. A basic that is not
-    separable then enters as a "space" table of ρ(h, u), with a time table of ones.
+    separable then enters as a "space" table of ρ(h, u), with a time table of ones. ``df`` holds the
+    differences in the places' attributes that go with ``dx`` and ``dy``.
     """
 
     dx: np.ndarray
     dy: np.ndarray
     u: np.ndarray
     paired_u: np.ndarray | None = None
+    df: tuple[np.ndarray, ...] = ()
+
+    @classmethod
+    def of(cls, space: np.ndarray, u: np.ndarray, paired_u: np.ndarray | None = None) -> "Lags":
+        """From the differences (n, 2 + k) between places."""
+        return cls(space[:, 0], space[:, 1], u, paired_u, tuple(space[:, 2:].T))
 
     @property
     def reach(self) -> Reach:
@@ -53,7 +60,7 @@ class Lags:
     def tables(self, terms: list[Term], coefficients: np.ndarray) -> Tables:
         """The tables of a fixed model."""
         return Tables(
-            np.stack([term.space.correlation(self.dx, self.dy) for term in terms]),
+            np.stack([term.space.at(self.dx, self.dy, *self.df) for term in terms]),
             np.stack([term.time.correlation(self.u) for term in terms]),
             np.stack([term.B for term in terms]),
             np.asarray(coefficients, dtype=float),
@@ -116,8 +123,8 @@ class Mean:
 
 
 def site_pairs(xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The lags (1 + pairs, 2) between sites, zero first, and each pair's index into them (s, s)."""
+    """The lags (1 + pairs, 2 + k) between sites, zero first, and each pair's index into them (s, s)."""
     i, j = np.tril_indices(len(xy), -1)
     index = np.zeros((len(xy), len(xy)), dtype=np.int64)
     index[i, j] = index[j, i] = 1 + np.arange(i.size)
-    return np.vstack([np.zeros((1, 2)), xy[i] - xy[j]]), index
+    return np.vstack([np.zeros((1, xy.shape[1])), xy[i] - xy[j]]), index

@@ -22,13 +22,13 @@ def blocks_of(points: np.ndarray, size: int) -> list[np.ndarray]:
 
 
 def views(points: np.ndarray) -> list[np.ndarray]:
-    """Three metrics for scaled points (n, 3): near in space and time, in space alone, and in time alone.
+    """Three metrics for scaled points (n, d) with time last: near in space and time, in space alone, in time alone.
 
     A lasting pattern in space and a signal common to the region never decay, so that values far
     away in time, or in space, inform them. A small scrambled coordinate spreads ties.
     """
-    scramble = 1e-6 * np.modf(np.abs(points @ [7919.17, 104729.31, 1299.709]))[0]
-    return [points, np.column_stack([points[:, :2], scramble]), np.column_stack([points[:, 2], scramble])]
+    scramble = 1e-6 * np.modf(np.abs(points[:, [0, 1, -1]] @ [7919.17, 104729.31, 1299.709]))[0]
+    return [points, np.column_stack([points[:, :-1], scramble]), np.column_stack([points[:, -1], scramble])]
 
 
 def nearest_first(candidates: Sequence[np.ndarray], counts: Sequence[int]) -> np.ndarray:

@@ -16,7 +16,7 @@ ENOUGH = 20  # models, over which the cokriging variances vary little
 
 def sites_of(data: Data) -> Sites:
     """The places, times and variables of the observations."""
-    return Sites(data.xy[data.site], data.t, data.variable)
+    return Sites(data.places[data.site], data.t, data.variable)
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class Tile(NamedTuple):
 
 @dataclass(frozen=True)
 class Targets:
-    """n places ``xy`` (n, 2) and times ``t`` (n,), with their regressors (n, J); all variables are predicted.
+    """n places ``xy`` (n, 2 + k) and times ``t`` (n,), with their regressors (n, J); all variables are predicted.
 
     Without ``noise`` they are of the field itself. With ``means``, a variable that is measured as a mean over time is
     predicted as one. ``columns`` (n,) are what the measurements need, such as exposures; solvers do not read them.
@@ -123,8 +123,10 @@ class Targets:
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:
         """The distinct places, and each target's index into them."""
-        distinct, index = np.unique(self.xy[:, 1] + 1j * self.xy[:, 0], return_inverse=True)
-        return np.column_stack([distinct.imag, distinct.real]), index
+        _, first, index = np.unique(self.xy[:, 1] + 1j * self.xy[:, 0], return_index=True, return_inverse=True)
+        for attribute in self.xy.T[2:]:
+            _, first, index = np.unique(index + 1j * attribute, return_index=True, return_inverse=True)
+        return self.xy[first], index
 
     @cached_property
     def by_place(self) -> np.ndarray:

@@ -50,6 +50,8 @@ def assemble(
         "regressor": study.trend.names,
         "observation": np.arange(len(data)),
     }
+    if template.attributes:
+        coords["attribute"] = list(template.attributes)
     pymc_model.add_coords(coords)
     with pymc_model:
         chosen = Priors(template, scales, priors)

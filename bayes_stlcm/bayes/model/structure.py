@@ -1,7 +1,7 @@
 """The default structure of a model, and the scales of its priors, from the data."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import CONSTANT, Cosine, Exponential, Marginal, Nugget
 from bayes_stlcm.covariance.mixing import GammaMixing, GridMixing
+from bayes_stlcm.covariance.smoothed import Smoothed
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
@@ -34,6 +35,10 @@ class Scales:
     repeats : (bool, bool)
         Whether some place has several times, and some time several places. If not, the nugget's k2, or its k3,
         cannot be told from its k1.
+    spacing : float
+        The median distance from a station to the next.
+    attribute_sd : ndarray, shape (k,)
+        The sd over the stations of each attribute that is a coordinate.
     """
 
     space: tuple[float, float]
@@ -42,6 +47,8 @@ class Scales:
     sd: np.ndarray
     regressor: np.ndarray
     repeats: tuple[bool, bool]
+    spacing: float = 1.0
+    attribute_sd: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def of(cls, study: Study) -> "Scales":
@@ -66,6 +73,8 @@ class Scales:
             np.array([residuals[rows].std() for rows in own]),
             regressor,
             (np.unique(data.site).size < events, np.unique(data.t).size < events),
+            data.spacing,
+            data.places[:, 2:].std(axis=0),
         )
 
 
@@ -73,8 +82,11 @@ def _lognormal(low: float, high: float) -> tuple[float, float]:
     return float(np.sqrt(low * high)), float(max(np.log(high / low) / 4, 1.0))
 
 
-def default_model(data: Data, scales: Scales, basics: str, count: int) -> LCM:
-    """A nugget basic and ``count`` scales of variation, near the centre of their priors."""
+def default_model(data: Data, scales: Scales, basics: str, count: int, smoothed: bool = False) -> LCM:
+    """A nugget basic and ``count`` scales of variation, near the centre of their priors.
+
+    Product–sums take the data's attributes as coordinates, and are exponential in space unless ``smoothed``.
+    """
     if basics not in BASICS:
         raise InputError(f"Unknown basics {basics!r}. Use one of {', '.join(BASICS)}.")
     space, time = scales.space[0], scales.time[0]
@@ -83,9 +95,11 @@ def default_model(data: Data, scales: Scales, basics: str, count: int) -> LCM:
     chosen: list[Basic] = [ProductSum(Nugget(), Nugget(), k=tuple(seen / seen.sum()))]
     if data.frame.survey and basics == "product-sum":  # ordinary cokriging in space
         chosen = [ProductSum(Nugget(), Nugget(), k=(1, 0, 0))]
-        chosen += [ProductSum(Exponential(space * f), CONSTANT, k=(1, 0, 0)) for f in spread]
+        chosen += [ProductSum(_in_space(space * f, scales, smoothed), CONSTANT, k=(1, 0, 0)) for f in spread]
     elif basics == "product-sum":
-        chosen += [ProductSum(Exponential(space * f), Exponential(time * f**2), k=THIRDS) for f in spread]
+        chosen += [
+            ProductSum(_in_space(space * f, scales, smoothed), Exponential(time * f**2), k=THIRDS) for f in spread
+        ]
     elif basics == "gneiting":
         chosen += [Gneiting(space * f, time * f**2, k=THIRDS) for f in spread]
     else:
@@ -95,7 +109,15 @@ def default_model(data: Data, scales: Scales, basics: str, count: int) -> LCM:
         phi = GammaMixing(1.0, 2.0) if basics == "integrated" else grid
         chosen += [Integrated(phi=phi, k=THIRDS, b=space * f / 3, c=time * f**2 / 3) for f in spread]
     matrices = [np.diag(scales.sd**2) / len(chosen)] * len(chosen)
-    return LCM(data.variables, chosen, matrices, data.frame.space_unit, data.frame.clock.unit)
+    return LCM(data.variables, chosen, matrices, data.frame.space_unit, data.frame.clock.unit, (), data.attributes)
+
+
+def _in_space(reach: float, scales: Scales, smoothed: bool) -> Exponential | Smoothed:
+    """A structure of this range. Its tip and its attributes start large enough for the data to pull at them."""
+    attribute_ranges = reach / scales.spacing * scales.attribute_sd * np.sqrt(scales.attribute_sd.size)
+    if smoothed:
+        return Smoothed(reach, scales.spacing / 10, attribute_ranges=attribute_ranges)
+    return Exponential(reach, attribute_ranges=attribute_ranges)
 
 
 def with_cycles(model: LCM, cycles: Sequence[float], scales: Scales) -> LCM:
@@ -104,7 +126,10 @@ def with_cycles(model: LCM, cycles: Sequence[float], scales: Scales) -> LCM:
     if not missing:
         return model
     time = Marginal(tuple(Cosine(cycle) for cycle in missing))
-    basic = ProductSum(Nugget() + Exponential(scales.space[0]), time, k=(1, 0, 0))
+    spaces = [s for basic in model.basics if isinstance(basic, ProductSum) for s in basic.space.structures]
+    smoothings = [s.smoothing for s in spaces if isinstance(s, Smoothed)]
+    space = Smoothed(scales.space[0], smoothings[0]) if smoothings else Exponential(scales.space[0])
+    basic = ProductSum(Nugget() + space, time, k=(1, 0, 0))
     matrices = [*model.coregionalization, np.diag(scales.sd**2) / 20]
     return replace(model, basics=[*model.basics, basic], coregionalization=matrices)
 

@@ -78,7 +78,7 @@ def _rows(basic: Basic, start: Basic, lags: Lags) -> list[Rows]:
         return _integrated_rows(basic, start, lags)
     one, zero = np.ones(1), np.zeros(1)
     everywhere, always = np.ones((1, lags.dx.size)), np.ones((1, lags.u.size))
-    space, time = basic.joint(lags.dx, lags.dy, zero)[None], basic.joint(zero, zero, lags.u)[None]
+    space, time = basic.in_space(lags.dx, lags.dy, *lags.df)[None], basic.joint(zero, zero, lags.u)[None]
     first = (space, time) if basic.separable else (basic.joint(lags.dx, lags.dy, lags.paired_u)[None], always)
     return [(0, one, first[0], first[1]), (1, one, space, always), (2, one, everywhere, time)]
 

@@ -59,6 +59,8 @@ class Priors:
         self.values[name] = result
         if not is_symbolic(result):
             self.fixed[name] = result
+        elif role == "attribute_ranges":  # a structure counts its attributes by this shape
+            return pt.specify_shape(result, np.shape(value))
         return result
 
     def choose(self, name: str, value: Value, default: Callable[[], Value], dims: Dims = None) -> Value:
@@ -106,9 +108,11 @@ class Priors:
             return self._ordered_range(name, value)
         earlier = {key.rpartition("_")[0]: own for key, own in self.values.items() if self._slots[key].j == slot.j}
         ranges = {"space": self.scales.space, "time": self.scales.time}
-        prior = declared.default_prior(Setting(value, slot.owner, self._basic, slot.axis, ranges, earlier))
+        sizes = self.scales.spacing, self.scales.attribute_sd
+        prior = declared.default_prior(Setting(value, slot.owner, self._basic, slot.axis, ranges, earlier, *sizes))
         if isinstance(prior, Law):
-            return getattr(pm, prior.name)(name, *prior.arguments)
+            dims = "attribute" if name.startswith("attribute_ranges") else None
+            return getattr(pm, prior.name)(name, *prior.arguments, dims=dims)
         return as_variable(name, prior, np.shape(value), None) if is_symbolic(declared.prior) else prior
 
     def _start_inside(self, name: str, declared: Parameter) -> None:

@@ -56,7 +56,7 @@ class _Builder:
         wishes, data = self.wishes, self.study.working
         given = wishes.model
         model = (
-            default_model(data, self.sizes, wishes.basics, count)
+            default_model(data, self.sizes, wishes.basics, count, "smoothness" in wishes.parts)
             if given is None
             else normalized(model_for(given, data))
         )

@@ -72,13 +72,13 @@ class DenseEngine(Engine):
                 "Fit a subset, or use another engine; Gneiting basics have no other."
             )
         i, j = np.tril_indices(n)
-        lags, index = site_pairs(data.xy)
+        lags, index = site_pairs(data.places)
         space = index[data.site[i], data.site[j]]
         u, time = np.unique(np.abs(data.t[i] - data.t[j]), return_inverse=True)
-        self.lags = Lags(lags[:, 0], lags[:, 1], u)
+        self.lags = Lags.of(lags, u)
         if paired:
             both, space = np.unique(space * u.size + time, return_inverse=True)
-            self.lags = Lags(lags[both // u.size, 0], lags[both // u.size, 1], u, u[both % u.size])
+            self.lags = Lags.of(lags[both // u.size], u, u[both % u.size])
         pair = data.variable[i] * len(data.variables) + data.variable[j]
         self._rows = np.stack([space, time, pair], axis=1, dtype=np.uint32, casting="unsafe")
         self.work = 1.5 * n**3 + 1000.0 * n**2 + 8000.0 * (self.lags.dx.size + u.size)

@@ -157,7 +157,9 @@ class Anchor:
 
     def _simulate(self) -> np.ndarray:
         lattice = self.bands.lattice
-        field = np.sum([product_field(term, self.bands.layout.xy, lattice.t, self.rng) for term in self.terms], axis=0)
+        field = np.sum(
+            [product_field(term, self.bands.layout.places, lattice.t, self.rng) for term in self.terms], axis=0
+        )
         noise = np.sqrt(lattice.spread(self.observed.noise)) * self.rng.standard_normal(lattice.shape)
         return (field[lattice.site, lattice.variable] + noise).T
 

@@ -62,8 +62,8 @@ class Bands:
         m, size = self.lattice.shape
         self.basis = cosine_basis(size, count, tuple(period / layout.step for period in (*periods, *trend.cycles)))
         steps, self.all_lags = _few_lags(size, smooth, [period / layout.step for period in periods])
-        lags, index = site_pairs(layout.xy)
-        self.lags = Lags(lags[:, 0], lags[:, 1], layout.step * steps)
+        lags, index = site_pairs(layout.places)
+        self.lags = Lags.of(lags, layout.step * steps)
         self.lag_weights = self.basis.lag_weights @ self.all_lags.T
         self.lower = i, j = np.tril_indices(m)
         self.lag = index[self.lattice.site[i], self.lattice.site[j]].astype(np.uint32)

@@ -14,7 +14,7 @@ from scipy.signal import fftconvolve
 
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.fields import correlation_matrix, grid_waves, mixed_series, root
-from bayes_stlcm.covariance.lcm import Term
+from bayes_stlcm.covariance.lcm import Term, differences
 from bayes_stlcm.covariance.marginals import Constant, Marginal, Nugget, Structure
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Conditions
@@ -112,8 +112,8 @@ class DualSystem:
         (places, place), time = self.targets.places, self.targets.times[1]
         out = self.targets.design @ field.trend
         for run, own in self._tiles():
-            dx, dy = (places[run, axis, None] - self.data.xy[:, axis] for axis in (0, 1))
-            total = sum(np.tensordot(s.correlation(dx, dy), weights, 1) for s, weights in field.weights.items())
+            lags = differences(places[run], self.data.places)
+            total = sum(np.tensordot(s.at(*lags), weights, 1) for s, weights in field.weights.items())
             for part in detail:
                 total += part.at(run)
             out[own] += np.asarray(total)[place[own] - run.start, :, time[own]]
@@ -134,7 +134,7 @@ class DualSystem:
         values, fields, detail = self.values.copy(), {}, []
         for i, (s, terms) in enumerate(self.terms.items()):
             if s not in self._station_roots:
-                rho = correlation_matrix(s, data.xy, data.xy)
+                rho = correlation_matrix(s, data.places, data.places)
                 self._station_roots[s] = root(rho), pinvh(rho, rtol=1e-9)
             factor, inverse = self._station_roots[s]
             field = np.tensordot(factor, sum(mixed_series(term, times, factor.shape[1], rng) for term in terms), 1)
@@ -158,7 +158,7 @@ class _Detail:
 
     def __init__(self, system: DualSystem, s: Structure, key: Sequence[int]) -> None:
         self.s, self.terms, self.times = s, system.terms[s], system.targets.times[0]
-        self.places, self.stations = system.targets.places[0], system.data.xy
+        self.places, self.stations = system.targets.places[0], system.data.places
         tile = system.targets.tile
         self.rng = np.random.default_rng([*key, 1 + tile.number if tile and isinstance(s, Nugget) else 1])
         self.factor = self.frequencies = None
@@ -170,11 +170,14 @@ class _Detail:
             self.factor = root(correlation_matrix(s, both, both))
             rows = self.factor[len(self.places) :]
         else:
-            self.frequencies = s.frequencies(self.rng, max(32, WAVES * 4 // max(len(system.terms), 4))).T
+            count = max(32, WAVES * 4 // max(len(system.terms), 4))
+            frequencies, amplitudes = s.weighted_frequencies(self.rng, count)
+            self.frequencies = frequencies.T
             rows = self._waves(self.stations)
         self.noise = self._noise(rows.shape[1]).astype(rows.dtype)
         if self.factor is None:  # the cosines' half and the sines' half, dealt in turn
             self.noise = np.stack(np.split(self.noise, 2), axis=1).reshape(self.noise.shape)
+            self.noise *= np.repeat(amplitudes, 2)[:, None, None]
         self.at_stations = np.tensordot(rows, self.noise, 1)
 
     def _noise(self, count: int) -> np.ndarray:

@@ -62,7 +62,7 @@ def padded_fft(x: np.ndarray) -> np.ndarray:
 def groups_of(terms: Sequence[Term], layout: Data, observed: Observed) -> dict[Marginal, np.ndarray]:
     """``by_time`` for the series of ``layout``, with the noise that each has."""
     lattice = layout.regular
-    groups = by_time(terms, layout.xy, lattice.site, lattice.variable)
+    groups = by_time(terms, layout.places, lattice.site, lattice.variable)
     if observed.series_noise.any():
         white = next(
             (time for time in groups if [s.kind for s in time.structures] == ["nugget"]), Marginal.of(Nugget())

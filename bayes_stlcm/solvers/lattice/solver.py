@@ -134,7 +134,7 @@ class LatticeSolver(LocalSolver):
 
     def fill(self, model: LCM, residuals: Observed, targets: Targets, departures: Departures | None) -> Filled | None:
         lattice, data = self.layout.regular, self.layout
-        distance, site = KDTree(data.xy).query(targets.places[0])
+        distance, site = KDTree(data.xy).query(targets.places[0][:, :2])
         series = np.full((len(data.variables), len(data.xy)), -1)
         series[lattice.variable, lattice.site] = np.arange(lattice.site.size)
         row = np.where(distance == 0, series[:, site], -1)[:, targets.places[1]]

@@ -114,7 +114,7 @@ class PatchSystem:
             explained[chunk], projected[:, chunk] = squares, products
         unmet = regressors - projected[r:]
         inputs, p = self.inputs, len(self.inputs.data.variables)
-        each = Sites(np.zeros((p, 2)), np.zeros(p), np.arange(p))
+        each = Sites(np.zeros((p, targets.xy.shape[1])), np.zeros(p), np.arange(p))
         sill = (inputs.support if inputs.means else Support()).between(inputs.target, each, each, True)
         variance = np.diag(sill)[targets.variable] - explained
         variance += np.einsum("qn,qn->n", self.mean_covariance @ unmet, unmet)
@@ -144,7 +144,7 @@ class PatchSystem:
         loadings: dict[Marginal, np.ndarray] = {}
         for B, space, time in self.inputs.terms:
             if space not in spatial:
-                spatial[space] = correlation_matrix(space, targets.xy, self.inputs.data.xy)[:, lattice.site]
+                spatial[space] = correlation_matrix(space, targets.xy, self.inputs.data.places)[:, lattice.site]
             loadings[time] = loadings.get(time, 0) + spatial[space] * B[:, lattice.variable][targets.variable]
         return loadings
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from bayes_stlcm.covariance.basics import Reach
-from bayes_stlcm.covariance.decay import decay_lags
+from bayes_stlcm.covariance.decay import decay_lags, metric
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.lattice import Lattice
@@ -180,12 +180,15 @@ def neighbourhoods(data: Data, model: LCM, xy: np.ndarray, t: np.ndarray, means:
 
     The values that are ``means`` (n,) over time are few and would be crowded out, so they get a share of their own.
     """
-    scale = decay_lags(
-        model.terms(Reach(data.extent, data.span)) if model.separable else [], data.extent, data.span, data.scales
-    )[[0, 0, 1]]
-    origin = np.append(data.xy.min(axis=0), data.t.min())
-    known = views((np.column_stack([data.xy[data.site], data.t]) - origin) / scale)
-    wanted = views((np.column_stack([xy, t]) - origin) / scale)
+    terms = model.terms(Reach(data.extent, data.span)) if model.separable else []
+    distance, lag = decay_lags(terms, data.extent, data.span, data.scales)
+
+    def scaled(places: np.ndarray, times: np.ndarray) -> np.ndarray:
+        in_space = metric(terms, places - data.places.min(axis=0))
+        return np.column_stack([in_space / distance, (times - data.t.min()) / lag])
+
+    known = views(scaled(data.places[data.site], data.t))
+    wanted = views(scaled(xy, t))
     trees = [KDTree(view) for view in known]
     # A dense grid needs no more neighbours than the data that lie in it, so its tiles may be larger.
     # Sparse targets have few neighbours in common, so theirs must be smaller.

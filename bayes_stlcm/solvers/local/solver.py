@@ -36,7 +36,7 @@ class LocalSolver(Solver):
 
     def reach(self, model: LCM, targets: Targets) -> Reach:
         """The longest lags; ``model`` is refused if it is invalid at these places."""
-        xy = np.vstack([self.layout.xy, targets.places[0]])
+        xy = np.vstack([self.layout.xy, targets.places[0][:, :2]])
         model.require_dimension(dimension_of(xy))
         return targets.tile.reach if targets.tile else reach_of(xy, np.concatenate([self.layout.t, targets.times[0]]))
 
@@ -132,7 +132,7 @@ class LocalSolver(Solver):
 
     def _own_plan(self, model: LCM, posterior: bool, budget: float) -> Plan:
         """Patches that each hold the values that they serve."""
-        return self.plan(model, self.layout.xy[self.layout.site], self.layout.t, posterior, budget).holding()
+        return self.plan(model, self.layout.places[self.layout.site], self.layout.t, posterior, budget).holding()
 
     def _left_out(self, inputs: Inputs, plan: Plan, unit: str) -> tuple[np.ndarray, np.ndarray]:
         """Errors (r, n) and variances (n,)."""
@@ -176,7 +176,7 @@ class LocalSolver(Solver):
         plan = Plan([(everything, everything)], len(data), "")
         if len(data) > QUICKLY_EXACT:
             plan = neighbourhoods(
-                data, model, data.xy[data.site], data.t, self.support.averaged(data.variable)
+                data, model, data.places[data.site], data.t, self.support.averaged(data.variable)
             ).holding()
         known = residuals._replace(values=residuals.values[None])
         inputs = Inputs(model, data, self.support, reach_of(data.xy, data.t), known, np.zeros((0, len(data))))

@@ -1,0 +1,38 @@
+"""Which covariates are coordinates of the covariance too."""
+
+from dataclasses import replace
+
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.data.names import matching
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.study import Study
+
+
+def fixed_covariates(study: Study) -> tuple[str, ...]:
+    """The covariates that are numbers, fixed at each station, and no coordinates already."""
+    data = study.data
+    return tuple(
+        name
+        for name in study.trend.covariates
+        if "=" not in name  # an indicator of a class
+        and not matching(name, [data.frame.x, data.frame.y])
+        and data.at_sites(name) is not None
+    )
+
+
+def with_attributes(study: Study, attributes: tuple[str, ...]) -> Study:
+    """``study`` with these covariates as coordinates."""
+    if attributes == study.trend.attributes:
+        return study
+    return replace(study, trend=replace(study.trend, attributes=attributes))
+
+
+def with_attributes_of(study: Study, model: LCM) -> Study:
+    """``study`` with the coordinates that ``model`` needs."""
+    for name in model.attributes:
+        if name not in study.trend.covariates:
+            raise InputError(
+                f"The model takes {name!r} as a coordinate, and it is not among the covariates. "
+                f"Give covariates={list(model.attributes)}, or --covariates {','.join(model.attributes)}."
+            )
+    return with_attributes(study, tuple(model.attributes))
