@@ -14,15 +14,15 @@ import scipy.linalg
 from scipy.interpolate import CubicSpline
 
 from bayes_stlcm.covariance.basics import Reach
-from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.lcm import LCM, differences
 from bayes_stlcm.covariance.marginals import CONSTANT, Cosine, Marginal
 
 BANDS = 10  # besides the record's mean and its cycles
 VAGUE = 1e3  # the prior variance of an unknown mean or cycle, in units of its band's variance
 TOLERANCE = 1e-8  # of a shape that is written as a sum of others
 
-Shape: TypeAlias = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""A function of the lags east and north."""
+Shape: TypeAlias = Callable[..., np.ndarray]
+"""A function of the lags east and north, and of the differences in any attributes."""
 
 
 class Record:
@@ -83,35 +83,43 @@ class Bands:
     sills : ndarray, shape (bands, I, p, p)
     variance : ndarray, shape (bands, p)
         What each band adds to a variable's variance at one place and time, on the working scale.
+    columns : int
+        Of a place: 2 + k.
     """
 
     shapes: list[Shape]
     reaching: int
     sills: np.ndarray
     variance: np.ndarray
+    columns: int
 
     @classmethod
-    def of(cls, model: LCM, size: int, step: float, cycles: Sequence[float], distance: float) -> "Bands":
-        """The bands of a record whose mean has a constant and ``cycles`` of unknown size, up to a ``distance``."""
+    def of(cls, model: LCM, size: int, step: float, cycles: Sequence[float], spans: np.ndarray) -> "Bands":
+        """The bands of a record whose mean has a constant and ``cycles`` of unknown size.
+
+        They hold between places whose coordinates and attributes differ by at most ``spans`` (2 + k,).
+        """
         record = Record(size, step, [*cycles, *model.periods])
+        distance = float(np.hypot(*spans[:2])) or 1.0
         shapes, matrices = zip(*_parts(model, record, Reach(distance, size * step)), strict=True)
-        sills, zero = np.stack(matrices, axis=1), np.zeros(1)
-        variance = np.einsum("i,biaa->ba", [shape(zero, zero)[0] for shape in shapes], sills)
+        sills = np.stack(matrices, axis=1)
+        variance = np.einsum("i,biaa->ba", [shape(*np.zeros((spans.size, 1)))[0] for shape in shapes], sills)
         variance = np.maximum(variance, 1e-12 * variance.max(axis=0) + 1e-300)
         sd = np.sqrt(variance)[:, None]
         unknown = np.zeros_like(sills[:, :1])
         unknown[[0, *filter(None, map(record.band_of, cycles))]] = VAGUE * np.eye(len(model.variables))
         sills = np.concatenate([sills / sd[..., None] / sd[..., None, :], unknown], axis=1)
-        return cls(*_fewest([*shapes, CONSTANT.correlation], sills, distance), record.shares[:, None] * variance)
+        fewest = _fewest([*shapes, CONSTANT.at], sills, distance, spans[2:])
+        return cls(*fewest, record.shares[:, None] * variance, spans.size)
 
     def table(self, first: np.ndarray, second: np.ndarray, nuggets: bool = True) -> np.ndarray:
-        """The shapes (I, n1, n2) between places (n1, 2) and (n2, 2)."""
-        dx, dy = first[:, :1] - second[:, 0], first[:, 1:] - second[:, 1]
-        return np.stack([shape(dx, dy) for shape in self.shapes[: None if nuggets else self.reaching]])
+        """The shapes (I, n1, n2) between places (n1, 2 + k) and (n2, 2 + k)."""
+        lags = differences(first, second)
+        return np.stack([shape(*lags) for shape in self.shapes[: None if nuggets else self.reaching]])
 
     def at_one_place(self) -> np.ndarray:
         """The covariance at lag 0, shape (bands, p, p)."""
-        here = np.zeros((1, 2))
+        here = np.zeros((1, self.columns))
         return np.einsum("i,biac->bac", self.table(here, here).ravel(), self.sills)
 
     def products(self, b: int, weights: np.ndarray) -> np.ndarray:
@@ -130,7 +138,7 @@ def _parts(model: LCM, record: Record, reach: Reach) -> Iterator[tuple[Shape, np
         for term in alone.terms(reach):
             matrices = record.spectrum(term.time)[:, None, None] * term.B / term.space.sill
             for structure in term.space.structures:
-                yield structure.correlation, structure.sill * matrices
+                yield structure.at, structure.sill * matrices
 
 
 def _tabulated(model: LCM, record: Record, distance: float) -> Iterator[tuple[Shape, np.ndarray]]:
@@ -146,14 +154,17 @@ def _tabulated(model: LCM, record: Record, distance: float) -> Iterator[tuple[Sh
 
 
 def _isotropic(curve: CubicSpline) -> Shape:
-    return lambda dx, dy: curve(np.hypot(dx, dy))
+    return lambda dx, dy, *df: curve(np.hypot(dx, dy))
 
 
-def _fewest(shapes: list[Shape], sills: np.ndarray, distance: float) -> tuple[list[Shape], int, np.ndarray]:
+def _fewest(
+    shapes: list[Shape], sills: np.ndarray, distance: float, spans: np.ndarray
+) -> tuple[list[Shape], int, np.ndarray]:
     """The same sum with only as many shapes as are linearly independent, since work grows with their square."""
     h = distance * np.concatenate([[0], np.geomspace(1e-6, 1, 200), np.linspace(0.003, 1, 300)])
     direction = 2.4 * np.arange(h.size)  # the golden angle visits all directions evenly
-    values = np.column_stack([shape(h * np.cos(direction), h * np.sin(direction)) for shape in shapes])
+    df = [span * h / distance * np.cos(np.sqrt(k + 2) * direction) for k, span in enumerate(spans)]
+    values = np.column_stack([shape(h * np.cos(direction), h * np.sin(direction), *df) for shape in shapes])
     triangle, order = scipy.linalg.qr(values, mode="r", pivoting=True)
     kept = order[: np.count_nonzero(np.abs(np.diag(triangle)) > TOLERANCE * abs(triangle[0, 0]))]
     is_nugget = ~values[1:, kept].any(axis=0)

@@ -19,7 +19,7 @@ BLOCK = 40_000  # pairs of places whose shapes stay in the cache
 
 @dataclass(frozen=True, eq=False)
 class Region:
-    """The places ``xy`` (R, 2) to be predicted, with ``weights`` (R,) that sum to 1."""
+    """The places ``xy`` (R, 2 + k) to be predicted, with ``weights`` (R,) that sum to 1."""
 
     xy: np.ndarray
     weights: np.ndarray
@@ -31,7 +31,7 @@ class Network:
 
     Attributes
     ----------
-    xy : ndarray, shape (s, 2)
+    xy : ndarray, shape (s, 2 + k)
     site, variable : ndarray of int, shape (m,)
     """
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -30,6 +30,7 @@ from bayes_stlcm.siting.network import Region
 NODES = 2000  # of the default grid's box
 MOST_NODES = 2500  # of a region; more are pooled
 MOST_CANDIDATES = 1_000_000
+GUESSED_FROM = 4  # stations, for an attribute that places lack
 
 PlaceSource: TypeAlias = Grid | pd.DataFrame | PathLike
 WeightSource: TypeAlias = PathLike | np.ndarray | xr.DataArray
@@ -37,16 +38,56 @@ WeightSource: TypeAlias = PathLike | np.ndarray | xr.DataArray
 
 @dataclass(frozen=True, eq=False)
 class Spots:
-    """n places ``xy`` (n, 2) in the model's plane with their ``names``, and the grid or the table that they fill."""
+    """n places ``xy`` (n, 2) in the model's plane with their ``names``, and the grid or the table that they fill.
+
+    The k ``attributes`` (n,) are those that the model takes as coordinates, NaN at a node that a raster leaves empty.
+    Those that are ``guessed`` were interpolated from the stations.
+    """
 
     xy: np.ndarray
     names: np.ndarray
     grid: Grid | None = None
     table: Table | None = None
+    attributes: tuple[np.ndarray, ...] = ()
+    guessed: tuple[str, ...] = ()
+
+    @property
+    def places(self) -> np.ndarray:
+        """``xy`` and the attributes, shape (n, 2 + k)."""
+        return np.column_stack([self.xy, *self.attributes])
 
     @classmethod
     def read(cls, source: PlaceSource, data: Data, what: str) -> "Spots":
         """The nodes of a grid or the rows of a table, where the name of a station can stand for its place."""
+        spots = cls._located(source, data, what)
+        if not data.attributes:
+            return spots
+        distance, nearest = KDTree(data.xy).query(spots.xy, [*range(1, 1 + min(GUESSED_FROM, len(data.xy)))])
+        at_station = distance[:, 0] == 0
+        weights = 1 / (distance**2 + (1e-7 * data.extent) ** 2)
+        attributes, guessed = [], []
+        for name, known in zip(data.attributes, data.places.T[2:], strict=True):
+            values = spots._given(name, data, ~at_station)
+            if values is None:
+                values = np.average(known[nearest], axis=1, weights=weights)
+                if not at_station.all():
+                    guessed.append(name)
+            attributes.append(np.where(at_station, known[nearest[:, 0]], values))
+        return replace(spots, attributes=tuple(attributes), guessed=tuple(guessed))
+
+    def _given(self, name: str, data: Data, needed: np.ndarray) -> np.ndarray | None:
+        """The attribute ``name`` (n,) from the grid's raster or the table's column, if there is one."""
+        if self.grid and name in self.grid.covariates:
+            return self.grid.covariates[name][0].ravel()
+        if self.table and (column := matching(name, self.table.columns)):
+            numbers = read_numbers(self.table, column, Options(), Notes())
+            if (bad := (numbers.kind != NUMBER) & needed).any():
+                raise InputError(f"Cannot read {column}: {numbers.cite(bad)}. Give every place a number.")
+            return numbers.values
+        return None
+
+    @classmethod
+    def _located(cls, source: PlaceSource, data: Data, what: str) -> "Spots":
         if isinstance(source, Grid):
             return cls(source.xy, np.full(source.x.size * source.y.size, "", dtype=object), grid=source)
         options, notes = Options(), Notes()
@@ -71,6 +112,7 @@ class Spots:
     def inside(self, boundary: Boundary | None, what: str) -> np.ndarray:
         """Which places count, shape (n,)."""
         keep = boundary.contains(self.xy) if boundary else np.ones(len(self.xy), dtype=bool)
+        keep &= np.isfinite(self.places).all(axis=1)
         if not keep.any():
             raise InputError(
                 f"No place of the {what} lies inside the boundary. Check that both give longitude before latitude, "
@@ -129,7 +171,7 @@ def region_of(spots: Spots, data: Data, boundary: Boundary | None, weights: Weig
             f"The weights in the region run from {values.min():g} to {values.max():g}. "
             "Give finite weights of 0 or more, and some above 0."
         )
-    xy, values = spots.xy[values > 0], values[values > 0] / values.sum()
+    xy, values = spots.places[values > 0], values[values > 0] / values.sum()
     return _pooled(xy, values), len(xy)
 
 
@@ -154,11 +196,12 @@ def _weights(spots: Spots, data: Data, source: WeightSource) -> np.ndarray:
     return values.astype(float)
 
 
-def _pooled(xy: np.ndarray, weights: np.ndarray) -> Region:
+def _pooled(places: np.ndarray, weights: np.ndarray) -> Region:
     """At most ``MOST_NODES`` places: the centres of weight of the smallest square cells that allow it."""
+    xy = places[:, :2]
     cell, group = np.ptp(xy, axis=0).max() / MOST_NODES or 1.0, np.arange(len(xy))
     while group.max() >= MOST_NODES:
         group = np.unique(np.floor((xy - xy.min(axis=0)) / cell) @ [1, 1j], return_inverse=True)[1]
         cell *= 1.2
     total = np.bincount(group, weights)
-    return Region(np.column_stack([np.bincount(group, weights * axis) / total for axis in xy.T]), total)
+    return Region(np.column_stack([np.bincount(group, weights * axis) / total for axis in places.T]), total)

@@ -1,7 +1,7 @@
 """Choosing stations to add or to remove, one after another."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Integral
 
@@ -55,6 +55,8 @@ def design(
     candidates : DataFrame, path or Grid, optional
         A table has the data's coordinate columns, or the names of its stations. A column ``measures`` may list what
         each site would measure, as in "NO2; CO". By default, a grid for ``add`` and all stations for ``remove``.
+        Attributes that the fit takes as coordinates come from columns or rasters, here and in ``region``; where
+        there are none, they are interpolated between the stations.
     add, remove : int
         How many stations. Give one of the two.
     boundary : GeoJSON path or dict, GeoDataFrame or Shapely geometry, optional
@@ -82,7 +84,8 @@ def design(
         the gains so far; and with several variables ``gain_NO2`` and so on. ``attrs["method"]`` names the
         approximations, and ``attrs["candidates"]`` holds the columns of a table of every site's gain as first choice.
     """
-    data, count = fit.data, _count(add, remove, draws)
+    data = replace(fit.data, attributes=fit.study.trend.attributes)
+    count = _count(add, remove, draws)
     counts = chosen_variables(variables, data.variables)
     outline = None if boundary is None else Boundary.read(boundary, data.frame.crs)
     cover = Spots.read(default_grid(data, outline, resolution), data, "region")
@@ -92,15 +95,15 @@ def design(
     running = _running(data)
     if add:
         keep = spots.inside(outline if spots.grid else None, "candidates")
-        xy, names = spots.xy[keep], spots.names[keep]
+        xy, names = spots.places[keep], spots.names[keep]
         able = spots.measures(data.variables, chosen_variables(measures, data.variables))[keep]
     else:
         if measures is not None:
             raise InputError("measures says what a new station measures. Leave it out when removing stations.")
-        xy, names = data.xy, np.array(data.stations, dtype=object)
+        xy, names = data.places, np.array(data.stations, dtype=object)
         able = running if candidates is None else running & _listed(spots, data)[:, None]
     with serial_blas():
-        networks = _networks(fit, running, area, xy, draws)
+        networks = _networks(fit, data, running, area, xy, draws)
         start = np.array(list(in_threads(Network.variance, networks)))
         importance = counts / counts.sum() / start.mean(axis=0)
         steps = list((_additions if add else _removals)(networks, importance, xy, able, count))
@@ -108,7 +111,7 @@ def design(
     order = np.argsort(-steps[0].gains, kind="stable")[: np.isfinite(steps[0].gains).sum()]
     every = _sites(data, xy[order], names[order]).assign(gain=steps[0].gains[order])
     ranked.attrs = {
-        "method": _method(fit, networks, area_size),
+        "method": _method(fit, networks, area_size, {*wanted.guessed, *spots.guessed}),
         "action": "add" if add else "remove",
         "candidates": every.to_dict("list"),
         "cell": [float(np.ptp(axis[:2])) for axis in (spots.grid.x, spots.grid.y)] if add and spots.grid else None,
@@ -157,26 +160,27 @@ def _record(data: Data) -> tuple[int, float]:
     return size, data.span / max(size - 1, 1)
 
 
-def _networks(fit: Fit, running: np.ndarray, region: Region, candidates: np.ndarray, draws: int) -> list[Network]:
+def _networks(
+    fit: Fit, data: Data, running: np.ndarray, region: Region, candidates: np.ndarray, draws: int
+) -> list[Network]:
     """Today's network under each posterior draw."""
-    data = fit.data
-    places = np.vstack([data.xy, region.xy, candidates])
-    fit.model.require_dimension(dimension_of(places))
-    distance, (size, step) = float(np.hypot(*np.ptp(places, axis=0))) or 1.0, _record(data)
-    bands = [Bands.of(model, size, step, fit.study.trend.cycles, distance) for model in fit.models(draws)]
+    places = np.vstack([data.places, region.xy, candidates])
+    fit.model.require_dimension(dimension_of(places[:, :2]))
+    size, step = _record(data)
+    bands = [Bands.of(model, size, step, fit.study.trend.cycles, np.ptp(places, axis=0)) for model in fit.models(draws)]
     (s, p), m, (b, i) = running.shape, int(running.sum()), bands[0].sills.shape[:2]
     require_memory(
         8.0 * (len(bands) + 3) * (b * m * m + (len(candidates) + s) * (2 * b * p * p + s * i * i)),
         f"A design with {len(candidates):,} candidates and {len(bands)} draws",
         "Use a coarser grid, fewer candidates or fewer draws.",
     )
-    return [Network(own, region, data.xy, *np.nonzero(running)) for own in bands]
+    return [Network(own, region, data.places, *np.nonzero(running)) for own in bands]
 
 
 def _additions(
     networks: list[Network], importance: np.ndarray, xy: np.ndarray, able: np.ndarray, count: int
 ) -> Iterator[_Step]:
-    """The best ``count`` of the places ``xy`` (n, 2), each of which is ``able`` (n, p) to measure some variables."""
+    """The best ``count`` of the places ``xy`` (n, 2 + k), each ``able`` (n, p) to measure some variables."""
     able, today = able.copy(), networks[0]
     for site, variable in zip(today.site, today.variable, strict=True):
         able[(xy == today.xy[site]).all(axis=1), variable] = False
@@ -229,7 +233,7 @@ def _removals(
 
 
 def _sites(data: Data, xy: np.ndarray, names: np.ndarray) -> pd.DataFrame:
-    x, y = data.frame.unproject(xy).T
+    x, y = data.frame.unproject(xy[:, :2]).T
     return pd.DataFrame({"station": names, data.frame.x: x, data.frame.y: y})
 
 
@@ -252,7 +256,7 @@ def _table(
     return table
 
 
-def _method(fit: Fit, networks: list[Network], region_size: int) -> str:
+def _method(fit: Fit, networks: list[Network], region_size: int, guessed: set[str]) -> str:
     """The approximations, in words."""
     data, first, size = fit.data, networks[0], _record(fit.data)[0]
     filled, nodes = np.bincount(data.joined()[0].series) / size, len(first.region.xy)
@@ -269,4 +273,8 @@ def _method(fit: Fit, networks: list[Network], region_size: int) -> str:
         parts.append(f"every series taken as complete ({1 - filled.mean():.1%} of the values are missing{sparse})")
     if fit.study.trend.covariates:
         parts.append(f"the effect of {', '.join(fit.study.trend.covariates)} taken as known")
+    if guessed:
+        parts.append(
+            f"{', '.join(sorted(guessed))} interpolated between the stations, for want of a column or a raster"
+        )
     return "; ".join(parts)

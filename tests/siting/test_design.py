@@ -210,3 +210,35 @@ def test_the_command_in_longitude_and_latitude(fit, tmp_path, monkeypatch, capsy
     assert set(ranked["station"]) == {"'=1+1", "$\\x{$"} and set(ranked["lon"]) == {17.1, 17.3}
     assert "frequency bands" in capsys.readouterr().out
     assert main(["design", "fit.nc", "--out", "out", "--add", "1", "--candidates", "out/candidates.csv"]) == 2
+
+
+def mountain_fit():
+    """Two basics that differ in their ranges in height alone."""
+    spaces = [st.Exponential(40, attribute_ranges=[reach]) for reach in (600, 9000)]
+    basics = [st.ProductSum(space, st.Exponential(u), k=(1, 0.5, 0.7)) for space, u in zip(spaces, (6, 2), strict=True)]
+    model = st.LCM(["a"], [NUGGET, *basics], [1.0, 1.0, 0.5], attributes=["height"])
+    data = st.simulate(model, STATIONS, range(12))
+    heights = np.array([0.0, 900, 200, 500, 50])
+    return st.krige(replace(data, covariates={"height": heights[data.site]}), model, covariates=["height"]), heights
+
+
+def test_gains_follow_the_attributes():
+    fit, heights = mountain_fit()
+    candidates, region = (np.column_stack([xy, np.linspace(1000, 0, len(xy))]) for xy in (CANDIDATES, REGION))
+    values, times = values_of(fit.data), np.arange(12.0)
+    values = values._replace(xy=np.column_stack([values.xy, heights[fit.data.site]]))
+    now = mean_variance(fit.model, values, region, times)[0]
+    after = [mean_variance(fit.model, with_station(values, c, [0], times), region, times)[0] for c in candidates]
+    ranked = st.design(
+        fit, table(candidates, height=candidates[:, 2]), add=1, region=table(region, height=region[:, 2])
+    )
+    found = pd.DataFrame(ranked.attrs["candidates"]).set_index("x").gain[candidates[:, 0]]
+    np.testing.assert_allclose(found, 1 - np.array(after) / now, rtol=0.02)
+    assert "interpolated" not in ranked.attrs["method"]
+
+
+@pytest.mark.parametrize("action", ["add", "remove"])
+def test_attributes_that_places_lack_are_interpolated_and_named(action):
+    ranked = st.design(mountain_fit()[0], resolution=8, **{action: 1})
+    assert "height interpolated" in ranked.attrs["method"]
+    assert 0 < abs(ranked.gain[0]) < 1
