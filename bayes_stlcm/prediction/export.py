@@ -11,9 +11,10 @@ import pyproj
 import xarray as xr
 
 from bayes_stlcm.data.provenance import stamp_in
-from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path
-from bayes_stlcm.prediction.summaries import layer, quantities_of, require_grid, time_labels
+from bayes_stlcm.prediction.summaries import cell_size, layer, marked_time_labels, quantities_of, require_grid
+
+KEPT = ("level", "method", "time_zone", "period", "comment")
 
 
 def safe_names(names: Iterable[Any]) -> dict[str, str]:
@@ -31,22 +32,13 @@ def safe_names(names: Iterable[Any]) -> dict[str, str]:
     return found
 
 
-def cell_size(maps: xr.Dataset) -> tuple[float, float]:
-    """The spacing of the nodes in x and y. Along an axis with one node, cells are square."""
-    steps = [np.diff(maps[axis].values) for axis in "xy"]
-    if any(step.size and not (step.min() > 0 and np.ptp(step) < 1e-6 * step.min()) for step in steps):
-        raise InputError("The nodes are not evenly spaced and ascending. Give the grid as predict returned it.")
-    dx, dy = (float(step.mean()) if step.size else None for step in steps)
-    return dx or dy or 1.0, dy or dx or 1.0
-
-
 def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
     """Write a grid prediction by the CF conventions, with a variable such as ``NO2_mean`` per quantity.
 
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict``. Any draws are written too.
+        From ``predict`` or ``assess``. Any draws are written too.
     path : path
     """
     require_grid(maps)
@@ -61,6 +53,10 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
             draws = maps["draws"].sel(variable=variable).transpose("draw", "time", "y", "x")
             described = out[f"{safe}_mean"].attrs | {"long_name": f"{variable}: joint draws"}
             out[f"{safe}_draws"] = draws.dims, draws.values, described
+        if "definition" in maps.coords:
+            out[f"{safe}_mean"].attrs["comment"] = str(maps["definition"].sel(variable=variable).item())
+    if "covered" in maps.coords:
+        out["covered"] = "time", maps["covered"].values, {"long_name": "share of the period assessed", "units": "1"}
     encoding: dict[Any, dict[str, Any]] = {name: {"zlib": True} for name in out.data_vars}
     unit = maps.attrs.get("space_unit")
     for axis in "xy":
@@ -77,7 +73,7 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
         corner = f"{maps['x'].values[0] - dx / 2} {dx} 0 {maps['y'].values[-1] + dy / 2} 0 {-dy}"
         out["crs"] = (), np.int32(0), pyproj.CRS(maps.attrs["crs"]).to_cf() | {"GeoTransform": corner}
     encoding |= {name: {"_FillValue": None, "dtype": "float64"} for name in out.coords}
-    kept = {name: maps.attrs[name] for name in ("level", "method", "time_zone", "comment") if maps.attrs.get(name)}
+    kept = {name: maps.attrs[name] for name in KEPT if maps.attrs.get(name)}
     out.attrs = {"Conventions": "CF-1.8", "source": "bayes-stlcm", **kept, **stamp_in(maps.attrs)}
     with atomic_path(path) as scratch:
         # HDF5 does not survive a full disk, so the file is made in memory.
@@ -96,7 +92,7 @@ def write_geotiff(maps: xr.Dataset, path: PathLike, variable: str | None = None,
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict``.
+        From ``predict`` or ``assess``.
     path : path
     variable : str, optional
         By default the first.
@@ -114,7 +110,7 @@ def write_geotiff(maps: xr.Dataset, path: PathLike, variable: str | None = None,
             driver="GTiff", count=count, dtype="float64", nodata=np.nan, compress="deflate", **place
         ) as tif:
             tif.write(values.values[:, ::-1])
-            tif.descriptions = time_labels(maps)
+            tif.descriptions = marked_time_labels(maps)
             tif.units = [values.attrs.get("units", "")] * count
             tif.update_tags(**values.attrs, **{k: maps.attrs[k] for k in ("method", "comment") if maps.attrs.get(k)})
             tif.update_tags(**stamp_in(maps.attrs))

@@ -1,5 +1,6 @@
 """Masks of predictions, and summaries over areas and days from their joint draws."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,11 @@ from scipy.spatial import KDTree
 from bayes_stlcm.boundaries import Boundary, BoundarySource
 from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.errors import InputError
+from bayes_stlcm.errors import FitWarning, InputError
+from bayes_stlcm.prediction.zones import Zones, ZoneSource, features_of
 
-QUANTITIES = ("mean", "median", "sd", "lower", "upper", "width", "exceedance", "parameter_share")
+QUANTITIES = ("mean", "median", "sd", "lower", "upper", "width", "exceedance", "parameter_share", "covered_here")
+PERIOD_FORMATS = {"year": "%Y", "month": "%Y-%m", "day": "%Y-%m-%d"}
 
 
 def variable_of(names: Any, variable: str | None) -> str:
@@ -37,6 +40,15 @@ def quantities_of(maps: xr.Dataset, variable: str) -> list[str]:
     return [name for name in held if name != "exceedance" or has_threshold]
 
 
+def cell_size(maps: xr.Dataset) -> tuple[float, float]:
+    """The spacing of the nodes in x and y. Along an axis with one node, cells are square."""
+    steps = [np.diff(maps[axis].values) for axis in "xy"]
+    if any(step.size and not (step.min() > 0 and np.ptp(step) < 1e-6 * step.min()) for step in steps):
+        raise InputError("The nodes are not evenly spaced and ascending. Give the grid as predict returned it.")
+    dx, dy = (float(step.mean()) if step.size else None for step in steps)
+    return dx or dy or 1.0, dy or dx or 1.0
+
+
 def layer(maps: xr.Dataset, variable: str | None, quantity: str) -> xr.DataArray:
     """One quantity of one variable on (time, y, x), with CF's ``long_name`` and ``units`` as attributes."""
     require_grid(maps)
@@ -53,9 +65,18 @@ def layer(maps: xr.Dataset, variable: str | None, quantity: str) -> xr.DataArray
         name, unit = f"probability above {own['threshold'].item():g} {unit}".strip(), "1"
     elif quantity == "parameter_share":
         name, unit = "share of the variance due to the parameters", "1"
-    values = (own["upper"] - own["lower"] if quantity == "width" else own[quantity]).transpose("time", "y", "x")
-    values.attrs = {"long_name": f"{variable}: {name}", **({"units": unit} if unit else {})}
+    elif quantity == "covered_here":
+        name, unit = "share of the period assessed", "1"
+    values = (_width(own) if quantity == "width" else own[quantity]).transpose("time", "y", "x")
+    label = own["label"].item() if "label" in own.coords else variable
+    values.attrs = {"long_name": f"{label}: {name}", **({"units": unit} if unit else {})}
     return values
+
+
+def _width(one_variable: xr.Dataset) -> xr.DataArray:
+    """Of the intervals. A direction's runs clockwise, perhaps through north."""
+    width = one_variable["upper"] - one_variable["lower"]
+    return width % 360 if "family" in one_variable.coords and one_variable["family"] == "direction" else width
 
 
 def local_times(maps: xr.Dataset) -> pd.Index:
@@ -65,9 +86,25 @@ def local_times(maps: xr.Dataset) -> pd.Index:
 
 
 def time_labels(maps: xr.Dataset) -> list[str]:
-    """The local times as text."""
-    times = local_times(maps)
-    return [f"{t:.12g}" for t in times] if times.dtype.kind != "M" else list(times.astype(str))
+    """The local times as text; for an assessment, its periods."""
+    times, period = local_times(maps), maps.attrs.get("period")
+    if period == "all":
+        return [" to ".join(dict.fromkeys([maps.attrs["first_time"], maps.attrs["last_time"]]))]
+    if times.dtype.kind != "M":
+        return [f"{t:.12g}" for t in times]
+    return list(times.strftime(PERIOD_FORMATS[period]) if period else times.astype(str))
+
+
+def marked_time_labels(maps: xr.Dataset) -> list[str]:
+    """``time_labels``, with the share that was assessed of any period that is not whole."""
+    labels = time_labels(maps)
+    if "covered" not in maps.coords:
+        return labels
+    shares = np.atleast_1d(maps["covered"].values)
+    return [
+        label if share == 1 else f"{label} ({np.floor(1000 * share) / 10:g} % of it)"
+        for label, share in zip(labels, shares, strict=True)
+    ]
 
 
 def mask(
@@ -109,7 +146,9 @@ def mask(
     return maps.where(xr.DataArray(keep.reshape(x.shape), dims=x.dims))
 
 
-def area_mean(maps: xr.Dataset, boundary: BoundarySource | None = None) -> xr.Dataset:
+def area_mean(
+    maps: xr.Dataset, boundary: BoundarySource | None = None, *, zones: ZoneSource | None = None
+) -> xr.Dataset:
     """The mean over the predicted nodes of a grid, with its uncertainty.
 
     Parameters
@@ -117,15 +156,41 @@ def area_mean(maps: xr.Dataset, boundary: BoundarySource | None = None) -> xr.Da
     maps : xarray.Dataset
         From ``predict`` with ``draws``.
     boundary : optional
-        The area, as for ``mask``.
+        One area, as for ``mask``. If it holds several features, they are merged, with a warning.
+    zones : optional
+        Several areas, as for ``assess``. Each gets its own mean, in which a cell counts by its share inside.
 
     Returns
     -------
     xarray.Dataset
-        ``mean``, ``sd``, ``lower``, ``upper``, ``draws`` and any ``exceedance``, on (variable, time).
+        ``mean``, ``median``, ``sd``, ``lower``, ``upper``, ``draws`` and any ``exceedance``, on (variable, time),
+        and along ``zone`` if there are ``zones``.
     """
     require_grid(maps)
-    return _summarized(_draws(mask(maps, boundary=boundary)).mean(["y", "x"]), maps)
+    draws = _draws(mask(maps, boundary=boundary))
+    if zones is not None:
+        return _summarized(_zone_means(draws, Zones.read(zones, maps.attrs.get("crs")), cell_size(maps)), maps)
+    if boundary is not None and (count := sum(shape is not None for shape in features_of(boundary)[1])) > 1:
+        message = (
+            f"The boundary's {count:,} features are merged into one area. For the mean of each, give them as zones=; "
+            "to merge them without this warning, give their union."
+        )
+        warnings.warn(message, FitWarning, stacklevel=2)
+    return _summarized(draws.mean(["y", "x"]), maps)
+
+
+def _zone_means(draws: xr.DataArray, zones: Zones, cell: tuple[float, float]) -> xr.DataArray:
+    shares = zones.shares(draws["x"].values, draws["y"].values, cell)
+    if not shares.count_nonzero():
+        raise InputError("No zone overlaps the grid. Check that the zones give longitude before latitude.")
+
+    def means(maps: np.ndarray) -> np.ndarray:
+        rows = maps.reshape(-1, shares.shape[0])
+        weight = np.isfinite(rows) @ shares
+        return (np.nan_to_num(rows) @ shares / np.where(weight > 0, weight, np.nan)).reshape(*maps.shape[:-2], -1)
+
+    found = xr.apply_ufunc(means, draws, input_core_dims=[["y", "x"]], output_core_dims=[["zone"]])
+    return found.assign_coords(zone=list(zones.names))
 
 
 def daily_maximum(maps: xr.Dataset, *, day_length: float | None = None) -> xr.Dataset:
@@ -168,13 +233,31 @@ def _draws(maps: xr.Dataset) -> xr.DataArray:
     return maps["draws"]
 
 
+def summary_of_draws(draws: np.ndarray, level: float, threshold: np.ndarray) -> dict[str, np.ndarray]:
+    """The quantities (...) of a prediction, from ``draws`` (count, ...); ``exceedance`` if any ``threshold`` is finite.
+
+    Weibull's positions give the interval its ``level`` for a further draw. That of whole numbers ends on whole numbers.
+    """
+    lower, median, upper = np.quantile(draws, [(1 - level) / 2, 0.5, (1 + level) / 2], axis=0, method="weibull")
+    whole = np.all(draws == np.round(draws), axis=0)
+    deviations = draws - median  # so that equal draws have exactly their value as the mean, and an sd of 0
+    found = {
+        "mean": median + deviations.mean(axis=0),
+        "median": np.where(whole, np.floor(median), median),
+        "sd": deviations.std(axis=0, ddof=1),
+        "lower": np.where(whole, np.floor(lower), lower),
+        "upper": np.where(whole, np.ceil(upper), upper),
+    }
+    if np.isfinite(threshold).any():
+        found["exceedance"] = np.where(np.isnan(median + threshold), np.nan, np.mean(draws > threshold, axis=0))
+    return found
+
+
 def _summarized(draws: xr.DataArray, maps: xr.Dataset) -> xr.Dataset:
-    level = maps.attrs["level"]
-    found = {"mean": draws.mean("draw", skipna=False), "sd": draws.std("draw", ddof=1, skipna=False)}
-    for name, probability in (("lower", (1 - level) / 2), ("upper", (1 + level) / 2)):
-        found[name] = draws.quantile(probability, "draw", method="weibull", skipna=False).drop_vars("quantile")
-    if "exceedance" in maps:
-        known = found["mean"].notnull() & maps["threshold"].notnull()
-        found["exceedance"] = (draws > maps["threshold"]).mean("draw").where(known)
+    draws = draws.transpose("draw", ...)
+    one = draws.isel(draw=0, drop=True)
+    threshold = maps["threshold"] if "exceedance" in maps else xr.DataArray(np.nan)
+    found = summary_of_draws(draws.values, maps.attrs["level"], threshold.broadcast_like(one).values)
     method = f"{maps.attrs.get('method', '')}; summarized from {draws.sizes['draw']} joint draws"
-    return xr.Dataset({**found, "draws": draws}, attrs={**maps.attrs, "method": method})
+    quantities = {name: one.copy(data=values) for name, values in found.items()}
+    return xr.Dataset({**quantities, "draws": draws}, attrs={**maps.attrs, "method": method})

@@ -86,3 +86,17 @@ def test_daily_maximum_at_points_and_of_numbered_times(maps):
         daily_maximum(numbered)
     with pytest.raises(st.InputError, match="joint draws"):
         area_mean(maps.drop_vars("draws"))
+
+
+def test_districts_are_not_merged_in_silence(maps):
+    shapes = {"south": box(-5, -5, 25, 5), "tiny": box(31, 21, 32, 22)}
+    features = [
+        {"type": "Feature", "properties": {"name": name}, "geometry": {"type": "Polygon", "coordinates": [ring]}}
+        for name, ring in shapes.items()
+    ]
+    districts = {"type": "FeatureCollection", "features": features}
+    with pytest.warns(st.FitWarning, match="2 features are merged"):
+        area_mean(maps, districts)
+    found, draws = area_mean(maps, zones=districts), maps["draws"].values
+    np.testing.assert_allclose(found["draws"].sel(zone="south"), draws[..., 0, :3].mean(axis=-1))
+    np.testing.assert_allclose(found["exceedance"].sel(zone="tiny"), (draws[..., 2, 3] > 0.1).mean(axis=0))
