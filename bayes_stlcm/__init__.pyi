@@ -51,6 +51,7 @@ from .readers.gridded.grids import grid as grid
 from .readers.reader import read_data as read_data
 from .readers.reader import read_like as read_like
 from .siting.ranking import design as design
+from .validation.backtesting import backtest as backtest
 from .validation.checks import model_checks as model_checks
 from .validation.comparison import compare as compare
 from .validation.holdout import cross_validate as cross_validate
