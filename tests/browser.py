@@ -81,6 +81,25 @@ class Browser:
         for kind in ("Pressed", "Released"):
             self.mouse(kind, x, y, button="left", clickCount=1)
 
+    def resize(self, width, height, phone=False):
+        """Give the page a window of this size; a ``phone`` has a touch screen in place of a mouse."""
+        self.send("Emulation.setDeviceMetricsOverride", width=width, height=height, deviceScaleFactor=1, mobile=phone)
+        self.send("Emulation.setTouchEmulationEnabled", enabled=phone)
+
+    def touch(self, *path):
+        """Put a finger down at the first of these points (x, y), move it through the others, and lift it."""
+        for i, (x, y) in enumerate(path):
+            kind = "touchMove" if i else "touchStart"
+            self.send("Input.dispatchTouchEvent", type=kind, touchPoints=[{"x": x, "y": y}])
+        self.send("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
+    def pinch(self, x, y):
+        """Spread two fingers from beside this point."""
+        for i in range(6):
+            fingers = [{"x": x + side * (20 + 15 * i), "y": y, "id": side + 1} for side in (-1, 1)]
+            self.send("Input.dispatchTouchEvent", type="touchMove" if i else "touchStart", touchPoints=fingers)
+        self.send("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+
     def screenshot(self):
         """The window, as PNG."""
         return base64.b64decode(self.send("Page.captureScreenshot")["data"])

@@ -109,6 +109,18 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _reading(command)
 
 
+def _figures(command: argparse.ArgumentParser, fields: bool = True) -> None:
+    """The flags for pictures of the stations; with ``fields``, also those for maps of predictions."""
+    add = command.add_argument_group("pictures").add_argument
+    add("--names", action="store_true", help="name the stations")
+    add("--ticks", choices=["km", "degrees"], help="on the axes; by default as the data were given")
+    if fields:
+        add("--measured", action="store_true", help="fill the stations with their values, on the map's scale")
+        add("--breaks", type=_named(_numbers(float)), action="append", metavar="VARIABLE=A,B,C", help="class its mean")
+        add("--limit-line", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="on its mean")
+        add("--figure-format", choices=["png", "pdf", "svg", "jpg"], default="png")
+
+
 def _map(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--time", action="extend", nargs="+", metavar="T", help="one or more times; a survey needs none")
@@ -119,6 +131,7 @@ def _map(command: argparse.ArgumentParser) -> None:
     add("--boundary", metavar="GEOJSON", help="blank the nodes outside it")
     add("--distance", type=float, metavar="D", help="blank the nodes farther than D from a station")
     add("--tiles", nargs="?", const=True, default=False, metavar="URL", help="behind map.html; default OpenStreetMap")
+    _figures(command)
 
 
 def _design(command: argparse.ArgumentParser) -> None:
@@ -134,6 +147,7 @@ def _design(command: argparse.ArgumentParser) -> None:
     add("--variables", metavar="A,B", help="those whose prediction counts (default: all)")
     add("--measures", metavar="A,B", help="what a new station measures (default: all)")
     add("--draws", type=int, default=12, metavar="N", help="of the posterior (default 12)")
+    _figures(command, fields=False)
 
 
 def parser() -> argparse.ArgumentParser:

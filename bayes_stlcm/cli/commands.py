@@ -64,6 +64,12 @@ def _rasters(arguments: Namespace, fitted: "st.Fit") -> dict[str, str]:
     return {names.get(name.casefold(), name): path for name, path in arguments.covariate or ()}
 
 
+def _figure_options(arguments: Namespace) -> dict[str, Any]:
+    """The keywords of ``write_maps`` that the flags for pictures give."""
+    by_variable = {name: dict(getattr(arguments, name) or ()) for name in ("breaks", "limit_line")}
+    return by_variable | _given(arguments, ("measured", "names", "ticks", "figure_format"))
+
+
 def demo(arguments: Namespace) -> None:
     from bayes_stlcm.cli.demo import run_demo
 
@@ -147,11 +153,10 @@ def map(arguments: Namespace) -> None:
     options = _given(arguments, ("resolution", "bounds"))
     grid = st.grid(fitted.data, times, covariates=_rasters(arguments, fitted), **options)
     maps = fitted.predict(grid, level=arguments.level, thresholds=dict(arguments.threshold or ()))
-    written = write_maps(maps, fitted.data, arguments.out, boundary=arguments.boundary, distance=arguments.distance)
+    masks, look = _given(arguments, ("boundary", "distance")), _figure_options(arguments)
+    written = write_maps(maps, fitted, arguments.out, **masks, **look)
     try:
-        page = st.plots.interactive(
-            maps, fitted.data, tiles=arguments.tiles, **_given(arguments, ("boundary", "distance"))
-        )
+        page = st.plots.interactive(maps, fitted, tiles=arguments.tiles, breaks=look["breaks"], **masks)
         written.append(page.save(Path(arguments.out) / "map.html"))
     except InputError as error:
         if arguments.tiles:
@@ -174,7 +179,8 @@ def design(arguments: Namespace) -> None:
     ranked = st.design(fitted, **_given(arguments, names.split()))
     write_csv(ranked, chosen, stamp(fitted.data))
     write_csv(pd.DataFrame(ranked.attrs["candidates"]), every, stamp(fitted.data))
-    save(st.plots.gain(ranked, fitted.data, boundary=arguments.boundary, ax=blank(size=SIZE)[0, 0]), picture)
+    look = _given(arguments, ("boundary", "names", "ticks"))
+    save(st.plots.gain(ranked, fitted.data, ax=blank(size=SIZE)[0, 0], **look), picture)
     shares = dict.fromkeys(("gain", "spread", "total"), "{:.2%}".format)
     print(ranked.loc[:, :"total"].to_string(index=False, formatters=shares, float_format="{:.7g}".format))
     print("The gain is the fall in the mean predictive variance over the region, as a share of today's.")

@@ -99,7 +99,7 @@ def run_demo(folder: Path) -> None:
     grid = st.grid(data, pd.date_range("2006-11-30 20:00", periods=4, freq="4h"), resolution=0.8)
     maps = fitted.predict(grid, thresholds=THRESHOLDS)
     st.plots.write_maps(maps, data, folder, caption="Simulated data")
-    st.plots.interactive(maps, data, caption="Simulated data").save(folder / "map.html")
+    st.plots.interactive(maps, fitted, caption="Simulated data").save(folder / "map.html")
     overview(fitted, maps, folder / "overview.png")
     print(f"\nWrote the table, the fit, and maps of the last evening and the night ahead to {folder}.")
     print(f"Open {folder / 'overview.png'} and {folder / 'map.html'}.")

@@ -8,6 +8,7 @@ from bayes_stlcm.plots.parameters import correlations, interaction, phi
 from bayes_stlcm.plots.predictions import calibration, pit, series
 from bayes_stlcm.plots.skill import backtest, reliability
 from bayes_stlcm.plots.variography import variogram, variogram_surface, variograms
+from bayes_stlcm.plots.zones import zones
 
 __all__ = [
     "backtest",
@@ -29,4 +30,5 @@ __all__ = [
     "variograms",
     "write_animation",
     "write_maps",
+    "zones",
 ]

@@ -1,11 +1,17 @@
 """The entry to the interactive map: its checks, and what it shows."""
 
+from collections.abc import Mapping, Sequence
+
 import xarray as xr
 
-from bayes_stlcm.boundaries import Boundary, BoundarySource
+from bayes_stlcm.boundaries import BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.captions import by_variable
+from bayes_stlcm.plots.drawing import MapOptions
 from bayes_stlcm.plots.page import InteractiveMap
+from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.prediction.summaries import mask, quantities_of, require_grid
 
 SHOWN = ("mean", "median", "sd", "lower", "upper", "exceedance")
@@ -14,21 +20,23 @@ MOST_VALUES = 40_000_000  # about 200 MB of page
 
 def interactive(
     maps: xr.Dataset,
-    data: Data | None = None,
+    data: Data | Fit | None = None,
     *,
     boundary: BoundarySource | None = None,
     distance: float | None = None,
     tiles: bool | str = False,
     caption: str = "",
+    breaks: Mapping[str, Sequence[float]] | None = None,
 ) -> InteractiveMap:
     """Make a map to explore in a browser: zoom, a time slider, a choice of variable and quantity, and stations' series.
 
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict`` on a grid.
-    data : Data, optional
+        From ``predict`` or ``assess`` on a grid.
+    data : Data or Fit, optional
         Shows the stations, and a station's series on a click. The page then holds all their measurements.
+        Give the fit to have its suspect values marked.
     boundary, distance : optional
         Blank what lies outside polygons, or further than this from a station, as in ``mask``. A boundary is drawn.
     tiles : bool or str
@@ -36,13 +44,15 @@ def interactive(
         The reader's browser then fetches them. By default the page asks for nothing from the network.
     caption : str
         A heading.
+    breaks : dict, optional
+        Class breaks, as in ``map``, for the named variables' means, medians and intervals' ends.
 
     Returns
     -------
     InteractiveMap
         Jupyter shows it, and ``save("map.html")`` writes it as one file.
     """
-    from bayes_stlcm.plots.explorer import explorer  # Bokeh is slow to load
+    from bayes_stlcm.plots.explorer.figures import explorer  # Bokeh is slow to load
 
     require_grid(maps)
     variables = [str(name) for name in maps["variable"].values]
@@ -53,6 +63,8 @@ def interactive(
             f"An interactive map of {count:,} values is more than a browser can open ({MOST_VALUES:,}). "
             "Use a coarser grid, or fewer times or variables."
         )
-    shown = mask(maps.drop_vars("draws", errors="ignore").sortby("time"), data, boundary=boundary, distance=distance)
-    outline = None if boundary is None else Boundary.read(boundary, maps.attrs.get("crs"))
-    return explorer(shown, quantities, data, outline, tiles, caption)
+    ordered = maps.drop_vars("draws", errors="ignore").sortby("time")
+    shown = mask(ordered, data_of(data), boundary=boundary, distance=distance)
+    breaks = by_variable(breaks, maps)
+    options = MapOptions(data, boundary, breaks=breaks.get(variables[0]))
+    return explorer(shown, quantities, options, breaks, tiles, caption)

@@ -6,7 +6,9 @@ from matplotlib.axes import Axes
 
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.plots.stations import draw_stations, label_plane
+from bayes_stlcm.plots.names import draw_names
+from bayes_stlcm.plots.plane import Plane
+from bayes_stlcm.plots.stations import draw_stations
 from bayes_stlcm.plots.style import blank, plain
 
 NAMED_STATIONS = 40
@@ -20,12 +22,11 @@ def coverage(data: Data) -> np.ndarray:
     columns = min(p + 1, 2 if p < 4 else 3)
     axes = blank(-(-(p + 1) // columns), columns, (6.0, 4.0 + 0.05 * min(len(data.xy), NAMED_STATIONS))).ravel()
     draw_stations(axes[0], data.xy, np.empty((0, 2)))
-    label_plane(axes[0], data)
     axes[0].margins(0.15)
+    Plane.of_frame(data.frame).label(axes[0])
     axes[0].set_title(f"{len(data.xy):,} stations")
     if len(data.xy) <= NAMED_STATIONS:
-        for name, place in zip(data.stations, data.xy, strict=True):
-            axes[0].annotate(plain(listing([name])), place, (3, 3), textcoords="offset points", fontsize=7)
+        draw_names(axes[0], [listing([name]) for name in data.stations], data.xy, data.xy)
     for a, ax in enumerate(axes[1 : p + 1]):
         _record(ax, data, a)
     for ax in axes[p + 1 :]:

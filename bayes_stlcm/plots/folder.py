@@ -1,19 +1,25 @@
 """Writing a grid prediction as pictures and as files for a GIS."""
 
 import io
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import xarray as xr
 from PIL import Image
 
 from bayes_stlcm.boundaries import BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.files import PathLike, atomic_path, check_writable
-from bayes_stlcm.plots.maps import colour_limits, draw_maps, map_size, model_times, panel_layout, panels, station_marks
-from bayes_stlcm.plots.style import blank, image_bytes, plain, save
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.captions import by_variable, provenance
+from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
+from bayes_stlcm.plots.maps import map_size, moments_of, panel_layout, panel_times
+from bayes_stlcm.plots.stations import data_of
+from bayes_stlcm.plots.style import blank, check_figure_name, image_bytes, plain, save
 from bayes_stlcm.prediction.export import safe_names, write_geotiff, write_netcdf
-from bayes_stlcm.prediction.summaries import layer, mask, quantities_of, require_grid, time_labels
+from bayes_stlcm.prediction.summaries import mask, quantities_of, require_grid
 
 MAPPED = ("mean", "sd", "width", "exceedance")
 FRAME_MS = 400
@@ -21,12 +27,18 @@ FRAME_MS = 400
 
 def write_maps(
     maps: xr.Dataset,
-    data: Data | None,
+    data: Data | Fit | None,
     folder: PathLike,
     *,
     boundary: BoundarySource | None = None,
     distance: float | None = None,
     caption: str | None = None,
+    breaks: Mapping[str, Sequence[float]] | None = None,
+    limit_line: Mapping[str, float] | None = None,
+    measured: bool | xr.Dataset = False,
+    names: bool | Sequence[str] = False,
+    ticks: str | None = None,
+    figure_format: str = "png",
 ) -> list[Path]:
     """Write each variable's mean, sd, interval width and exceedance as PNG and GeoTIFF.
 
@@ -35,14 +47,21 @@ def write_maps(
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict`` on a grid.
-    data : Data or None
+        From ``predict`` or ``assess`` on a grid.
+    data : Data, Fit or None
         The stations to show.
     folder : path
     boundary, distance : optional
         As in ``mask``; they apply to every file, and the pictures show the boundary.
     caption : str, optional
         A heading for the pictures and a comment in the other files, such as "simulated".
+    breaks, limit_line : dict, optional
+        As in ``map``, for the pictures of the named variables' means.
+    measured : bool or xarray.Dataset
+        As in ``map``, for the pictures of means and exceedances.
+    names, ticks : optional
+        As in ``map``, for all the pictures.
+    figure_format : {"png", "pdf", "svg", "jpg"}
 
     Returns
     -------
@@ -51,20 +70,35 @@ def write_maps(
     require_grid(maps)
     folder = Path(folder)
     check_writable(folder, folder=True)
-    maps = mask(maps, data, boundary=boundary, distance=distance).assign_attrs({"comment": caption} if caption else {})
+    check_figure_name(Path(f"map.{figure_format}"))
+    maps = mask(maps, data_of(data), boundary=boundary, distance=distance)
+    maps = maps.assign_attrs({"comment": caption} if caption else {})
+    breaks, limit_line = by_variable(breaks, maps), by_variable(limit_line, maps)
     count, rows, columns = panel_layout(maps)
-    written = [folder / "maps.nc"]
-    write_netcdf(maps, written[0])
+    moments, titles = moments_of(panel_times(maps), data)
+    size = map_size(maps, 3.2, 0.4) if count > 1 else map_size(maps, 5.0, 1.3)
+    common = MapOptions(data, boundary, names=names, ticks=ticks)
+    drawings = {}  # all of them first, so that a bad option is refused before any file is written
     for variable, safe in safe_names(maps["variable"].values).items():
+        options = {
+            "mean": replace(
+                common, breaks=breaks.get(variable), limit_line=limit_line.get(variable), measured=measured
+            ),
+            "exceedance": replace(common, measured=measured),
+        }
         for quantity in (name for name in quantities_of(maps, variable) if name in MAPPED):
-            axes = blank(rows, columns, map_size(maps, 3.2, 0.4) if count > 1 else map_size(maps, 5.0, 1.3))
-            panels(maps, variable, quantity, data=data, boundary=boundary, ax=axes)
-            axes[0, 0].figure.suptitle(plain(caption or ""))
-            written += [save(axes, folder / f"{safe}_{quantity}.png"), folder / f"{safe}_{quantity}.tif"]
-            write_geotiff(maps, written[-1], variable, quantity)
-        if count > 1:
-            path = folder / f"{safe}_mean.gif"
-            written.append(write_animation(maps, path, variable, data=data, boundary=boundary, caption=caption))
+            drawings[variable, safe, quantity] = MapDrawing(moments, variable, quantity, options.get(quantity, common))
+    written = [folder / "maps.nc"]
+    for (variable, safe, quantity), drawing in drawings.items():
+        axes = blank(rows, columns, size)
+        drawing.draw(axes, titles, key=True)
+        axes[0, 0].figure.suptitle(plain(caption or ""))
+        written.append(save(axes, folder / f"{safe}_{quantity}.{figure_format}", provenance(maps)))
+        written.append(folder / f"{safe}_{quantity}.tif")
+        write_geotiff(maps, written[-1], variable, quantity)
+        if quantity == "mean" and count > 1:
+            written.append(_animate(maps, folder / f"{safe}_mean.gif", variable, quantity, drawing.options, caption))
+    write_netcdf(maps, written[0])
     return written
 
 
@@ -74,29 +108,38 @@ def write_animation(
     variable: str | None = None,
     quantity: str = "mean",
     *,
-    data: Data | None = None,
+    data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     limits: tuple[float, float] | None = None,
     caption: str | None = None,
+    **options: Any,
 ) -> Path:
     """Write a GIF with a frame per time, on one colour scale. Arguments as for ``map``; returns the path."""
     require_grid(maps)
     maps = mask(maps, boundary=boundary)
-    values, labels = layer(maps, variable, quantity), time_labels(maps)
+    return _animate(maps, path, variable, quantity, MapOptions(data, boundary, limits, **options), caption)
+
+
+def _animate(
+    maps: xr.Dataset, path: PathLike, variable: str | None, quantity: str, options: MapOptions, caption: str | None
+) -> Path:
+    moments, titles = moments_of(maps, options.data)
+    drawing = MapDrawing(moments, variable, quantity, options)
     axes = blank(size=map_size(maps, 5.0, 1.3))
-    limits = limits or colour_limits([values], quantity)
-    draw_maps([maps.isel(time=[0])], labels, axes, variable, quantity, data, boundary, limits)
+    drawing.draw(axes, titles[:1], key=True)
     ax, frames = axes[0, 0], []
     ax.figure.suptitle(plain(caption or ""))
-    marks = station_marks(data, str(values["variable"].item()), model_times(maps, data)) if data else [()] * len(labels)
-    for label, frame, places in zip(labels, np.asarray(values), marks, strict=True):
-        for dots, xy in zip(ax.collections, places, strict=True):
-            dots.set_offsets(xy)
-        ax.images[0].set_data(frame)
-        ax.title.set_text(label)
+    for i, title in enumerate(titles):
+        if i > 0:
+            for artist in (*ax.images, *ax.collections, *ax.lines, *ax.texts, *ax.artists):
+                artist.remove()
+            drawing.panel(ax, i, title)
         frames.append(Image.open(io.BytesIO(image_bytes(ax, dpi=80))))
         ax.figure.set_layout_engine("none")  # the first frame's layout stays, so that nothing jitters
     with atomic_path(path) as scratch:
+        timing = {"duration": FRAME_MS, "loop": 0}
         rest = (frame.convert("RGB") for frame in frames[1:])
-        frames[0].convert("RGB").save(scratch, "GIF", save_all=True, append_images=rest, duration=FRAME_MS, loop=0)
+        frames[0].convert("RGB").save(
+            scratch, "GIF", save_all=True, append_images=rest, **timing, comment=provenance(maps)
+        )
     return Path(path)

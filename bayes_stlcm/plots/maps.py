@@ -1,27 +1,24 @@
 """Maps of a grid prediction."""
 
 from collections.abc import Mapping, Sequence
-from datetime import date
-from typing import TypeAlias
+from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.colors import Normalize
 
-from bayes_stlcm.boundaries import Boundary, BoundarySource
+from bayes_stlcm.boundaries import BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.plots.stations import draw_boundary, draw_stations, measuring, presence
-from bayes_stlcm.plots.style import SeveralAxes, one_axes, plain, several_axes, with_unit
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.captions import Time, time_index, time_titles
+from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
+from bayes_stlcm.plots.stations import data_of
+from bayes_stlcm.plots.style import SeveralAxes, several_axes
 from bayes_stlcm.prediction.export import cell_size
-from bayes_stlcm.prediction.summaries import layer, local_times, mask, require_grid, time_labels
+from bayes_stlcm.prediction.summaries import local_times, mask, require_grid
 
-SCALES = {"sd": "cividis", "width": "cividis", "exceedance": "magma", "parameter_share": "cividis"}
 MOST_PANELS = 12
-
-Time: TypeAlias = str | float | date | np.datetime64
 
 
 def map(
@@ -30,10 +27,15 @@ def map(
     quantity: str = "mean",
     *,
     time: Time | None = None,
-    data: Data | None = None,
+    data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     distance: float | None = None,
     limits: tuple[float, float] | None = None,
+    breaks: Sequence[float] | None = None,
+    limit_line: float | None = None,
+    measured: bool | xr.Dataset = False,
+    names: bool | Sequence[str] = False,
+    ticks: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """Map one quantity at one time.
@@ -41,31 +43,46 @@ def map(
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict`` on a grid.
+        From ``predict`` or ``assess`` on a grid.
     variable : str, optional
         By default the first.
     quantity : {"mean", "median", "sd", "width", "exceedance", "lower", "upper", "parameter_share"}
     time : date or number, optional
         One of the grid's times; by default the first.
-    data : Data, optional
+    data : Data or Fit, optional
         Shows the stations: white where they measure this variable, crosses where only others. Moving sensors
-        show only near the map's time.
+        show only near the map's time. A fit also knows which measured values are suspect.
     boundary, distance : optional
         Blank what lies outside GeoJSON polygons, or further than this from a station, as in ``mask``.
         A boundary is also drawn.
     limits : (float, float), optional
         The ends of the colour scale.
+    breaks : sequence of float, optional
+        Colour by classes between these values, and beyond the ends. A value on a break is in the class above it.
+    limit_line : float, optional
+        Draw the contour of this value of the quantity, and mark it on the colour bar.
+    measured : bool or xarray.Dataset
+        Fill each station with its value at this time, on the map's scale; on a map of exceedance, with 1 or 0.
+        For a map of statistics, give the result of ``assess`` at the stations.
+    names : bool or sequence of str
+        Name all the stations, or these.
+    ticks : {"km", "degrees"}, optional
+        By default degrees for longitude and latitude, and km where metres or feet would need five digits.
+        Whatever the ticks say, the axes' coordinates are those of the prediction's ``x`` and ``y``.
     ax : Axes, optional
+        A figure of your own gets no key under it.
 
     Returns
     -------
     Axes
     """
     require_grid(maps)
-    shown = mask(maps.isel(time=[_time_index(maps, time)]), data, boundary=boundary, distance=distance)
-    ax = one_axes(ax, map_size(maps, 5.0, 1.3))
-    draw_maps([shown], time_labels(shown), np.array([[ax]]), variable, quantity, data, boundary, limits)
-    return ax
+    shown = mask(maps.isel(time=[time_index(maps, time)]), data_of(data), boundary=boundary, distance=distance)
+    options = MapOptions(data, boundary, limits, breaks, limit_line, measured, names, ticks)
+    drawing = MapDrawing([shown], variable, quantity, options)
+    axes = several_axes(ax, 1, 1, map_size(maps, 5.0, 1.3))
+    drawing.draw(axes, time_titles(shown, data_of(data)), key=ax is None)
+    return axes[0, 0]
 
 
 def panels(
@@ -73,20 +90,21 @@ def panels(
     variable: str | None = None,
     quantity: str = "mean",
     *,
-    data: Data | None = None,
+    data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     limits: tuple[float, float] | None = None,
     ax: SeveralAxes | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """Map up to 12 evenly chosen times on one colour scale. Arguments as for ``map``; returns the axes."""
     require_grid(maps)
     count, rows, columns = panel_layout(maps)
-    shown = mask(maps.isel(time=np.linspace(0, maps.sizes["time"] - 1, count).round().astype(int)), boundary=boundary)
+    moments, titles = moments_of(mask(panel_times(maps), boundary=boundary), data)
+    drawing = MapDrawing(moments, variable, quantity, MapOptions(data, boundary, limits, **options))
     if ax is not None and (given := np.atleast_2d(np.asarray(ax))).size >= count:
         rows, columns = given.shape
     axes = several_axes(ax, rows, columns, map_size(maps, 3.2, 0.4))
-    moments = [shown.isel(time=[i]) for i in range(count)]
-    draw_maps(moments, time_labels(shown), axes, variable, quantity, data, boundary, limits)
+    drawing.draw(axes, titles, key=ax is None)
     return axes
 
 
@@ -96,23 +114,36 @@ def side_by_side(
     quantity: str = "mean",
     *,
     time: Time | None = None,
-    data: Data | None = None,
+    data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     limits: tuple[float, float] | None = None,
     ax: SeveralAxes | None = None,
+    **options: Any,
 ) -> np.ndarray:
     """Map several fits' predictions, given by name, on one colour scale. Arguments as for ``map``."""
     if isinstance(maps, xr.Dataset) or not maps:
         raise InputError('Give the predictions with their names, as in {"bayes": first, "classical": second}.')
-    for own in maps.values():
-        require_grid(own)
+    for prediction in maps.values():
+        require_grid(prediction)
     first = next(iter(maps.values()))
     time = local_times(first)[0] if time is None else time
-    shown = [mask(own.isel(time=[_time_index(own, time)]), boundary=boundary) for own in maps.values()]
-    titles = [f"{name}\n{time_labels(own)[0]}" for name, own in zip(maps, shown, strict=True)]
+    shown = [mask(each.isel(time=[time_index(each, time)]), boundary=boundary) for each in maps.values()]
+    titles = [f"{name}\n{time_titles(moment, data_of(data))[0]}" for name, moment in zip(maps, shown, strict=True)]
+    variable = variable or str(first["variable"].values[0])
+    drawing = MapDrawing(shown, variable, quantity, MapOptions(data, boundary, limits, **options))
     axes = several_axes(ax, 1, len(shown), map_size(first, 3.8, 0.6))
-    draw_maps(shown, titles, axes, variable or str(first["variable"].values[0]), quantity, data, boundary, limits)
+    drawing.draw(axes, titles, key=ax is None)
     return axes[0]
+
+
+def moments_of(maps: xr.Dataset, data: Data | Fit | None) -> tuple[list[xr.Dataset], list[str]]:
+    """The prediction at each of its times, and their titles."""
+    return [maps.isel(time=[i]) for i in range(maps.sizes["time"])], time_titles(maps, data_of(data))
+
+
+def panel_times(maps: xr.Dataset) -> xr.Dataset:
+    """The prediction at as many evenly chosen times as there are panels."""
+    return maps.isel(time=np.linspace(0, maps.sizes["time"] - 1, panel_layout(maps)[0]).round().astype(int))
 
 
 def panel_layout(maps: xr.Dataset) -> tuple[int, int, int]:
@@ -127,91 +158,3 @@ def map_size(maps: xr.Dataset, side: float, bar: float) -> tuple[float, float]:
     dx, dy = cell_size(maps)
     ratio = np.clip(dy * maps.sizes["y"] / (dx * maps.sizes["x"]), 0.6, 1.4)
     return side / np.sqrt(ratio) + bar, side * np.sqrt(ratio)
-
-
-def axis_names(maps: xr.Dataset, data: Data | None) -> tuple[str, str]:
-    """What the axes of a prediction's plane are called."""
-    if "lon" in maps.coords:
-        return "east", "north"
-    return (data.frame.x, data.frame.y) if data else ("x", "y")
-
-
-def colour_scale(quantity: str) -> str:
-    """The name of a quantity's colour map."""
-    return SCALES.get(quantity, "viridis")
-
-
-def colour_limits(values: Sequence[xr.DataArray], quantity: str) -> tuple[float, float]:
-    """The ends of a scale that holds all ``values``."""
-    known = np.concatenate([own.values[np.isfinite(own.values)] for own in values])
-    return (0.0, 1.0) if quantity == "exceedance" or known.size == 0 else (known.min(), known.max())
-
-
-def draw_maps(
-    moments: Sequence[xr.Dataset],
-    titles: Sequence[str],
-    axes: np.ndarray,
-    variable: str | None,
-    quantity: str,
-    data: Data | None,
-    boundary: BoundarySource | None,
-    limits: tuple[float, float] | None,
-) -> None:
-    """Draw predictions of one time each on ``axes`` (rows, columns), with one colour bar."""
-    layers = [layer(own, variable, quantity) for own in moments]
-    norm = Normalize(*(limits or colour_limits(layers, quantity)))
-    outline = None if boundary is None else Boundary.read(boundary, moments[0].attrs.get("crs"))
-    if data is not None:
-        t = np.concatenate([model_times(own, data) for own in moments])
-        marks = station_marks(data, str(layers[0]["variable"].item()), t)
-    for i, (ax, own, values, title) in enumerate(zip(axes.flat, moments, layers, titles, strict=False)):
-        (dx, dy), x, y = cell_size(own), own["x"].values, own["y"].values
-        box = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
-        image = ax.imshow(values.values[0], colour_scale(quantity), norm, aspect="equal", origin="lower", extent=box)
-        draw_boundary(ax, outline)
-        if data is not None:
-            draw_stations(ax, *marks[i])
-        ax.set(xlim=box[:2], ylim=box[2:])
-        ax.set_title(plain(title), fontsize="medium")
-        ax.ticklabel_format(useOffset=False, style="plain")
-        ax.locator_params(nbins=5)
-        names = axis_names(own, data)
-        if i + axes.shape[1] >= len(layers):
-            ax.set_xlabel(with_unit(names[0], own.attrs.get("space_unit")))
-        if i % axes.shape[1] == 0:
-            ax.set_ylabel(with_unit(names[1], own.attrs.get("space_unit")))
-    for ax in axes.flat[len(layers) :]:
-        ax.set_axis_off()
-    label = with_unit(layers[0].attrs["long_name"], layers[0].attrs.get("units"))
-    axes.flat[0].figure.colorbar(image, ax=list(axes.flat), label=label, shrink=0.85, aspect=25)
-
-
-def model_times(maps: xr.Dataset, data: Data) -> np.ndarray:
-    """The times (nt,) of a prediction on the clock of ``data``."""
-    return data.frame.clock.encode(local_times(maps))
-
-
-def station_marks(data: Data, variable: str, t: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each model time, the places (n, 2) then present that measure ``variable``, and those of the others."""
-    (start, end), measures = presence(data), measuring(data, variable)
-    return [
-        (data.xy[there & measures], data.xy[there & ~measures]) for there in (start <= t[:, None]) & (t[:, None] <= end)
-    ]
-
-
-def _time_index(maps: xr.Dataset, time: Time | None) -> int:
-    if time is None:
-        return 0
-    times = local_times(maps)
-    try:
-        if times.dtype.kind != "M":
-            found = np.isclose(times, float(str(time)), rtol=1e-12, atol=1e-9)
-        else:
-            stamp = pd.Timestamp(time)
-            found = (times if stamp.tz else times.tz_localize(None)) == stamp
-    except (TypeError, ValueError):
-        found = np.zeros(0, dtype=bool)
-    if not found.any():
-        labels = time_labels(maps)
-        raise InputError(f"The grid has no time {time}. Give one of its {len(labels)}, {labels[0]} to {labels[-1]}.")
-    return int(np.argmax(found))

@@ -11,7 +11,9 @@ from bayes_stlcm.boundaries import Boundary, BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.plots.stations import draw_boundary, draw_stations, label_plane
+from bayes_stlcm.plots.names import draw_names
+from bayes_stlcm.plots.plane import Plane
+from bayes_stlcm.plots.stations import draw_boundary, draw_stations
 from bayes_stlcm.plots.style import colour, halo, one_axes, plain
 from bayes_stlcm.prediction.summaries import variable_of
 
@@ -21,7 +23,15 @@ TIES = 8  # and the most ties that it draws
 LEAST_TIE = 0.05
 
 
-def gain(ranked: pd.DataFrame, data: Data, *, boundary: BoundarySource | None = None, ax: Axes | None = None) -> Axes:
+def gain(
+    ranked: pd.DataFrame,
+    data: Data,
+    *,
+    boundary: BoundarySource | None = None,
+    names: bool = False,
+    ticks: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Map what each candidate would gain as the first choice, and number the sites that were chosen.
 
     Parameters
@@ -32,6 +42,10 @@ def gain(ranked: pd.DataFrame, data: Data, *, boundary: BoundarySource | None = 
         The fit's data. White dots mark today's stations.
     boundary : GeoJSON path or dict, GeoDataFrame or Shapely geometry, optional
         An outline to draw.
+    names : bool
+        Name today's stations.
+    ticks : {"km", "degrees"}, optional
+        As for ``map``.
     ax : Axes, optional
 
     Returns
@@ -67,7 +81,9 @@ def gain(ranked: pd.DataFrame, data: Data, *, boundary: BoundarySource | None = 
     ax.use_sticky_edges = False
     ax.update_datalim(data.xy)
     ax.autoscale()
-    label_plane(ax, data)
+    if names:
+        draw_names(ax, data.stations, data.xy, np.vstack([data.xy, chosen]))
+    Plane.of_frame(frame).label(ax, ticks)
     ax.set_title("Where to add stations" if adding else "Which stations to spare", fontsize="medium")
     label = "fall in variance from one new station (%)" if adding else "rise in variance without the station (%)"
     ax.figure.colorbar(colours, ax=ax, label=label, shrink=0.85, aspect=25)
@@ -122,7 +138,7 @@ def departures(
     for i in surprise.nlargest(NAMED).index:
         _label(ax, own["station"][i], xy[i], "small")
     ax.margins(0.12)
-    label_plane(ax, data)
+    Plane.of_frame(data.frame).label(ax)
     ax.set_title(plain(f"{variable}: departures from the model"), fontsize="medium")
     bar = ax.figure.colorbar(dots, ax=ax, label="unexplained sd, over the model's", shrink=0.85, aspect=25)
     ticks = np.geomspace(1 / top, top, 5)

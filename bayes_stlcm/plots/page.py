@@ -1,4 +1,4 @@
-"""A Bokeh layout as one HTML page that needs no other file."""
+"""The map to explore, as one HTML page that needs no other file."""
 
 import html
 from dataclasses import dataclass
@@ -6,9 +6,6 @@ from pathlib import Path
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, write_text
-
-# The browser itself then refuses any request, but for background tiles from the server that the user named.
-POLICY = "default-src 'none'; script-src 'unsafe-inline' 'unsafe-eval'; style-src 'unsafe-inline'; img-src data: blob:"
 
 
 @dataclass(frozen=True, repr=False)
@@ -40,14 +37,3 @@ class InteractiveMap:
     def _repr_html_(self) -> str:
         size = f'style="width: 100%; height: {self.height}px; border: 0; background: white"'
         return f'<iframe sandbox="allow-scripts" title="Map" {size} srcdoc="{html.escape(self.html)}"></iframe>'
-
-
-def template(tile_server: str = "") -> str:
-    """Bokeh's page, with a policy that keeps it offline."""
-    policy = html.escape(f"{POLICY} {tile_server}".strip())
-    return (
-        "{% block preamble %}"
-        f'<meta http-equiv="Content-Security-Policy" content="{policy}">'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        "{% endblock %}"
-    )

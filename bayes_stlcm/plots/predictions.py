@@ -5,16 +5,24 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.plots.style import DASHES, Tables, colour, named, one_axes, plain, with_unit
+from bayes_stlcm.plots.captions import fact
+from bayes_stlcm.plots.scales import COMPASS, check_limit_line
+from bayes_stlcm.plots.stations import kinds, results_of
+from bayes_stlcm.plots.style import DASHES, LIMIT, Look, Tables, colour, limit_label, named, one_axes, plain, with_unit
 from bayes_stlcm.prediction.summaries import variable_of
 
 
 def series(
-    source: Fit | pd.DataFrame, station: str, variable: str | None = None, *, level: float = 0.9, ax: Axes | None = None
+    source: Fit | pd.DataFrame,
+    station: str,
+    variable: str | None = None,
+    *,
+    level: float = 0.9,
+    limit_line: float | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Draw a station's observations with the predicted mean and its band.
 
@@ -31,60 +39,90 @@ def series(
         By default the first.
     level : float
         The band's probability. A table keeps its own.
+    limit_line : float, optional
+        Draw a line at this value.
     ax : Axes, optional
 
     Returns
     -------
     Axes
     """
-    table = source if isinstance(source, pd.DataFrame) else _results(source.data)
+    table = source if isinstance(source, pd.DataFrame) else _results(source)
     variable = variable_of(table["variable"].unique(), variable)
     here, time = table[table["station"] == str(station)], table.columns[3]
     if here.empty:
         raise InputError(f"There is no station {station!r}. Give one such as {table['station'].iloc[0]!r}.")
-    own = here[here["variable"] == variable].sort_values(time)
+    rows = here[here["variable"] == variable].sort_values(time)
     if isinstance(source, pd.DataFrame):
         level, units = source.attrs.get("level", level), source.attrs.get("units", {})
-        times, mean, lower, upper = (own[name] for name in (time, "mean", "lower", "upper"))
+        family = source.attrs.get("families", {}).get(variable, "continuous")
+        times, found, kind = pd.Index(rows[time]), rows, kinds(rows.get("censored", np.zeros(len(rows))))
     else:
         points, units = _record(source, str(station)), source.data.units
-        found = source.predict(points, level=level).sel(variable=variable)
-        times = source.data.frame.clock.decode(points.t)
-        mean, lower, upper = (found[name].values for name in ("mean", "lower", "upper"))
+        predicted = source.predict(points, level=level)
+        family = fact(predicted, "family", variable, "continuous")
+        times, kind = source.data.frame.clock.decode(points.t), rows["kind"].to_numpy()
+        found = predicted[["mean", "lower", "upper"]].sel(variable=variable).to_dataframe()
+    check_limit_line(limit_line, family == "direction")
     ax = one_axes(ax, (8, 3.3))
-    ax.plot(times, mean, color=colour(0), linewidth=1.2, label="mean")
-    ax.fill_between(times, lower, upper, color=colour(0), alpha=0.25, linewidth=0, label=f"{100 * level:g} % interval")
-    _draw_results(ax, own, time, source.suspects if isinstance(source, Fit) else pd.DataFrame())
-    if own[time].dtype.kind == "M":
-        locator = AutoDateLocator(tz=own[time].dt.tz)
-        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=own[time].dt.tz))
+    _draw_prediction(ax, times, found, family, f"{100 * level:g} % interval")
+    _draw_results(ax, rows[time], rows["observed"], kind)
+    if limit_line is not None:
+        ax.axhline(limit_line, color=LIMIT, linewidth=1, label=limit_label(limit_line, units.get(variable)))
+    if rows[time].dtype.kind == "M":
+        locator = AutoDateLocator(tz=rows[time].dt.tz)
+        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=rows[time].dt.tz))
     ax.set(title=plain(station), xlabel=plain(time), ylabel=with_unit(variable, units.get(variable)))
     ax.legend(fontsize="small", ncols=3)
     return ax
 
 
-def _results(data: Data) -> pd.DataFrame:
-    """The values and the censored results, in the columns that ``cross_validate`` gives them."""
-    whole, side = data.joined()
-    keys = ["station", data.frame.x, data.frame.y, data.frame.time, "variable"]
-    return whole.to_frame()[keys].assign(observed=whole.values, censored=side)
+def _results(fit: Fit) -> pd.DataFrame:
+    """The values and the censored results, in the columns that ``cross_validate`` gives them, and their ``kind``."""
+    frame, results = fit.data.frame, results_of(fit)
+    table = fit.data.joined()[0].to_frame()[["station", frame.x, frame.y, frame.time, "variable"]]
+    return table.assign(observed=results["value"], kind=results["kind"])
 
 
-def _draw_results(ax: Axes, own: pd.DataFrame, time: str, suspects: pd.DataFrame) -> None:
-    """The results of one series, with marks for those that are censored or among the ``suspects``."""
-    side, faulty = own.get("censored", pd.Series(0, own.index)), pd.Series(False, own.index)
-    ax.plot(own[time], own["observed"].where(side == 0), ".", color="black", markersize=4, label="observed")
-    if len(own) and len(suspects):
-        same = (suspects["station"] == own["station"].iloc[0]) & (suspects["variable"] == own["variable"].iloc[0])
-        for start, end in zip(suspects["start"][same], suspects["end"][same], strict=True):
-            faulty |= own[time].between(start, end)
-    for rows, marker, tint, label in (
-        (side < 0, "v", colour(2), "below this limit"),
-        (side > 0, "^", colour(2), "above this limit"),
-        (faulty, "x", colour(1), "suspect"),
+def _draw_prediction(ax: Axes, times: pd.Index, found: pd.DataFrame, family: str, interval: str) -> None:
+    """The ``mean`` of ``found``, and its band from ``lower`` to ``upper``."""
+    mean, lower, upper = (found[name].to_numpy() for name in ("mean", "lower", "upper"))
+    look: Look = {"color": colour(0), "alpha": 0.25, "linewidth": 0}
+    if family == "direction":
+        # Unwrapped, so that passing north is no jump, and drawn once for each turn that reaches into 0 to 360°.
+        known = np.isfinite(mean)
+        path = mean.copy()
+        path[known] = np.unwrap(mean[known], period=360)
+        start = path - (mean - lower) % 360
+        end = start + np.where(upper - lower >= 360, 360, (upper - lower) % 360)
+        turns = np.arange(np.nanmin(start, initial=0) // 360, np.nanmax(end, initial=0) // 360 + 1)
+        for i, shift in enumerate(360 * turns):
+            ax.plot(times, path - shift, color=colour(0), linewidth=1.2, label=None if i else "mean")
+            ax.fill_between(times, start - shift, end - shift, label=None if i else interval, **look)
+        ax.set_yticks(list(COMPASS), list(COMPASS.values()))
+        ax.set_ylim(0, 360)
+    elif family == "binary":  # an interval of a yes or no says less than its chance does
+        ax.plot(times, mean, color=colour(0), linewidth=1.2, label="chance of yes")
+        ax.set_yticks([0, 0.25, 0.5, 0.75, 1], ["0 (no)", "0.25", "0.5", "0.75", "1 (yes)"])
+        ax.set_ylim(-0.05, 1.05)
+    else:
+        ax.plot(times, mean, color=colour(0), linewidth=1.2, label="mean")
+        ax.fill_between(times, lower, upper, step="mid" if family == "count" else None, label=interval, **look)
+        if family == "count":
+            ax.locator_params(axis="y", integer=True)
+
+
+def _draw_results(ax: Axes, times: pd.Series, observed: pd.Series, kind: np.ndarray) -> None:
+    """The results of one series, with marks for those that are censored or suspect."""
+    measured = observed.where((kind == "value") | (kind == "suspect"))
+    ax.plot(times, measured, ".", color="black", markersize=4, label="observed")
+    for name, marker, tint, label in (
+        ("below", "v", colour(2), "below detection limit"),
+        ("above", "^", colour(2), "above measuring range"),
+        ("suspect", "x", colour(1), "suspect"),
     ):
-        if rows.any():
-            ax.plot(own[time][rows], own["observed"][rows], marker, color=tint, fillstyle="none", label=label)
+        if (rows := kind == name).any():
+            ax.plot(times[rows], observed[rows], marker, color=tint, fillstyle="none", label=label)
 
 
 def _record(fit: Fit, station: str) -> Points:

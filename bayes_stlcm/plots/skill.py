@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import betaincinv
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.plots.style import DASHES, MARKERS, Tables, colour, halo, named, one_axes, plain, with_unit
+from bayes_stlcm.plots.style import DASHES, MARKERS, Look, Tables, colour, halo, named, one_axes, plain, with_unit
 from bayes_stlcm.prediction.summaries import variable_of
 from bayes_stlcm.validation.scoring import outcomes, scores
 
@@ -51,7 +51,7 @@ def backtest(table: pd.DataFrame, variable: str | None = None, score: str = "crp
         if method in present:
             horizons = rows[rows["method"] == method].groupby("ahead")
             line = pd.Series({ahead: scores(part)[score].iloc[0] for ahead, part in horizons})
-            look = {"linestyle": DASHES[i % len(DASHES)], "marker": MARKERS[i % len(MARKERS)], "markersize": 4}
+            look: Look = {"linestyle": DASHES[i % len(DASHES)], "marker": MARKERS[i % len(MARKERS)], "markersize": 4}
             ax.plot(line.index, line.to_numpy(), color=colour(i), label=plain(method), **look)
     if score == "coverage":
         level = table.attrs.get("level", 0.9)
@@ -96,8 +96,7 @@ def reliability(tables: Tables, variable: str | None = None, *, ax: Axes | None 
     -------
     Axes
     """
-    given = named(tables)
-    judged = {name: _with_chances(table) for name, table in given.items()}
+    judged = {name: _with_chances(table) for name, table in named(tables).items()}
     variables = dict.fromkeys(name for table in judged.values() for name in table["variable"].unique())
     if not variables:
         raise InputError("A reliability diagram needs chances. Give the result of cross_validate with thresholds.")
@@ -117,10 +116,10 @@ def reliability(tables: Tables, variable: str | None = None, *, ax: Axes | None 
     if len(judged) == 1:
         for row in classes.itertuples():
             text = f"{row.events:,} of {row.size:,}"
-            look = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": "x-small", "path_effects": halo()}
+            look: Look = {"rotation": 90, "ha": "center", "va": "bottom", "fontsize": "x-small", "path_effects": halo()}
             ax.text(row.chance, 0.01, text, transform=ax.get_xaxis_transform(), color="0.3", **look)
     _log_odds_axes(ax, min(drawn) / 3, 1 - (1 - max(drawn)) / 4)
-    unit = next(iter(given.values())).attrs.get("units", {}).get(variable, "")
+    unit = next(iter(judged.values())).attrs.get("units", {}).get(variable, "")
     ax.set_title(plain(f"{variable} above {thresholds.pop():g} {unit}".strip()), fontsize="medium")
     ax.legend(fontsize="small", loc="upper left")
     return ax
@@ -150,7 +149,7 @@ def _classes(table: pd.DataFrame) -> pd.DataFrame:
 def _draw_classes(ax: Axes, classes: pd.DataFrame, index: int, label: str) -> None:
     none, every = classes["events"] == 0, classes["events"] == classes["size"]
     mixed, tint = classes[~none & ~every], colour(index)
-    look = {"linestyle": DASHES[index % len(DASHES)], "marker": MARKERS[index % len(MARKERS)], "markersize": 5}
+    look: Look = {"linestyle": DASHES[index % len(DASHES)], "marker": MARKERS[index % len(MARKERS)], "markersize": 5}
     ax.plot(mixed["chance"], mixed["shown"], color=tint, linewidth=1, label=plain(label), **look)
     ax.vlines(mixed["chance"], mixed["lower"], mixed["upper"], color=tint, linewidth=1)
     for rows, edge, marker, words in (

@@ -6,7 +6,67 @@ from matplotlib.axes import Axes
 
 from bayes_stlcm.boundaries import Boundary
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.plots.style import with_unit
+from bayes_stlcm.fits.fit import Fit
+
+
+def data_of(source: Data | Fit | None) -> Data | None:
+    """The data, which may be given as their fit."""
+    return source.data if isinstance(source, Fit) else source
+
+
+def results_of(source: Data | Fit) -> pd.DataFrame:
+    """A row for each result, in the order of ``Data.joined``.
+
+    The columns are ``site``, ``variable`` (its name), ``t``, ``value``, ``censored`` (−1, 0 or 1) and the ``kind``:
+    "value", "below" or "above" a limit, or "suspect", which only a fit knows.
+    """
+    whole, side = (source.data if isinstance(source, Fit) else source).joined()
+    variables = np.array(whole.variables, dtype=object)[whole.variable]
+    table = pd.DataFrame({"site": whole.site, "variable": variables, "t": whole.t, "value": whole.values})
+    kind = kinds(side)
+    if isinstance(source, Fit) and len(suspects := source.suspects):
+        stations, times = np.array(whole.stations, dtype=object)[whole.site], whole.frame.clock.decode(whole.t)
+        series = table.groupby([stations, variables]).indices
+        for run in suspects.itertuples():
+            rows = series[run.station, run.variable]
+            kind[rows[(times[rows] >= run.start) & (times[rows] <= run.end)]] = "suspect"
+    return table.assign(censored=side, kind=kind)
+
+
+def kinds(side: np.ndarray) -> np.ndarray:
+    """The kind (n,) of results that lie on this ``side`` of their numbers."""
+    return np.array(["below", "value", "above"], dtype=object)[np.asarray(side, dtype=int) + 1]
+
+
+def stations_at(source: Data | Fit, variable: str | None, t: np.ndarray, measured: bool) -> list[pd.DataFrame]:
+    """For each model time, the stations that are then present.
+
+    Each has ``x``, ``y``, its ``name``, and whether it ``measures`` the variable. If ``measured``, it has the
+    ``value``, ``censored`` and ``kind`` of its nearest result within half a time step. With no variable, the times
+    are periods' starts, and all the stations show.
+    """
+    data = source.data if isinstance(source, Fit) else source
+    sites = pd.DataFrame({"x": data.xy[:, 0], "y": data.xy[:, 1], "name": data.stations})
+    unmeasured = {"value": np.nan, "censored": 0, "kind": "value"}
+    if variable is None:
+        return [sites.assign(measures=True, **unmeasured)] * t.size
+    sites["measures"] = measuring(data, variable)
+    start, end = presence(data)
+    tables = [sites[(start <= now) & (now <= end)] for now in t]
+    if not measured:
+        return [table.assign(**unmeasured) for table in tables]
+    results = results_of(source)
+    results, reach = results[results["variable"] == variable], _same_time(data)
+    for i, now in enumerate(t):
+        lag = (results["t"] - now).abs()
+        nearest = results.loc[lag[lag < reach].sort_values().index].drop_duplicates("site").set_index("site")
+        tables[i] = tables[i].join(nearest[list(unmeasured)]).fillna({"censored": 0})
+    return tables
+
+
+def _same_time(data: Data) -> float:
+    """How far a result may be from a map's time: half a step, and 1 % of the record if times are irregular."""
+    return data.step / 2 if data.frame.clock.step else max(data.step / 2, data.span / 100)
 
 
 def sensors(data: Data) -> np.ndarray:
@@ -29,7 +89,7 @@ def presence(data: Data) -> np.ndarray:
     moves = (sensor != np.array(data.stations, dtype=object)) | (once & (once.mean() > 0.5))
     if times.size < 2 or not moves.any():
         return np.repeat([[-np.inf], [np.inf]], len(data.xy), axis=1)
-    least = max(np.median(np.diff(times)) / 2, data.span / 100 * (data.frame.clock.step is None))
+    least = max(np.median(np.diff(times)) / 2, _same_time(data))
     visits = pd.DataFrame({"sensor": sensor[data.site], "t": data.t}).drop_duplicates().sort_values("t")
     pause = visits.groupby("sensor")["t"].diff().groupby(visits["sensor"]).median()
     near = np.fmax(pause.reindex(sensor).to_numpy() / 2, least)
@@ -44,9 +104,9 @@ def measuring(data: Data, variable: str) -> np.ndarray:
     return found
 
 
-def draw_stations(ax: Axes, measures: np.ndarray, others: np.ndarray) -> None:
+def draw_stations(ax: Axes, measures: np.ndarray, others: np.ndarray, size: float | None = None) -> None:
     """White dots at the places (n, 2) that measure the map's variable, and crosses at the ``others``."""
-    size = float(np.clip(3000 / max(len(measures) + len(others), 1), 2, 24))
+    size = size or float(np.clip(3000 / max(len(measures) + len(others), 1), 2, 24))
     ax.scatter(measures[:, 0], measures[:, 1], s=size, c="white", edgecolors="black", linewidths=size / 32, zorder=3)
     ax.scatter(
         others[:, 0], others[:, 1], s=size, c="black", marker="X", edgecolors="white", linewidths=size / 60, zorder=3
@@ -57,12 +117,3 @@ def draw_boundary(ax: Axes, boundary: Boundary | None) -> None:
     """The boundary's outline, if there is one."""
     for line in boundary.outlines() if boundary else ():
         ax.plot(*line.T, color="black", linewidth=0.9)
-
-
-def label_plane(ax: Axes, data: Data) -> None:
-    """Make ``ax`` a map of the model's plane."""
-    names = ("east", "north") if data.frame.geographic else (data.frame.x, data.frame.y)
-    x, y = (with_unit(name, data.frame.space_unit) for name in names)
-    ax.set(xlabel=x, ylabel=y, aspect="equal")
-    ax.ticklabel_format(useOffset=False, style="plain")
-    ax.locator_params(nbins=5)

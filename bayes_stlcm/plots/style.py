@@ -3,7 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from bayes_stlcm.prediction.dataset import check_level
 
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
+LIMIT = "#C1121F"  # of a limit line, which no colour scale here holds
 DASHES = ("-", "--", "-.", ":")
 MARKERS = ("o", "s", "D", "P")
 PANEL = (4.2, 3.3)  # inches
@@ -25,6 +26,7 @@ DRAWS = 200  # models behind a posterior band
 
 SeveralAxes: TypeAlias = np.ndarray | Sequence[Axes] | Sequence[Sequence[Axes]]
 Tables: TypeAlias = pd.DataFrame | Mapping[str, pd.DataFrame]
+Look: TypeAlias = dict[str, Any]  # keywords for Matplotlib
 Thing = TypeVar("Thing")
 
 
@@ -52,6 +54,11 @@ def unit_label(name: object, unit: str | None) -> str:
 def with_unit(name: object, unit: str | None) -> str:
     """An axis label for Matplotlib."""
     return plain(unit_label(name, unit))
+
+
+def limit_label(limit: float, unit: str | None) -> str:
+    """What a key calls a limit line."""
+    return plain(f"limit, {limit:g} {unit}" if unit and unit != "1" else f"limit, {limit:g}")
 
 
 def named(things: Mapping[str, Thing] | Thing | None) -> dict[str, Thing]:
@@ -97,18 +104,29 @@ def one_axes(ax: Axes | None, size: tuple[float, float] = (5.6, 4.2)) -> Axes:
     return several_axes(ax, 1, 1, size)[0, 0]
 
 
-def image_bytes(axes: Axes | SeveralAxes, kind: str = "png", dpi: int = 110) -> bytes:
-    """The figure that holds ``axes``, encoded."""
+def image_bytes(axes: Axes | SeveralAxes, kind: str = "png", dpi: int = 110, comment: str = "") -> bytes:
+    """The figure that holds ``axes``, encoded, with any ``comment`` in its metadata."""
     buffer = io.BytesIO()
-    np.asarray(axes).flat[0].figure.savefig(buffer, format=kind, dpi=dpi)
+    fields = {
+        "png": {"metadata": {"Comment": comment}},
+        "pdf": {"metadata": {"Subject": comment}},
+        "svg": {"metadata": {"Description": comment}},
+    }
+    commented = fields.get(kind, {"pil_kwargs": {"comment": comment}}) if comment else {}
+    np.asarray(axes).flat[0].figure.savefig(buffer, format=kind, dpi=dpi, **commented)
     return buffer.getvalue()
 
 
-def save(axes: Axes | SeveralAxes, path: PathLike) -> Path:
-    """Write the figure that holds ``axes`` atomically, in the format that the suffix names."""
-    path = Path(path)
+def check_figure_name(path: Path) -> None:
+    """Refuse a name whose suffix is no format for figures."""
     if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
         raise InputError(f"Cannot write a figure as {path.name}. End its name in .png, .pdf, .svg or .jpg.")
+
+
+def save(axes: Axes | SeveralAxes, path: PathLike, comment: str = "") -> Path:
+    """Write the figure that holds ``axes`` atomically, in the format that the suffix names."""
+    path = Path(path)
+    check_figure_name(path)
     with atomic_path(path) as scratch:
-        scratch.write_bytes(image_bytes(axes, path.suffix[1:].lower(), dpi=150))
+        scratch.write_bytes(image_bytes(axes, path.suffix[1:].lower(), dpi=150, comment=comment))
     return path

@@ -2,10 +2,12 @@ import io
 import json
 import os
 import threading
+import time
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import numpy as np
+import pandas as pd
 import pyproj
 import pytest
 from browser import Browser, chromium
@@ -16,24 +18,33 @@ import bayes_stlcm as st
 from bayes_stlcm.cli import main
 
 TIMES = ["2006-11-01 08:00", "2006-11-01 09:00", "2006-11-01 10:00"]
+TO_MERCATOR = pyproj.Transformer.from_crs(4326, 3857, always_xy=True)
+TAN = [210, 180, 140]
 MARKUP = '</script><u id="c">$$x^2$$ {{ 1 }}</u>'
 HELPERS = """
 window.part = (name) => Bokeh.documents[0].get_model_by_name(name);
 window.viewOf = (name) => Bokeh.index.find_one(part(name));
-window.everything = (root = document) => [...root.querySelectorAll("*")].flatMap(
-  (el) => [el, ...(el.shadowRoot ? everything(el.shadowRoot) : [])]);
-window.shows = (text) => everything().some(
-  (el) => !el.children.length && el.checkVisibility() && el.textContent.trim() === text);
+window.byId = (id) => document.getElementById(id);
+window.boxOf = (id) => byId(id).getBoundingClientRect().toJSON();
+window.stillScrolling = (y = scrollY) => new Promise((answer) => setTimeout(() => answer(y !== scrollY), 100));
+window.told = (id) => Object.fromEntries([...byId(id).querySelectorAll("dl:not([hidden]) dt")].map(
+  (name) => [name.textContent, name.nextSibling.textContent]));
 """
 
 
 @pytest.fixture(scope="module")
-def browser(tmp_path_factory):
+def chrome(tmp_path_factory):
     if chromium() is None or os.name != "posix":
         pytest.skip("this needs Chromium on the PATH of a POSIX system")
     running = Browser(tmp_path_factory.mktemp("profile"))
     yield running
     running.close()
+
+
+@pytest.fixture
+def browser(chrome):
+    chrome.resize(1366, 650)
+    return chrome
 
 
 @pytest.fixture(scope="module")
@@ -44,13 +55,19 @@ def maps(odd_fit):
 def show(browser, path):
     browser.open(path)
     browser.run(HELPERS)
-    browser.until("window.Bokeh?.documents[0]?.is_idle && part('heading').text")
+    browser.until("byId('time').textContent")
+    settle(browser)
 
 
-def pixel(browser, x, y):
-    """Where a place of the map is in the window."""
+def settle(browser):
+    """Let the page lay itself out and paint."""
+    browser.run("(async () => {for (let i = 0; i < 5; i++) await new Promise(requestAnimationFrame)})()")
+
+
+def pixel(browser, x, y, figure="view"):
+    """Where a place of a figure is in the window."""
     return browser.run(
-        f"""{{const view = viewOf("view"), box = view.el.getBoundingClientRect();
+        f"""{{const view = viewOf("{figure}"), box = view.el.getBoundingClientRect();
         [box.x + view.frame.x_scale.compute({x}), box.y + view.frame.y_scale.compute({y})]}}"""
     )
 
@@ -60,69 +77,212 @@ def window(browser):
     return np.asarray(Image.open(io.BytesIO(browser.screenshot())).convert("RGB"), dtype=int)
 
 
-def wait_for_text(browser, text):
-    assert browser.until(f"shows({json.dumps(text)})")
+def colour_at(browser, x, y):
+    browser.mouse("Moved", 1, 1)
+    settle(browser)
+    column, row = pixel(browser, x, y)
+    return window(browser)[int(row), int(column)]
+
+
+def text(browser, name):
+    return browser.run(f"byId('{name}').textContent")
+
+
+def told(browser, figure="map"):
+    """The values that are shown beside the pointer."""
+    settle(browser)
+    return browser.run(f"told('{figure}')")
+
+
+def point_at(browser, node):
+    browser.mouse("Moved", *pixel(browser, node["x"].item(), node["y"].item()))
+    return told(browser)
+
+
+def open_station(browser, place):
+    time.sleep(0.3)  # or it would be a double click
+    browser.click(*pixel(browser, *place))
+    settle(browser)
 
 
 def choose(browser, name, label):
-    menu = f"viewOf('{name}').input_el"
-    option = f"[...{menu}.options].find((option) => option.textContent === {json.dumps(label)})"
-    browser.until(f"Boolean({option})")
-    browser.run(f"{option}.selected = true; {menu}.dispatchEvent(new Event('change'))")
+    option = f"[...byId('{name}').options].find((option) => option.textContent === {json.dumps(label)})"
+    browser.run(f"{option}.selected = true; byId('{name}').dispatchEvent(new Event('change'))")
 
 
 def slide_to_the_end(browser):
-    box = browser.run("viewOf('slider').shadow_el.querySelector('.noUi-base').getBoundingClientRect().toJSON()")
+    box = browser.run("boxOf('slider')")
     browser.click(box["right"] - 3, box["y"] + box["height"] / 2)
+
+
+def span(browser, figure):
+    return browser.run(f"[part('{figure}').x_range.start, part('{figure}').x_range.end]")
+
+
+def assert_equal_scales(browser):
+    (left, bottom), (right, top) = pixel(browser, 0, 0), pixel(browser, 1e4, 1e4)
+    assert right - left == pytest.approx(bottom - top, rel=0.01)
+
+
+def assert_in_sight(browser, name):
+    box = browser.run(f"boxOf('{name}')")
+    width, height = browser.run("[innerWidth, innerHeight]")
+    assert box["height"] > 150 and min(box["left"], box["top"]) >= 0 and box["right"] <= width
+    assert box["bottom"] <= height
 
 
 def test_exploring_a_map_whose_names_hold_markup(browser, maps, odd_fit, tmp_path):
     data = odd_fit.data.censor(np.where(np.arange(len(odd_fit.data)) % 20, 0, -1))
     show(browser, st.plots.interactive(maps, data=data, caption=MARKUP).save(tmp_path / "map.html"))
-    wait_for_text(browser, MARKUP)
-    wait_for_text(browser, f"{data.variables[0]}: mean, 2006-11-01 08:00:00")
-    assert "exceedance" not in browser.run("part('quantity').options")
+    assert browser.run("document.querySelector('h1').textContent") == MARKUP
+    assert text(browser, "heading") == f"{data.variables[0]}: mean, 2006-11-01 08:00"
+    assert "probability" not in text(browser, "quantity")
+    assert maps.attrs["data_sha256"] in browser.run("document.querySelector('footer').textContent")
 
     choose(browser, "variable", data.variables[1])
-    choose(browser, "quantity", "exceedance")
+    choose(browser, "quantity", "probability above 100 $^$")
     slide_to_the_end(browser)
-    wait_for_text(browser, "../_NO2: probability above 100 $^$, 2006-11-01 10:00:00")
+    assert text(browser, "scale-title") == "../_NO2: probability above 100 $^$"
+    assert text(browser, "time") == "2006-11-01 10:00"
     node = maps.isel(variable=1, time=2, y=1, x=6)
-    x, y = pixel(browser, node["x"].item(), node["y"].item())
-    browser.mouse("Moved", x, y)
-    for name in ("mean", "sd", "exceedance"):
-        wait_for_text(browser, f"{node[name].item():.4g}")
-    drawn = window(browser)[int(y) - 12, int(x)]
+    assert point_at(browser, node) == {
+        "cell at": f"{node['x'].item():.1f}, {node['y'].item():.1f} km",
+        **{name: f"{node[name].item():.4g} $^$" for name in ("mean", "median", "sd")},
+        "90 % interval": f"{node['lower'].item():.4g} to {node['upper'].item():.4g} $^$",
+        "probability above 100 $^$": f"{100 * node['exceedance'].item():.1f} %",
+    }
+    drawn = colour_at(browser, node["x"].item(), node["y"].item())
     np.testing.assert_allclose(drawn, colormaps["magma"](node["exceedance"].item(), bytes=True)[:3], atol=4)
 
-    browser.click(*pixel(browser, *data.xy[2]))
-    wait_for_text(browser, data.stations[2])
-    wait_for_text(browser, f"Station {data.stations[2]}: ../_NO2 ($^$)")
-    own, limits = ((part.site == 2) & (part.variable == 1) for part in (data, data.censored))
-    np.testing.assert_allclose(browser.run("part('observed').data.value"), data.values[own], rtol=1e-6)
-    np.testing.assert_allclose(browser.run("part('censored').data.value"), data.censored.limit[limits], rtol=1e-6)
+    open_station(browser, data.xy[2])
+    assert told(browser)["station"] == data.stations[2]
+    assert text(browser, "station-heading") == f"Station {data.stations[2]}: ../_NO2 ($^$)"
+    assert_in_sight(browser, "chart")
+    assert_in_sight(browser, "map")
+    assert_equal_scales(browser)
+    values, limits = ((part.site == 2) & (part.variable == 1) for part in (data, data.censored))
+    results = pd.DataFrame(browser.run("part('results').data")).groupby("marker")["value"]
+    np.testing.assert_allclose(results.get_group("circle"), data.values[values], rtol=1e-6)
+    np.testing.assert_allclose(results.get_group("inverted_triangle"), data.censored.limit[limits], rtol=1e-6)
+    assert "below the detection limit" in text(browser, "key")
     cell = maps["upper"].isel(variable=1).sel(x=data.xy[2, 0], y=data.xy[2, 1], method="nearest")
-    np.testing.assert_allclose(browser.run("part('predicted').data.upper"), cell, rtol=1e-6)
+    np.testing.assert_allclose(browser.run("part('intervals').data.upper"), cell, rtol=1e-6)
 
-    width = "(part('view').x_range.end - part('view').x_range.start)"
-    before = browser.run(width)
-    browser.mouse("Wheel", x, y, deltaX=0, deltaY=-200)
-    assert browser.until(f"{width} < {0.95 * before}")
+    before = np.ptp(span(browser, "view"))
+    browser.mouse("Wheel", *pixel(browser, 20, 20), deltaX=0, deltaY=-200)
+    settle(browser)
+    assert np.ptp(span(browser, "view")) < 0.95 * before
+    assert_equal_scales(browser)
+    browser.run("viewOf('view').reset()")
+    settle(browser)
+    assert np.ptp(span(browser, "view")) == pytest.approx(before)
 
     choose(browser, "variable", data.variables[0])
-    wait_for_text(browser, f"{data.variables[0]}: mean, 2006-11-01 10:00:00")
-    assert browser.run("part('stations').data.fill") == ["white"] * 6 + ["black"] * 2
-    assert not browser.run("everything().filter((el) => ['c', 's', 'v'].includes(el.id)).length")
+    assert text(browser, "heading") == f"{data.variables[0]}: mean, 2006-11-01 10:00"
+    assert browser.run("part('stations').data.fill")[3:] == ["white"] * 3 + ["black"] * 2
+    assert not browser.run("document.querySelectorAll('#c, #s, #v').length")
     assert not browser.requests and not browser.errors
+
+
+def test_a_chart_tells_suspects_and_forecasts_and_forgets_its_zoom(browser, classical_fit, monkeypatch, tmp_path):
+    data = classical_fit.data
+    row = np.flatnonzero((data.site == 1) & (data.variable == 0))[20]
+    when = data.frame.clock.decode(data.t[[row]])
+    suspects = pd.DataFrame({"station": "S2", "variable": "CO", "start": when, "end": when})
+    monkeypatch.setattr(type(classical_fit), "suspects", property(lambda self: suspects))
+    maps = classical_fit.predict(st.grid(data, ["2006-11-03 11:00", "2006-11-03 12:00"], shape=(9, 7)))
+    page = st.plots.interactive(maps, classical_fit, distance=8, breaks={"co": [0.001, 50, 60]})
+    show(browser, page.save(tmp_path / "map.html"))
+    assert text(browser, "time") == "2006-11-03 11:00"
+    slide_to_the_end(browser)
+    assert text(browser, "time") == "2006-11-03 12:00 (forecast)"
+    masked = st.mask(maps, data, distance=8)["mean"][0, 0].stack(node=["y", "x"])
+    assert list(point_at(browser, masked[masked.isnull()][0])) == ["cell at", "prediction"]
+    inside = masked[masked.notnull()][0]
+    expected = colormaps["viridis"](1.5 / 4, bytes=True)[:3]  # the second of four classes
+    np.testing.assert_allclose(colour_at(browser, inside["x"].item(), inside["y"].item()), expected, atol=2)
+
+    open_station(browser, data.xy[1])
+    results = pd.DataFrame(browser.run("part('results').data"))
+    (suspect,) = results[results["marker"] == "x"].itertuples()
+    place = pixel(browser, suspect.at, suspect.value, "chart")
+    browser.mouse("Moved", *place)
+    assert told(browser, "chart") == {
+        "time": f"{when[0]:%Y-%m-%d %H:%M}",
+        "measured": f"suspect: {data.values[row]:.4g}",
+    }
+    assert "forecast" in text(browser, "key")
+    whole = np.ptp(span(browser, "chart"))
+    browser.mouse("Wheel", *place, deltaX=0, deltaY=-400)
+    settle(browser)
+    assert np.ptp(span(browser, "chart")) < 0.8 * whole
+    open_station(browser, data.xy[2])
+    assert np.ptp(span(browser, "chart")) == pytest.approx(whole, rel=0.05)
+    assert "suspect" not in text(browser, "key") and not browser.errors
+
+
+def test_on_a_phone(browser, maps, odd_fit, tmp_path):
+    browser.resize(390, 664, phone=True)
+    show(browser, st.plots.interactive(maps, odd_fit, caption="A map").save(tmp_path / "map.html"))
+    assert browser.run("document.documentElement.scrollWidth") == 390
+    assert_equal_scales(browser)
+    west, east = span(browser, "view")
+    assert west < maps["x"].min() and maps["x"].max() < east
+
+    node = maps.isel(variable=0, time=0, y=1, x=6)
+    browser.touch(pixel(browser, node["x"].item(), node["y"].item()))
+    assert told(browser)["mean"] == f"{node['mean'].item():.4g}"
+    browser.touch(pixel(browser, *odd_fit.data.xy[2]))
+    settle(browser)
+    assert_in_sight(browser, "chart")
+
+    browser.run("scrollTo(0, 0)")
+    x, y = pixel(browser, 20, 10)
+    browser.touch(*((x, y - 30 * step) for step in range(6)))
+    assert browser.until("scrollY > 50") and span(browser, "view") == [west, east]
+
+    browser.until("stillScrolling().then((still) => !still)")
+    browser.pinch(*pixel(browser, 20, 10))
+    settle(browser)
+    assert np.ptp(span(browser, "view")) < 0.8 * (east - west)
+    assert_equal_scales(browser)
+
+    browser.resize(664, 390, phone=True)
+    settle(browser)
+    assert_equal_scales(browser)
+    assert not browser.errors
+
+
+def test_without_javascript_the_first_map_shows(browser, maps, tmp_path):
+    browser.send("Emulation.setScriptExecutionDisabled", value=True)
+    try:
+        browser.open(st.plots.interactive(maps).save(tmp_path / "map.html"))
+        top = colormaps["viridis"](1.0, bytes=True)[:3]
+        assert (np.abs(window(browser) - top).max(axis=2) < 3).sum() > 500
+        assert "needs JavaScript" in browser.run("document.body.innerText")
+    finally:
+        browser.send("Emulation.setScriptExecutionDisabled", value=False)
+
+
+def test_a_direction_that_passes_north(browser, winds, small_data, tmp_path):
+    data = replace(small_data, variables=("wind", "rain"))
+    show(browser, st.plots.interactive(winds, data).save(tmp_path / "map.html"))
+    assert text(browser, "scale-ticks") == "0 N90 E180 S270 W360 N"
+    assert point_at(browser, winds.isel(y=1, x=6))["90 % interval"] == "335 clockwise to 15 °"
+    open_station(browser, data.xy[2])
+    bars = browser.run("part('intervals').data")
+    assert (bars["lower"][:2], bars["upper"][:2]) == ([335, 0], [360, 15])
+    choose(browser, "variable", "rain")
+    assert "30.0 %" in point_at(browser, winds.isel(y=1, x=6)).values()
 
 
 def test_a_moving_sensor_shows_near_its_times(browser, odd_fit, maps, tmp_path):
     data = odd_fit.data.subset(np.where(odd_fit.data.site < 3, odd_fit.data.t == 8 + odd_fit.data.site, True))
     data = replace(data, stations=("bus #1", "bus #2", "bus #3", *data.stations[3:]))
     show(browser, st.plots.interactive(maps, data).save(tmp_path / "map.html"))
-    assert browser.run("part('there').indices") == [0, 3, 4, 5, 6, 7]
+    assert browser.run("part('stations').data.site") == [0, 3, 4, 5, 6, 7]
     slide_to_the_end(browser)
-    assert browser.until("part('there').indices.join() === '2,3,4,5,6,7'")
+    assert browser.until("part('stations').data.site.join() === '2,3,4,5,6,7'")
 
 
 def test_a_notebook_shows_the_page_in_a_frame(browser, maps, tmp_path):
@@ -134,42 +294,64 @@ def test_a_notebook_shows_the_page_in_a_frame(browser, maps, tmp_path):
     assert any((np.abs(window(browser) - top).max(axis=2) < 3).sum() > 1000 for _ in range(200))
 
 
-@pytest.fixture
+@pytest.fixture(scope="module")
 def tile_server():
-    tile = io.BytesIO()
+    """Its address, under which /good serves tiles, /failing refuses them and /hanging never answers."""
+    tile, finished = io.BytesIO(), threading.Event()
     Image.new("RGB", (256, 256), "tan").save(tile, "PNG")
 
     class Handler(BaseHTTPRequestHandler):
+        def log_message(self, *_):
+            pass
+
         def do_GET(self):
-            self.send_response(200)
-            self.send_header("Access-Control-Allow-Origin", "*")
-            self.end_headers()
-            self.wfile.write(tile.getvalue())
+            if self.path.startswith("/hanging"):
+                finished.wait()
+            elif self.path.startswith("/failing"):
+                self.send_error(503)
+            else:
+                self.send_response(200)
+                self.send_header("Access-Control-Allow-Origin", "*")
+                self.end_headers()
+                self.wfile.write(tile.getvalue())
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         threading.Thread(target=server.serve_forever, args=(0.02,)).start()
         yield f"http://127.0.0.1:{server.server_port}"
+        finished.set()
         server.shutdown()
 
 
-def test_the_command_draws_over_tiles_on_request(browser, classical_fit, tile_server, tmp_path):
-    rows = classical_fit.data.select(["NO2"]).to_frame()
-    rows = rows.assign(x=17 + rows["x"] / 85, y=40 + rows["y"] / 111).rename(columns={"x": "lon", "y": "lat"})
-    fit = st.krige(st.read_data(rows), classical_fit.model)
-    fit.save(tmp_path / "fit.nc")
-    options = ["--time", TIMES[0], "--resolution", "5", "--tiles", tile_server + "/{z}/{x}/{y}.png"]
+def test_the_command_draws_over_tiles_on_request(browser, geographic_fit, tile_server, tmp_path):
+    geographic_fit.save(tmp_path / "fit.nc")
+    options = ["--time", TIMES[0], "--resolution", "5", "--tiles", tile_server + "/good/{z}/{x}/{y}.png"]
     assert main(["map", str(tmp_path / "fit.nc"), "--out", str(tmp_path), *options]) == 0
     show(browser, tmp_path / "map.html")
-    node = fit.predict(st.grid(fit.data, TIMES[:1], resolution=5)).isel(variable=0, time=0, y=2, x=5)
-    place = pyproj.Transformer.from_crs(4326, 3857, always_xy=True).transform(node["lon"].item(), node["lat"].item())
+    maps = geographic_fit.predict(st.grid(geographic_fit.data, TIMES[:1], resolution=5))
+    node = maps.isel(variable=0, time=0, y=2, x=5)
+    place = TO_MERCATOR.transform(node["lon"].item(), node["lat"].item())
     browser.mouse("Moved", *pixel(browser, *place))
-    wait_for_text(browser, f"{node['mean'].item():.4g}")
-    corner = browser.run("[part('view').x_range.start, part('view').y_range.end]")
-    x, y = pixel(browser, *corner)
-    assert any(window(browser)[int(y) + 4, int(x) + 4].tolist() == [210, 180, 140] for _ in range(100))
-    x, y = pixel(browser, *place)
-    assert window(browser)[int(y) - 12, int(x)].tolist() != [210, 180, 140]  # the map lies over the tiles
+    assert told(browser)["mean"] == f"{node['mean'].item():.4g}"
+    assert told(browser)["cell at"] == f"{node['lat'].item():.3f}° N, {node['lon'].item():.3f}° E"
+    x, y = pixel(browser, *browser.run("[part('view').x_range.start, part('view').y_range.end]"))
+    assert any(window(browser)[int(y) + 4, int(x) + 4].tolist() == TAN for _ in range(100))
+    assert colour_at(browser, *place).tolist() != TAN  # the map lies over the tiles
+    browser.resize(390, 664)
+    time.sleep(0.3)
+    settle(browser)
+    assert_equal_scales(browser)
     assert browser.requests and all(url.startswith(tile_server) for url in browser.requests) and not browser.errors
+
+
+@pytest.mark.parametrize("fault", ["failing", "hanging"])
+def test_the_map_is_drawn_though_its_tiles_do_not_come(browser, geographic_fit, tile_server, fault, tmp_path):
+    maps = geographic_fit.predict(st.grid(geographic_fit.data, TIMES[:1], resolution=5))
+    page = st.plots.interactive(maps, tiles=f"{tile_server}/{fault}/{{z}}/{{x}}/{{y}}.png")
+    show(browser, page.save(tmp_path / "map.html"))
+    assert any(settle(browser) or browser.requests for _ in range(100))
+    top = maps.isel(variable=0, time=0).isel(maps["mean"][0, 0].argmax(["y", "x"]))
+    drawn = colour_at(browser, *TO_MERCATOR.transform(top["lon"].item(), top["lat"].item()))
+    np.testing.assert_allclose(drawn, 0.7 * np.array(colormaps["viridis"](1.0, bytes=True)[:3]) + 0.3 * 255, atol=3)
 
 
 def test_bad_requests(maps, tmp_path, monkeypatch):

@@ -72,11 +72,15 @@ def test_a_series_marks_non_detects_and_suspects(classical_fit, monkeypatch):
     suspects = suspects.assign(start=times[[10, 20, 30]], end=times[[10, 23, 30]])
     monkeypatch.setattr(type(fit), "suspects", property(lambda self: suspects), raising=False)
     ax = st.plots.series(fit, "S2", "CO")
-    for label, own in (("below this limit", [0, 1, 2]), ("above this limit", [3]), ("suspect", [10, 20, 21, 22, 23])):
+    for label, own in (
+        ("below detection limit", [0, 1, 2]),
+        ("above measuring range", [3]),
+        ("suspect", [10, 20, 21, 22, 23]),
+    ):
         np.testing.assert_array_equal(marked(ax, label).get_ydata(), data.values[rows[own]])
     assert np.isfinite(marked(ax, "observed").get_ydata()).sum() == rows.size - 4
     ax = st.plots.series(st.cross_validate(fit), "S2", "CO")
-    np.testing.assert_array_equal(marked(ax, "below this limit").get_ydata(), data.values[rows[:3]])
+    np.testing.assert_array_equal(marked(ax, "below detection limit").get_ydata(), data.values[rows[:3]])
     assert np.isfinite(marked(ax, "observed").get_ydata()).sum() == rows.size - 4
 
 

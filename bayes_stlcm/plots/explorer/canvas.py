@@ -8,6 +8,7 @@ import pyproj
 import xarray as xr
 
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.plots.plane import Plane
 from bayes_stlcm.prediction.export import cell_size
 
 OPENSTREETMAP = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
@@ -24,11 +25,17 @@ class Canvas:
     nodes : ndarray of int, shape (rows, columns)
         Each pixel's node, counted with x fastest, or −1. The first row is the southernmost.
     from_plane : pyproj.Transformer or None
+        To Web Mercator.
+    factor : float
+        Without that, the canvas is the model's plane times this, in ``unit``.
+    unit : str or None
     """
 
     box: tuple[float, float, float, float]
     nodes: np.ndarray
     from_plane: pyproj.Transformer | None = None
+    factor: float = 1.0
+    unit: str | None = None
 
     @classmethod
     def of(cls, maps: xr.Dataset, mercator: bool) -> "Canvas":
@@ -37,7 +44,9 @@ class Canvas:
         low = np.array([maps["x"].values[0], maps["y"].values[0]]) - cell / 2
         high = low + counts * cell
         if not mercator:
-            return cls((low[0], low[1], high[0], high[1]), np.arange(counts.prod()).reshape(counts[::-1]))
+            factor, unit = Plane.of_maps(maps, None).shortened(np.array([low, high]))
+            box = tuple(factor * np.append(low, high))
+            return cls(box, np.arange(counts.prod()).reshape(counts[::-1]), None, factor, unit)
         if not maps.attrs.get("crs"):
             raise InputError(
                 "Background tiles need to know where on Earth the data lie. Read them with longitude and latitude or "
@@ -56,7 +65,7 @@ class Canvas:
 
     def place(self, xy: np.ndarray) -> np.ndarray:
         """Places (n, 2) of the model's plane, on the canvas."""
-        return np.column_stack(self.from_plane.transform(xy[:, 0], xy[:, 1])) if self.from_plane else xy
+        return np.column_stack(self.from_plane.transform(xy[:, 0], xy[:, 1])) if self.from_plane else self.factor * xy
 
 
 def nodes_at(maps: xr.Dataset, xy: np.ndarray) -> np.ndarray:

@@ -1,0 +1,94 @@
+"""What a figure says of a prediction's variables and times."""
+
+import re
+from collections.abc import Mapping
+from datetime import date
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import stamp_in
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.prediction.summaries import local_times, time_labels, variable_of
+
+WHOLE_MINUTE = re.compile(r"(?<= \d\d:\d\d):00(?!\.)")  # the seconds of such a time
+Setting = TypeVar("Setting")
+Time: TypeAlias = str | float | date | np.datetime64
+
+
+def is_assessment(maps: xr.Dataset) -> bool:
+    """Whether the variables are statistics of periods, and not what the stations measure."""
+    return "period" in maps.attrs
+
+
+def fact(maps: xr.Dataset, name: str, variable: str, default: str = "") -> str:
+    """A variable's ``label``, ``units`` or ``family``."""
+    return str(maps[name].sel(variable=variable).item() or default) if name in maps.coords else default
+
+
+def by_variable(settings: Mapping[str, Setting] | None, maps: xr.Dataset) -> dict[str, Setting]:
+    """``settings`` under the prediction's own spelling of its variables."""
+    if not isinstance(settings, Mapping | None):
+        raise InputError(f"Which variable is {settings} for? Give a dict, with the variables' names as its keys.")
+    return {variable_of(maps["variable"].values, name): value for name, value in (settings or {}).items()}
+
+
+def provenance(maps: xr.Dataset) -> str:
+    """The release that made a prediction and its data's checksum, as far as it carries them."""
+    return "; ".join(f"{name}: {value}" for name, value in stamp_in(maps.attrs).items())
+
+
+def model_times(maps: xr.Dataset, data: Data) -> np.ndarray:
+    """The times (nt,) of a prediction on the clock of ``data``."""
+    return data.frame.clock.encode(local_times(maps))
+
+
+def forecasts(maps: xr.Dataset, data: Data | None) -> np.ndarray:
+    """Which times (nt,) come after the last measurement; none if that is not known."""
+    times = maps["time"].values
+    if is_assessment(maps):
+        return np.zeros(times.size, dtype=bool)
+    if "last_observed" in maps.attrs:
+        return times > np.array(maps.attrs["last_observed"], dtype=times.dtype if times.dtype.kind == "M" else float)
+    if data is None:
+        return np.zeros(times.size, dtype=bool)
+    return model_times(maps, data) > data.joined()[0].t.max() + 1e-6 * data.step
+
+
+def time_titles(maps: xr.Dataset, data: Data | None = None) -> list[str]:
+    """Each time as text, with a mark on forecasts and on periods that are covered in part."""
+    covered = maps["covered"].values if "covered" in maps.coords else np.ones(maps.sizes["time"])
+    labels = time_labels(maps)
+    if all(WHOLE_MINUTE.search(label) for label in labels):
+        labels = [WHOLE_MINUTE.sub("", label) for label in labels]
+    titles = []
+    for label, ahead, share in zip(labels, forecasts(maps, data), covered, strict=True):
+        if ahead:
+            label += " (forecast)"
+        if share < 1 - 1e-9:
+            percent = f"{100 * share:.2g}" if share < 0.99 else "over 99"
+            label += f" ({percent} % covered)"
+        titles.append(label)
+    return titles
+
+
+def time_index(maps: xr.Dataset, time: Time | None) -> int:
+    """Where ``time`` is among a prediction's times; by default first."""
+    if time is None:
+        return 0
+    times = local_times(maps)
+    try:
+        if times.dtype.kind != "M":
+            found = np.isclose(times, float(str(time)), rtol=1e-12, atol=1e-9)
+        else:
+            stamp = pd.Timestamp(str(time))  # as text, so that 2005 is a year
+            found = (times if stamp.tz else times.tz_localize(None)) == stamp
+    except (TypeError, ValueError):
+        found = np.zeros(0, dtype=bool)
+    if not found.any():
+        labels = time_labels(maps)
+        raise InputError(f"The result has no time {time}. Give one of its {len(labels)}, {labels[0]} to {labels[-1]}.")
+    return int(np.argmax(found))

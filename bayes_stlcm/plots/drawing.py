@@ -1,0 +1,205 @@
+"""The layers of a printed map: the field, a limit line, a boundary, the stations, a colour bar and a key."""
+
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.lines import Line2D
+
+from bayes_stlcm.boundaries import Boundary, BoundarySource
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.captions import fact, is_assessment, model_times, time_index
+from bayes_stlcm.plots.names import draw_names
+from bayes_stlcm.plots.plane import Plane
+from bayes_stlcm.plots.scales import VALUES, check_limit_line, colour_scale, is_cyclic
+from bayes_stlcm.plots.stations import data_of, draw_boundary, draw_stations, stations_at
+from bayes_stlcm.plots.style import LIMIT, Look, colour, halo, limit_label, plain, unit_label
+from bayes_stlcm.prediction.export import cell_size
+from bayes_stlcm.prediction.summaries import layer, local_times, variable_of
+from bayes_stlcm.validation.scoring import outcomes
+
+BAR_LETTERS = 50  # to a line of the colour bar's label
+# For each kind of result at a station: its marker, the colour of its edge, and its words in the key.
+RESULTS = {
+    "value": ("o", "black", "measured"),
+    "below": ("v", "black", "below detection limit"),
+    "above": ("^", "black", "above measuring range"),
+    "suspect": ("D", colour(1), "suspect"),
+}
+
+
+@dataclass(frozen=True)
+class MapOptions:
+    """What a map shows besides its field, and how. ``plots.map`` describes each."""
+
+    data: Data | Fit | None = None
+    boundary: BoundarySource | None = None
+    limits: tuple[float, float] | None = None
+    breaks: Sequence[float] | None = None
+    limit_line: float | None = None
+    measured: bool | xr.Dataset = False
+    names: bool | Sequence[str] = False
+    ticks: str | None = None
+
+
+class MapDrawing:
+    """One quantity of several predictions, each of one time, on a shared colour scale."""
+
+    def __init__(self, moments: Sequence[xr.Dataset], variable: str | None, quantity: str, options: MapOptions) -> None:
+        first, data = moments[0], data_of(options.data)
+        self.moments = moments
+        self.options = options
+        self.layers = [layer(moment, variable, quantity) for moment in moments]
+        variable = str(self.layers[0]["variable"].item())
+        family = fact(first, "family", variable, "continuous")
+        _check(options, first, quantity, family)
+        self.plane = Plane.of_maps(first, data)
+        self.outline = None if options.boundary is None else Boundary.read(options.boundary, first.attrs.get("crs"))
+        self.stations = _stations(moments, variable, quantity, options)
+        values = np.concatenate([field.values.ravel() for field in self.layers])
+        measured = [value for table in self.stations for value in table["value"].dropna()]
+        self.scale = colour_scale(values, quantity, family, options.limits, options.breaks, measured)
+
+    def draw(self, axes: np.ndarray, titles: Sequence[str], key: bool) -> None:
+        """Draw a panel per title on ``axes`` (rows, columns). A ``key`` goes under the whole figure."""
+        count, columns = len(titles), axes.shape[1]
+        for i, (ax, title) in enumerate(zip(axes.flat, titles, strict=False)):
+            self.panel(ax, i, title, scale_bar=i == count - 1)
+            ax.xaxis.label.set_visible(i + columns >= count)
+            ax.yaxis.label.set_visible(i % columns == 0)
+        for ax in axes.flat[count:]:
+            ax.set_axis_off()
+        self._colour_bar(axes)
+        if key and (entries := self._key()):
+            look: Look = {
+                "ncols": 3 if columns == 1 else 6,
+                "fontsize": "small",
+                "frameon": False,
+                "handletextpad": 0.4,
+            }
+            axes.flat[0].figure.legend(handles=entries, loc="outside lower center", **look)
+
+    def panel(self, ax: Axes, index: int, title: str, scale_bar: bool = True) -> None:
+        """Draw one of the predictions."""
+        moment, values, limit = self.moments[index], self.layers[index].values[0], self.options.limit_line
+        dx, dy = cell_size(moment)
+        x, y = moment["x"].values, moment["y"].values
+        box = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
+        ax.imshow(values, self.scale.colours, self.scale.norm, origin="lower", extent=box, interpolation="nearest")
+        draw_boundary(ax, self.outline)
+        if self.stations:
+            self._draw_stations(ax, self.stations[index])
+        if limit is not None and min(values.shape) > 1 and (values < limit).any() and (values > limit).any():
+            ax.contour(x, y, values, [limit], colors=LIMIT, linewidths=1.2, linestyles="-").set_path_effects(halo())
+        ax.set(xlim=box[:2], ylim=box[2:])
+        ax.set_title(plain(title), fontsize="medium")
+        self.plane.label(ax, self.options.ticks, scale_bar)
+
+    def _draw_stations(self, ax: Axes, table: pd.DataFrame) -> None:
+        xy, filled = table[["x", "y"]].to_numpy(), table["value"].notna()
+        area = ax.bbox.width * ax.bbox.height / ax.figure.dpi**2  # square inches
+        size = float(np.clip(200 * area / max(len(table), 1), 8, 55))  # the stations cover some 3 % of the map
+        empty = None if self.options.measured is False else size / 2.5
+        draw_stations(ax, xy[table["measures"] & ~filled], xy[~table["measures"]], empty)
+        for kind, rows in table[filled].groupby("kind"):
+            marker, edge, words = RESULTS[str(kind)]
+            look: Look = {
+                "marker": marker,
+                "edgecolors": edge,
+                "linewidths": size / 60,
+                "path_effects": halo(size / 28),
+            }
+            fill: Look = {"c": rows["value"], "cmap": self.scale.colours, "norm": self.scale.norm}
+            ax.scatter(rows["x"], rows["y"], s=size, label=words, zorder=4, **look, **fill)
+        if self.options.names:
+            named = table if self.options.names is True else table[table["name"].isin(_listed(self.options.names))]
+            draw_names(ax, list(named["name"]), named[["x", "y"]].to_numpy(), xy)
+
+    def _colour_bar(self, axes: np.ndarray) -> None:
+        scale, words, limit = self.scale, self.layers[0].attrs, self.options.limit_line
+        colours = ScalarMappable(scale.norm, scale.colours)
+        label = plain(textwrap.fill(unit_label(words["long_name"], words.get("units")), BAR_LETTERS))
+        look: Look = {"label": label, "extend": scale.extend, "shrink": 0.85, "aspect": 25}
+        bar = axes.flat[0].figure.colorbar(colours, ax=list(axes.flat), **look)
+        if scale.ticks:
+            bar.set_ticks(list(scale.ticks), labels=list(scale.ticks.values()))
+        if limit is not None and scale.low <= limit <= scale.high:
+            bar.ax.axhline(limit, color=LIMIT, linewidth=1.5, path_effects=halo(3), clip_on=False)
+
+    def _key(self) -> list[Line2D]:
+        entries = []
+        if self.stations:
+            table = pd.concat(self.stations)
+            filled = table["value"].notna()
+            for kind, (marker, edge, words) in RESULTS.items():
+                if (table["kind"][filled] == kind).any():
+                    entries.append(_entry(words, marker, "0.7", edge, 7))
+            if (table["measures"] & ~filled).any():
+                words = "station" if self.options.measured is False else "no value"
+                entries.append(_entry(words, "o", "white", "black", 4.5))
+            if not table["measures"].all():
+                entries.append(_entry("other variables only", "X", "black", "white", 7))
+        if self.options.limit_line is not None:
+            words = limit_label(self.options.limit_line, self.layers[0].attrs.get("units"))
+            entries.append(Line2D([], [], color=LIMIT, linewidth=1.2, label=words))
+        return entries
+
+
+def _entry(words: str, marker: str, fill: str, edge: str, size: float) -> Line2D:
+    return Line2D([], [], linestyle="", marker=marker, markersize=size, mfc=fill, mec=edge, label=words)
+
+
+def _listed(names: Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else [str(name) for name in names]
+
+
+def _check(options: MapOptions, maps: xr.Dataset, quantity: str, family: str) -> None:
+    """Refuse the options that this map cannot honour."""
+    data = data_of(options.data)
+    if data is None and (options.measured is True or options.names):
+        raise InputError("Measured values and names need the stations. Give data= too.")
+    if options.measured is not False and quantity not in (*VALUES, "exceedance"):
+        raise InputError(f"Measured values are not on the scale of {quantity}. Leave out measured, or map the mean.")
+    if options.measured is True and is_assessment(maps):
+        raise InputError("The data hold no statistics. As measured=, give the result of st.assess at the stations.")
+    for name in () if isinstance(options.names, bool) else _listed(options.names):
+        if data is not None and name not in data.stations:
+            raise InputError(f"There is no station {name!r} to name. Give one such as {data.stations[0]!r}.")
+    check_limit_line(options.limit_line, is_cyclic(quantity, family))
+
+
+def _stations(moments: Sequence[xr.Dataset], variable: str, quantity: str, options: MapOptions) -> list[pd.DataFrame]:
+    """For each moment, a table as of ``stations_at``, whose ``value`` is on the map's scale; or no tables."""
+    data, tables = data_of(options.data), []
+    if options.data is not None and data is not None:
+        t = np.concatenate([model_times(moment, data) for moment in moments])
+        tables = stations_at(options.data, None if is_assessment(moments[0]) else variable, t, options.measured is True)
+    if isinstance(options.measured, xr.Dataset):
+        places = [_assessed_places(options.measured, moment, variable, quantity) for moment in moments]
+        return [pd.concat(pair, ignore_index=True) for pair in zip(tables, places, strict=True)] if tables else places
+    if quantity == "exceedance":
+        threshold = moments[0]["threshold"].sel(variable=variable).item()
+        return [_as_exceedances(table, threshold) for table in tables]
+    return tables
+
+
+def _as_exceedances(table: pd.DataFrame, threshold: float) -> pd.DataFrame:
+    """1 for a result above the threshold, 0 for one that is not, and NaN where its limit does not tell."""
+    results = table.assign(observed=table["value"], threshold=threshold)
+    return table.assign(value=np.where(table["value"].notna(), outcomes(results), np.nan))
+
+
+def _assessed_places(places: xr.Dataset, moment: xr.Dataset, variable: str, quantity: str) -> pd.DataFrame:
+    if "place" not in places.dims or quantity not in places:
+        raise InputError(f"As measured=, give True, or the result of st.assess at a table of places, with {quantity}.")
+    variable = variable_of(places["variable"].values, variable)
+    found = places.sel(variable=variable).isel(time=time_index(places, local_times(moment)[0]))
+    columns = {"x": found["x"].values, "y": found["y"].values, "value": found[quantity].values}
+    return pd.DataFrame(columns).assign(name="", measures=True, kind="value")

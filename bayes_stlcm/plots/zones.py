@@ -1,0 +1,71 @@
+"""A statistic in each zone, or at each place, with its interval."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.plots.captions import Time, fact, time_index, time_titles
+from bayes_stlcm.plots.style import LIMIT, colour, limit_label, one_axes, plain, with_unit
+from bayes_stlcm.prediction.summaries import variable_of
+
+MOST_ROWS = 60
+
+
+def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None = None, ax: Axes | None = None) -> Axes:
+    """Draw a statistic's mean and interval for each zone or place, the highest first.
+
+    A threshold is drawn as a line, and the chance of passing it stands at the right. Of more than 60 zones, the
+    highest 60 are shown.
+
+    Parameters
+    ----------
+    result : xarray.Dataset
+        From ``st.assess`` with zones, or at a table of places.
+    variable : str, optional
+        The statistic; by default the first.
+    time : date or number, optional
+        The start of a period; by default the first.
+    ax : Axes, optional
+
+    Returns
+    -------
+    Axes
+    """
+    kind = next((name for name in ("zone", "place") if name in getattr(result, "dims", ())), None)
+    if kind is None:
+        raise InputError("This needs statistics of zones or places. Give the result of st.assess with zones.")
+    variable = variable_of(result["variable"].values, variable)
+    period = result.isel(time=[time_index(result, time)])
+    every = period.sel(variable=variable).isel(time=0)
+    names = every["station" if "station" in every.coords else kind].values
+    order = np.argsort(-every["mean"].values, kind="stable")[:MOST_ROWS]
+    shown, rows = every.isel({kind: order}), np.arange(order.size)
+    unit = fact(result, "units", variable)
+    ax = one_axes(ax, (6.4, 1.7 + 0.2 * rows.size))
+    ax.plot(shown["mean"], rows, "o", color=colour(0), markersize=4.5, label="mean")
+    interval = f"{100 * result.attrs['level']:g} % interval"
+    ax.hlines(rows, shown["lower"], shown["upper"], color=colour(0), alpha=0.45, linewidth=3, label=interval)
+    ax.set_yticks(rows, [plain(name) for name in names[order]], fontsize="small")
+    ax.set(ylim=(rows.size - 0.4, -0.6), xlabel=with_unit(fact(result, "label", variable, variable), unit))
+    if "exceedance" in shown and np.isfinite(threshold := shown["threshold"].item()):
+        ax.axvline(threshold, color=LIMIT, linewidth=1, label=limit_label(threshold, unit))
+        right = ax.secondary_yaxis("right")
+        right.set_yticks(rows, [_percent(chance) for chance in shown["exceedance"].values], fontsize="small")
+        right.set_ylabel(f"chance above {threshold:g}")
+        right.tick_params(length=0)
+    title = time_titles(period)[0]
+    if rows.size < names.size:
+        title += f": the highest {rows.size} of {names.size:,} {kind}s"
+    ax.set_title(plain(title), fontsize="medium")
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    ax.legend(fontsize="small", loc="best")
+    return ax
+
+
+def _percent(chance: float) -> str:
+    """A few hundred draws cannot show that something is certain."""
+    if np.isnan(chance):
+        return ""
+    return "< 1 %" if chance < 0.01 else "> 99 %" if chance > 0.99 else f"{100 * chance:.0f} %"
