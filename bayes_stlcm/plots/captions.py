@@ -12,7 +12,7 @@ import xarray as xr
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.prediction.summaries import local_times, time_labels, variable_of
+from bayes_stlcm.prediction.summaries import local_times, marked_time_labels, time_labels, variable_of
 
 WHOLE_MINUTE = re.compile(r"(?<= \d\d:\d\d):00(?!\.)")  # the seconds of such a time
 Setting = TypeVar("Setting")
@@ -60,19 +60,11 @@ def forecasts(maps: xr.Dataset, data: Data | None) -> np.ndarray:
 
 def time_titles(maps: xr.Dataset, data: Data | None = None) -> list[str]:
     """Each time as text, with a mark on forecasts and on periods that are covered in part."""
-    covered = maps["covered"].values if "covered" in maps.coords else np.ones(maps.sizes["time"])
-    labels = time_labels(maps)
+    labels = marked_time_labels(maps)
     if all(WHOLE_MINUTE.search(label) for label in labels):
         labels = [WHOLE_MINUTE.sub("", label) for label in labels]
-    titles = []
-    for label, ahead, share in zip(labels, forecasts(maps, data), covered, strict=True):
-        if ahead:
-            label += " (forecast)"
-        if share < 1 - 1e-9:
-            percent = f"{100 * share:.2g}" if share < 0.99 else "over 99"
-            label += f" ({percent} % covered)"
-        titles.append(label)
-    return titles
+    ahead = forecasts(maps, data)
+    return [f"{label} (forecast)" if is_ahead else label for label, is_ahead in zip(labels, ahead, strict=True)]
 
 
 def time_index(maps: xr.Dataset, time: Time | None) -> int:

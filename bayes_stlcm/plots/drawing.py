@@ -21,8 +21,7 @@ from bayes_stlcm.plots.plane import Plane
 from bayes_stlcm.plots.scales import VALUES, check_limit_line, colour_scale, is_cyclic
 from bayes_stlcm.plots.stations import data_of, draw_boundary, draw_stations, stations_at
 from bayes_stlcm.plots.style import LIMIT, Look, colour, halo, limit_label, plain, unit_label
-from bayes_stlcm.prediction.export import cell_size
-from bayes_stlcm.prediction.summaries import layer, local_times, variable_of
+from bayes_stlcm.prediction.summaries import cell_size, layer, local_times, variable_of
 from bayes_stlcm.validation.scoring import outcomes
 
 BAR_LETTERS = 50  # to a line of the colour bar's label

@@ -15,8 +15,7 @@ from bayes_stlcm.plots.captions import Time, time_index, time_titles
 from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.plots.style import SeveralAxes, several_axes
-from bayes_stlcm.prediction.export import cell_size
-from bayes_stlcm.prediction.summaries import local_times, mask, require_grid
+from bayes_stlcm.prediction.summaries import cell_size, local_times, mask, require_grid
 
 MOST_PANELS = 12
 

@@ -276,6 +276,17 @@ def test_a_direction_that_passes_north(browser, winds, small_data, tmp_path):
     assert "30.0 %" in point_at(browser, winds.isel(y=1, x=6)).values()
 
 
+def test_statistics_are_explored_under_their_own_labels(browser, statistics, small_data, tmp_path):
+    show(browser, st.plots.interactive(statistics, small_data).save(tmp_path / "map.html"))
+    assert text(browser, "heading") == "days above 50 µg/m³: mean (days), 2005"
+    slide_to_the_end(browser)
+    assert text(browser, "time") == "2006 (25 % of it)"
+    open_station(browser, small_data.xy[2])
+    assert len(browser.run("part('means').data.value")) == 2
+    assert not browser.run("part('results').data.value")  # though the statistic is named as a variable is
+    assert "not measured" not in text(browser, "station-heading") and not browser.errors
+
+
 def test_a_moving_sensor_shows_near_its_times(browser, odd_fit, maps, tmp_path):
     data = odd_fit.data.subset(np.where(odd_fit.data.site < 3, odd_fit.data.t == 8 + odd_fit.data.site, True))
     data = replace(data, stations=("bus #1", "bus #2", "bus #3", *data.stations[3:]))

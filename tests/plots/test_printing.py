@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import xarray as xr
 from PIL import Image
 
 import bayes_stlcm as st
@@ -120,6 +121,7 @@ def test_directions_and_chances_have_scales_of_their_own(winds):
     image = st.plots.map(winds, "wind").images[0]
     west_of_north, east_of_north, south = image.to_rgba(np.array([359.0, 1, 180]))
     assert np.abs(west_of_north - east_of_north).max() < 0.02 < 0.5 < np.abs(south - east_of_north).max()
+    assert st.plots.map(winds, "wind", "width").images[0].get_array().max() == 40
     assert st.plots.map(winds, "rain").images[0].get_clim() == (0, 1)
     with pytest.raises(st.InputError, match="direction"):
         st.plots.map(winds, "wind", limit_line=90)
@@ -139,6 +141,32 @@ def test_the_band_of_a_direction_passes_north():
 def test_a_series_with_a_limit_line(classical_fit):
     line = st.plots.series(classical_fit, "S2", "NO2", limit_line=110).lines[-1]
     assert (line.get_label(), line.get_ydata()) == ("limit, 110", [110, 110])
+
+
+def test_statistics_are_mapped_under_their_own_labels(statistics, small_data):
+    axes = st.plots.panels(statistics, data=small_data)
+    assert [ax.get_title() for ax in axes.flat] == ["2005", "2006 (25 % of it)"]
+    assert axes[0, 0].figure.axes[-1].get_ylabel() == "days above 50 µg/m³: mean (days)"
+    places = statistics.isel(x=xr.DataArray([1, 4], dims="place"), y=xr.DataArray([2, 5], dims="place"))
+    ax = st.plots.map(statistics, time=2006, measured=places)
+    np.testing.assert_array_equal(marks(ax, "measured").get_array(), places["mean"][0, 1])
+    with pytest.raises(st.InputError, match="st.assess at the stations"):
+        st.plots.map(statistics, data=small_data, measured=True)
+
+
+def test_zones_are_ranked_with_their_intervals(statistics):
+    zones = statistics.isel(y=0, x=[0, 1, 2], drop=True).rename(x="zone").assign_coords(zone=["a", "b", "c"])
+    mean = zones["mean"].copy(data=[[[0, 0, 0], [20, 50, 30]]])
+    zones = zones.assign(
+        mean=mean, lower=mean - 6, upper=mean + 9, exceedance=mean.copy(data=[[[0] * 3, [0, 1, 0.25]]])
+    )
+    ax = st.plots.zones(zones.assign_coords(threshold=("variable", [35])), time="2006")
+    assert list(ticks(ax.yaxis)) == ["b", "c", "a"] and ax.lines[0].get_xdata().tolist() == [50, 30, 20]
+    assert ax.collections[0].get_segments()[1].tolist() == [[24, 1], [39, 1]]
+    assert list(ticks(ax.child_axes[0].yaxis)) == ["> 99 %", "25 %", "< 1 %"]
+    assert (ax.get_xlabel(), ax.get_title()) == ("days above 50 µg/m³ (days)", "2006 (25 % of it)")
+    with pytest.raises(st.InputError, match="with zones"):
+        st.plots.zones(statistics)
 
 
 @pytest.mark.parametrize(

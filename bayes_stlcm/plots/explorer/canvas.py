@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.plane import Plane
-from bayes_stlcm.prediction.export import cell_size
+from bayes_stlcm.prediction.summaries import cell_size
 
 OPENSTREETMAP = "https://tile.openstreetmap.org/{z}/{x}/{y}.png"
 MOST_PIXELS = 1200  # along a side of a reprojected grid

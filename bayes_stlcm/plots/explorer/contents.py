@@ -17,8 +17,7 @@ from bayes_stlcm.plots.plane import ROUND_STEPS, Plane
 from bayes_stlcm.plots.scales import ENDS, VALUES, ColourScale, colour_scale
 from bayes_stlcm.plots.stations import data_of, measuring, presence, results_of, sensors
 from bayes_stlcm.plots.style import unit_label
-from bayes_stlcm.prediction.export import cell_size
-from bayes_stlcm.prediction.summaries import layer, local_times
+from bayes_stlcm.prediction.summaries import cell_size, layer, local_times
 
 KINDS = ("value", "below", "above", "suspect")  # in the script's order
 Plain = dict[str, Any]
