@@ -56,9 +56,12 @@ class Browser:
         return answer["result"]
 
     def open(self, path):
+        """Leave the last page, with whatever it still asks for, and wait for this one's text, but not its images."""
+        self.send("Page.navigate", url="about:blank")
+        self.run("0")
         self.requests, self.errors = [], []
         self.send("Page.navigate", url=path.as_uri())
-        self.until(f"location.href === {json.dumps(path.as_uri())} && document.readyState === 'complete'")
+        self.until(f"location.href === {json.dumps(path.as_uri())} && document.readyState !== 'loading'")
 
     def run(self, script):
         result = self.send("Runtime.evaluate", expression=script, returnByValue=True, awaitPromise=True)

@@ -14,7 +14,7 @@ from bayes_stlcm.plots.page import InteractiveMap
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.prediction.summaries import mask, quantities_of, require_grid
 
-SHOWN = ("mean", "median", "sd", "lower", "upper", "exceedance")
+SHOWN = ("mean", "median", "sd", "lower", "upper", "exceedance", "covered_here")
 MOST_VALUES = 40_000_000  # about 200 MB of page
 
 

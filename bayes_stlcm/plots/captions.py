@@ -42,28 +42,26 @@ def provenance(maps: xr.Dataset) -> str:
 
 
 def model_times(maps: xr.Dataset, data: Data) -> np.ndarray:
-    """The times (nt,) of a prediction on the clock of ``data``."""
+    """The times (nt,) of a prediction on the clock of ``data``. Periods are not moments, and count as 0."""
+    if is_assessment(maps):
+        return np.zeros(maps.sizes["time"])
     return data.frame.clock.encode(local_times(maps))
 
 
-def forecasts(maps: xr.Dataset, data: Data | None) -> np.ndarray:
-    """Which times (nt,) come after the last measurement; none if that is not known."""
-    times = maps["time"].values
-    if is_assessment(maps):
+def forecasts(maps: xr.Dataset) -> np.ndarray:
+    """Which times (nt,) come after the last measurement; none if the result does not say when that was."""
+    times, last = maps["time"].values, maps.attrs.get("last_observed")
+    if last is None or is_assessment(maps):
         return np.zeros(times.size, dtype=bool)
-    if "last_observed" in maps.attrs:
-        return times > np.array(maps.attrs["last_observed"], dtype=times.dtype if times.dtype.kind == "M" else float)
-    if data is None:
-        return np.zeros(times.size, dtype=bool)
-    return model_times(maps, data) > data.joined()[0].t.max() + 1e-6 * data.step
+    return times > (np.datetime64(last) if times.dtype.kind == "M" else last)
 
 
-def time_titles(maps: xr.Dataset, data: Data | None = None) -> list[str]:
+def time_titles(maps: xr.Dataset) -> list[str]:
     """Each time as text, with a mark on forecasts and on periods that are covered in part."""
     labels = marked_time_labels(maps)
     if all(WHOLE_MINUTE.search(label) for label in labels):
         labels = [WHOLE_MINUTE.sub("", label) for label in labels]
-    ahead = forecasts(maps, data)
+    ahead = forecasts(maps)
     return [f"{label} (forecast)" if is_ahead else label for label, is_ahead in zip(labels, ahead, strict=True)]
 
 

@@ -16,12 +16,13 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import fact, is_assessment, model_times, time_index
+from bayes_stlcm.plots.fields import draw_field, extent, field_layer, layout_of
 from bayes_stlcm.plots.names import draw_names
 from bayes_stlcm.plots.plane import Plane
 from bayes_stlcm.plots.scales import VALUES, check_limit_line, colour_scale, is_cyclic
 from bayes_stlcm.plots.stations import data_of, draw_boundary, draw_stations, stations_at
 from bayes_stlcm.plots.style import LIMIT, Look, colour, halo, limit_label, plain, unit_label
-from bayes_stlcm.prediction.summaries import cell_size, layer, local_times, variable_of
+from bayes_stlcm.prediction.summaries import local_times, variable_of
 from bayes_stlcm.validation.scoring import outcomes
 
 BAR_LETTERS = 50  # to a line of the colour bar's label
@@ -55,7 +56,7 @@ class MapDrawing:
         first, data = moments[0], data_of(options.data)
         self.moments = moments
         self.options = options
-        self.layers = [layer(moment, variable, quantity) for moment in moments]
+        self.layers = [field_layer(moment, variable, quantity) for moment in moments]
         variable = str(self.layers[0]["variable"].item())
         family = fact(first, "family", variable, "continuous")
         _check(options, first, quantity, family)
@@ -88,16 +89,14 @@ class MapDrawing:
     def panel(self, ax: Axes, index: int, title: str, scale_bar: bool = True) -> None:
         """Draw one of the predictions."""
         moment, values, limit = self.moments[index], self.layers[index].values[0], self.options.limit_line
-        dx, dy = cell_size(moment)
-        x, y = moment["x"].values, moment["y"].values
-        box = x[0] - dx / 2, x[-1] + dx / 2, y[0] - dy / 2, y[-1] + dy / 2
-        ax.imshow(values, self.scale.colours, self.scale.norm, origin="lower", extent=box, interpolation="nearest")
+        draw_field(ax, moment, values, self.scale)
         draw_boundary(ax, self.outline)
         if self.stations:
             self._draw_stations(ax, self.stations[index])
         if limit is not None and min(values.shape) > 1 and (values < limit).any() and (values > limit).any():
+            x, y = moment["x"].values, moment["y"].values
             ax.contour(x, y, values, [limit], colors=LIMIT, linewidths=1.2, linestyles="-").set_path_effects(halo())
-        ax.set(xlim=box[:2], ylim=box[2:])
+        ax.axis(extent(moment))
         ax.set_title(plain(title), fontsize="medium")
         self.plane.label(ax, self.options.ticks, scale_bar)
 
@@ -171,6 +170,8 @@ def _check(options: MapOptions, maps: xr.Dataset, quantity: str, family: str) ->
     for name in () if isinstance(options.names, bool) else _listed(options.names):
         if data is not None and name not in data.stations:
             raise InputError(f"There is no station {name!r} to name. Give one such as {data.stations[0]!r}.")
+    if options.limit_line is not None and layout_of(maps) != "grid":
+        raise InputError("A limit line is a contour, and needs a grid. For zones or places, put a break at the limit.")
     check_limit_line(options.limit_line, is_cyclic(quantity, family))
 
 

@@ -15,6 +15,7 @@ from bayes_stlcm.files import PathLike, atomic_path, check_writable
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import by_variable, provenance
 from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
+from bayes_stlcm.plots.fields import masked
 from bayes_stlcm.plots.maps import map_size, moments_of, panel_layout, panel_times
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.plots.style import blank, check_figure_name, image_bytes, plain, save
@@ -75,7 +76,7 @@ def write_maps(
     maps = maps.assign_attrs({"comment": caption} if caption else {})
     breaks, limit_line = by_variable(breaks, maps), by_variable(limit_line, maps)
     count, rows, columns = panel_layout(maps)
-    moments, titles = moments_of(panel_times(maps), data)
+    moments, titles = moments_of(panel_times(maps))
     size = map_size(maps, 3.2, 0.4) if count > 1 else map_size(maps, 5.0, 1.3)
     common = MapOptions(data, boundary, names=names, ticks=ticks)
     drawings = {}  # all of them first, so that a bad option is refused before any file is written
@@ -115,15 +116,14 @@ def write_animation(
     **options: Any,
 ) -> Path:
     """Write a GIF with a frame per time, on one colour scale. Arguments as for ``map``; returns the path."""
-    require_grid(maps)
-    maps = mask(maps, boundary=boundary)
+    maps = masked(maps, None, boundary, None)
     return _animate(maps, path, variable, quantity, MapOptions(data, boundary, limits, **options), caption)
 
 
 def _animate(
     maps: xr.Dataset, path: PathLike, variable: str | None, quantity: str, options: MapOptions, caption: str | None
 ) -> Path:
-    moments, titles = moments_of(maps, options.data)
+    moments, titles = moments_of(maps)
     drawing = MapDrawing(moments, variable, quantity, options)
     axes = blank(size=map_size(maps, 5.0, 1.3))
     drawing.draw(axes, titles[:1], key=True)

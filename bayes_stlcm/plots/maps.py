@@ -1,4 +1,4 @@
-"""Maps of a grid prediction."""
+"""Maps of predictions and of statistics."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -13,9 +13,10 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import Time, time_index, time_titles
 from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
+from bayes_stlcm.plots.fields import extent, masked, require_mappable
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.plots.style import SeveralAxes, several_axes
-from bayes_stlcm.prediction.summaries import cell_size, local_times, mask, require_grid
+from bayes_stlcm.prediction.summaries import local_times
 
 MOST_PANELS = 12
 
@@ -42,7 +43,7 @@ def map(
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict`` or ``assess`` on a grid.
+        From ``predict`` on a grid, or from ``assess`` on a grid, in zones or at places.
     variable : str, optional
         By default the first.
     quantity : {"mean", "median", "sd", "width", "exceedance", "lower", "upper", "parameter_share"}
@@ -53,7 +54,7 @@ def map(
         show only near the map's time. A fit also knows which measured values are suspect.
     boundary, distance : optional
         Blank what lies outside GeoJSON polygons, or further than this from a station, as in ``mask``.
-        A boundary is also drawn.
+        A boundary is also drawn. Zones are never blanked.
     limits : (float, float), optional
         The ends of the colour scale.
     breaks : sequence of float, optional
@@ -75,12 +76,12 @@ def map(
     -------
     Axes
     """
-    require_grid(maps)
-    shown = mask(maps.isel(time=[time_index(maps, time)]), data_of(data), boundary=boundary, distance=distance)
+    require_mappable(maps)
+    shown = masked(maps.isel(time=[time_index(maps, time)]), data_of(data), boundary, distance)
     options = MapOptions(data, boundary, limits, breaks, limit_line, measured, names, ticks)
     drawing = MapDrawing([shown], variable, quantity, options)
     axes = several_axes(ax, 1, 1, map_size(maps, 5.0, 1.3))
-    drawing.draw(axes, time_titles(shown, data_of(data)), key=ax is None)
+    drawing.draw(axes, time_titles(shown), key=ax is None)
     return axes[0, 0]
 
 
@@ -96,9 +97,9 @@ def panels(
     **options: Any,
 ) -> np.ndarray:
     """Map up to 12 evenly chosen times on one colour scale. Arguments as for ``map``; returns the axes."""
-    require_grid(maps)
+    require_mappable(maps)
     count, rows, columns = panel_layout(maps)
-    moments, titles = moments_of(mask(panel_times(maps), boundary=boundary), data)
+    moments, titles = moments_of(masked(panel_times(maps), None, boundary, None))
     drawing = MapDrawing(moments, variable, quantity, MapOptions(data, boundary, limits, **options))
     if ax is not None and (given := np.atleast_2d(np.asarray(ax))).size >= count:
         rows, columns = given.shape
@@ -123,11 +124,11 @@ def side_by_side(
     if isinstance(maps, xr.Dataset) or not maps:
         raise InputError('Give the predictions with their names, as in {"bayes": first, "classical": second}.')
     for prediction in maps.values():
-        require_grid(prediction)
+        require_mappable(prediction)
     first = next(iter(maps.values()))
     time = local_times(first)[0] if time is None else time
-    shown = [mask(each.isel(time=[time_index(each, time)]), boundary=boundary) for each in maps.values()]
-    titles = [f"{name}\n{time_titles(moment, data_of(data))[0]}" for name, moment in zip(maps, shown, strict=True)]
+    shown = [masked(each.isel(time=[time_index(each, time)]), None, boundary, None) for each in maps.values()]
+    titles = [f"{name}\n{time_titles(moment)[0]}" for name, moment in zip(maps, shown, strict=True)]
     variable = variable or str(first["variable"].values[0])
     drawing = MapDrawing(shown, variable, quantity, MapOptions(data, boundary, limits, **options))
     axes = several_axes(ax, 1, len(shown), map_size(first, 3.8, 0.6))
@@ -135,9 +136,9 @@ def side_by_side(
     return axes[0]
 
 
-def moments_of(maps: xr.Dataset, data: Data | Fit | None) -> tuple[list[xr.Dataset], list[str]]:
+def moments_of(maps: xr.Dataset) -> tuple[list[xr.Dataset], list[str]]:
     """The prediction at each of its times, and their titles."""
-    return [maps.isel(time=[i]) for i in range(maps.sizes["time"])], time_titles(maps, data_of(data))
+    return [maps.isel(time=[i]) for i in range(maps.sizes["time"])], time_titles(maps)
 
 
 def panel_times(maps: xr.Dataset) -> xr.Dataset:
@@ -154,6 +155,6 @@ def panel_layout(maps: xr.Dataset) -> tuple[int, int, int]:
 
 def map_size(maps: xr.Dataset, side: float, bar: float) -> tuple[float, float]:
     """The size in inches of a panel that suits the grid's shape, with ``bar`` more for the colour scale."""
-    dx, dy = cell_size(maps)
-    ratio = np.clip(dy * maps.sizes["y"] / (dx * maps.sizes["x"]), 0.6, 1.4)
+    west, east, south, north = extent(maps)
+    ratio = np.clip((north - south) / (east - west), 0.6, 1.4)
     return side / np.sqrt(ratio) + bar, side * np.sqrt(ratio)

@@ -11,7 +11,19 @@ from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import fact
 from bayes_stlcm.plots.scales import COMPASS, check_limit_line
 from bayes_stlcm.plots.stations import kinds, results_of
-from bayes_stlcm.plots.style import DASHES, LIMIT, Look, Tables, colour, limit_label, named, one_axes, plain, with_unit
+from bayes_stlcm.plots.style import (
+    DASHES,
+    LIMIT,
+    Look,
+    Tables,
+    colour,
+    key_below,
+    limit_label,
+    named,
+    one_axes,
+    plain,
+    with_unit,
+)
 from bayes_stlcm.prediction.summaries import variable_of
 
 
@@ -64,7 +76,7 @@ def series(
         times, kind = source.data.frame.clock.decode(points.t), rows["kind"].to_numpy()
         found = predicted[["mean", "lower", "upper"]].sel(variable=variable).to_dataframe()
     check_limit_line(limit_line, family == "direction")
-    ax = one_axes(ax, (8, 3.3))
+    ax = one_axes(ax, (8, 3.7))
     _draw_prediction(ax, times, found, family, f"{100 * level:g} % interval")
     _draw_results(ax, rows[time], rows["observed"], kind)
     if limit_line is not None:
@@ -73,7 +85,7 @@ def series(
         locator = AutoDateLocator(tz=rows[time].dt.tz)
         ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=rows[time].dt.tz))
     ax.set(title=plain(station), xlabel=plain(time), ylabel=with_unit(variable, units.get(variable)))
-    ax.legend(fontsize="small", ncols=3)
+    key_below(ax, 3)
     return ax
 
 

@@ -64,7 +64,7 @@ def colour_scale(
     The stations' ``measured`` values do not widen it, as one wild value would flatten the map.
     """
     known = values[np.isfinite(values)]
-    if quantity == "exceedance" or (family == "binary" and quantity in VALUES):
+    if quantity in ("exceedance", "covered_here") or (family == "binary" and quantity in VALUES):
         name, ends = "magma", ENDS["binary"]
     elif is_cyclic(quantity, family):
         name, ends = "twilight", ENDS["direction"]

@@ -42,8 +42,8 @@ def stations_at(source: Data | Fit, variable: str | None, t: np.ndarray, measure
     """For each model time, the stations that are then present.
 
     Each has ``x``, ``y``, its ``name``, and whether it ``measures`` the variable. If ``measured``, it has the
-    ``value``, ``censored`` and ``kind`` of its nearest result within half a time step. With no variable, the times
-    are periods' starts, and all the stations show.
+    ``value``, ``censored`` and ``kind`` of its nearest result within half a time step. With no variable, as on a map
+    of statistics, all the stations show.
     """
     data = source.data if isinstance(source, Fit) else source
     sites = pd.DataFrame({"x": data.xy[:, 0], "y": data.xy[:, 1], "name": data.stations})

@@ -56,6 +56,12 @@ def with_unit(name: object, unit: str | None) -> str:
     return plain(unit_label(name, unit))
 
 
+def key_below(ax: Axes, columns: int) -> None:
+    """A legend under the axis' label, where it hides nothing."""
+    place: Look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 4.4}
+    ax.legend(fontsize="small", ncols=columns, frameon=False, **place)
+
+
 def limit_label(limit: float, unit: str | None) -> str:
     """What a key calls a limit line."""
     return plain(f"limit, {limit:g} {unit}" if unit and unit != "1" else f"limit, {limit:g}")

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.captions import Time, fact, time_index, time_titles
-from bayes_stlcm.plots.style import LIMIT, colour, limit_label, one_axes, plain, with_unit
+from bayes_stlcm.plots.style import LIMIT, colour, key_below, limit_label, one_axes, plain, with_unit
 from bayes_stlcm.prediction.summaries import variable_of
 
 MOST_ROWS = 60
@@ -42,7 +42,7 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
     order = np.argsort(-every["mean"].values, kind="stable")[:MOST_ROWS]
     shown, rows = every.isel({kind: order}), np.arange(order.size)
     unit = fact(result, "units", variable)
-    ax = one_axes(ax, (6.4, 1.7 + 0.2 * rows.size))
+    ax = one_axes(ax, (6.4, 1.9 + 0.2 * rows.size))
     ax.plot(shown["mean"], rows, "o", color=colour(0), markersize=4.5, label="mean")
     interval = f"{100 * result.attrs['level']:g} % interval"
     ax.hlines(rows, shown["lower"], shown["upper"], color=colour(0), alpha=0.45, linewidth=3, label=interval)
@@ -60,7 +60,7 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
     ax.set_title(plain(title), fontsize="medium")
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
-    ax.legend(fontsize="small", loc="best")
+    key_below(ax, 3)
     return ax
 
 

@@ -144,7 +144,15 @@ def as_dataset(
     ds = ds.assign_coords(variable=list(data.variables), units=("variable", units), threshold=("variable", limits))
     attrs = {"crs": data.frame.crs, "space_unit": data.frame.space_unit, "time_zone": data.frame.clock.zone}
     ds.attrs = {"level": level, "method": prediction.method, "missing": int(np.isnan(out[0]).sum()), **stamp(data)}
+    ds.attrs["last_observed"] = _last_observed(study)
     return ds.assign_attrs({name: value for name, value in attrs.items() if value})
+
+
+def _last_observed(study: Study) -> str | float:
+    """The end of the record, in the terms of a prediction's ``time``. Later times are forecasts."""
+    data = study.data
+    last = data.frame.clock.decode(np.append(data.t, data.censored.t).max(keepdims=True))
+    return str(last.to_numpy("M8[ms]")[0]) if last.dtype.kind == "M" else float(last[0])
 
 
 def colocated_values(

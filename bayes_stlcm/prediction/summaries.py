@@ -63,6 +63,8 @@ def layer(maps: xr.Dataset, variable: str | None, quantity: str) -> xr.DataArray
     name = words.get(quantity, quantity)
     if quantity == "exceedance":
         name, unit = f"probability above {own['threshold'].item():g} {unit}".strip(), "1"
+    elif quantity == "mean" and "family" in own.coords and own["family"] == "binary":
+        name = "chance of yes"
     elif quantity == "parameter_share":
         name, unit = "share of the variance due to the parameters", "1"
     elif quantity == "covered_here":

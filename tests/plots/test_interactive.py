@@ -258,7 +258,7 @@ def test_without_javascript_the_first_map_shows(browser, maps, tmp_path):
     try:
         browser.open(st.plots.interactive(maps).save(tmp_path / "map.html"))
         top = colormaps["viridis"](1.0, bytes=True)[:3]
-        assert (np.abs(window(browser) - top).max(axis=2) < 3).sum() > 500
+        assert any((np.abs(window(browser) - top).max(axis=2) < 3).sum() > 500 for _ in range(50))
         assert "needs JavaScript" in browser.run("document.body.innerText")
     finally:
         browser.send("Emulation.setScriptExecutionDisabled", value=False)

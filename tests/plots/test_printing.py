@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 import pytest
+import shapely
 import xarray as xr
 from PIL import Image
 
@@ -111,10 +112,14 @@ def test_longitude_and_latitude_get_degrees_unless_a_pole_is_near(geographic_fit
     assert st.plots.map(polar).get_xlabel() == "east (km)"
 
 
-def test_forecasts_are_marked(classical_fit):
-    maps = classical_fit.predict(st.grid(classical_fit.data, ["2006-11-03 11:00", "2006-11-03 12:00"], shape=(3, 3)))
-    titles = [ax.get_title() for ax in st.plots.panels(maps, data=classical_fit.data).flat]
-    assert titles == ["2006-11-03 11:00", "2006-11-03 12:00 (forecast)"]
+@pytest.mark.parametrize(("zone", "offset"), [(None, ""), ("Asia/Tokyo", "+09:00")])
+def test_forecasts_are_marked(classical_fit, zone, offset):
+    data = st.read_data(classical_fit.data.to_frame(), timezone=zone)
+    maps = st.krige(data, classical_fit.model).predict(
+        st.grid(data, ["2006-11-03 11:00", "2006-11-03 12:00"], shape=(3, 3))
+    )
+    titles = [ax.get_title() for ax in st.plots.panels(maps).flat]
+    assert titles == [f"2006-11-03 11:00{offset}", f"2006-11-03 12:00{offset} (forecast)"]
 
 
 def test_directions_and_chances_have_scales_of_their_own(winds):
@@ -123,6 +128,7 @@ def test_directions_and_chances_have_scales_of_their_own(winds):
     assert np.abs(west_of_north - east_of_north).max() < 0.02 < 0.5 < np.abs(south - east_of_north).max()
     assert st.plots.map(winds, "wind", "width").images[0].get_array().max() == 40
     assert st.plots.map(winds, "rain").images[0].get_clim() == (0, 1)
+    assert st.plots.map(winds, "rain").figure.axes[1].get_ylabel() == "rain: chance of yes"
     with pytest.raises(st.InputError, match="direction"):
         st.plots.map(winds, "wind", limit_line=90)
 
@@ -152,6 +158,24 @@ def test_statistics_are_mapped_under_their_own_labels(statistics, small_data):
     np.testing.assert_array_equal(marks(ax, "measured").get_array(), places["mean"][0, 1])
     with pytest.raises(st.InputError, match="st.assess at the stations"):
         st.plots.map(statistics, data=small_data, measured=True)
+
+
+def test_zones_and_places_are_coloured_where_they_lie(statistics):
+    ring = shapely.box(0, 0, 30, 30) - shapely.Polygon([(20, 20), (20, 28), (28, 28), (28, 20)])
+    zones = statistics.isel(y=0, x=[0, 1], drop=True).rename(x="zone").assign_coords(zone=["town", "county"])
+    zones = zones.assign_coords(geometry=("zone", [shapely.box(2, 2, 10, 10).wkt, ring.wkt]))
+    ax = st.plots.map(zones.assign(mean=zones["mean"].copy(data=[[[9.0, 1], [0, 0]]])))
+    ax.figure.canvas.draw()
+    picture = np.asarray(ax.figure.canvas.buffer_rgba())[::-1]
+    column, row = ax.transData.transform([(5, 5), (15, 15), (24, 24)]).astype(int).T
+    high, low = ax.collections[0].cmap([1.0, 0.0], bytes=True)
+    np.testing.assert_allclose(picture[row, column], [high, low, [255] * 4], atol=1)
+    with pytest.raises(st.InputError, match="needs a grid"):
+        st.plots.map(zones, limit_line=5)
+    places = statistics.isel(x=xr.DataArray([1, 4], dims="place"), y=xr.DataArray([2, 5], dims="place"))
+    dots = st.plots.map(places, quantity="sd").collections[0]
+    np.testing.assert_array_equal(dots.get_offsets().T, [places["x"], places["y"]])
+    np.testing.assert_array_equal(dots.get_array(), places["sd"][0, 0])
 
 
 def test_zones_are_ranked_with_their_intervals(statistics):

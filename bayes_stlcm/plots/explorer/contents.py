@@ -20,6 +20,7 @@ from bayes_stlcm.plots.style import unit_label
 from bayes_stlcm.prediction.summaries import cell_size, layer, local_times
 
 KINDS = ("value", "below", "above", "suspect")  # in the script's order
+LEAST_CHANCE = 0.001  # that is told as a number; from n draws, 1 / n
 Plain = dict[str, Any]
 
 
@@ -36,9 +37,9 @@ def contents(
     times = {
         "at": on_axis(local_times(maps)),
         "t": None if data is None else model_times(maps, data),
-        "titles": time_titles(maps, data),
+        "titles": time_titles(maps),
         "dated": maps["time"].dtype.kind == "M",
-        "forecasts": bool(forecasts(maps, data).any()),
+        "forecasts": bool(forecasts(maps).any()),
     }
     known = {"variables": variables, "times": times, "nodes": _nodes(maps, canvas), "sites": None}
     if source is None or data is None:
@@ -85,6 +86,7 @@ def _variable(maps: xr.Dataset, name: str, quantities: Sequence[str], breaks: Se
         "ends": list(ENDS.get(family, ())),
         "interval": f"{100 * maps.attrs['level']:g} % interval",
         "threshold": maps["threshold"].sel(variable=name).item() if "exceedance" in quantities else None,
+        "least": max(LEAST_CHANCE, 1 / maps.attrs.get("draws", np.inf)),
         "layers": layers,
     }
 

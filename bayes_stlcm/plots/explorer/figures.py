@@ -78,7 +78,7 @@ def _text(name: str) -> str:
 
 def _still(maps: xr.Dataset, options: MapOptions) -> str:
     """The first view as a PNG in base 64, for a reader without JavaScript."""
-    moments, titles = moments_of(maps.isel(time=[0]), options.data)
+    moments, titles = moments_of(maps.isel(time=[0]))
     axes = blank(size=map_size(maps, 5.0, 1.3))
     MapDrawing(moments, None, "mean", options).draw(axes, titles, key=True)
     return base64.b64encode(image_bytes(axes)).decode()
@@ -146,7 +146,7 @@ def _series(maps: xr.Dataset, data: Data) -> Parts:
     threshold = bk.Span(dimension="width", line_color=LIMIT, line_dash="dashed")
     chart.add_layout(now)
     chart.add_layout(threshold)
-    if forecasts(maps, data).any():
+    if forecasts(maps).any():
         last = data.joined()[0].t.max()
         start = on_axis(pd.Index(data.frame.clock.decode(np.array([last, last + data.step])))).mean()
         chart.add_layout(bk.BoxAnnotation(left=start, fill_color="#f3e3b8", fill_alpha=0.6, level="underlay"))

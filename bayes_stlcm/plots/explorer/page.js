@@ -20,9 +20,13 @@ let pointed = null; // the last event on the map, while its values are shown
 
 const number = (value) => String(Number(value.toPrecision(4)));
 const amount = (value) => `${number(value)} ${chosen.variable.unit}`.trim();
-const percent = (chance) =>
-  chance < 0.001 ? "under 0.1 %" : chance > 0.999 ? "over 99.9 %" : `${(100 * chance).toFixed(1)} %`;
 const predicted = (quantity, step, node) => chosen.variable.layers[quantity]?.values[step * nodes.east.length + node];
+
+function percent(chance) {
+  const {least} = chosen.variable;
+  const text = (share) => `${(100 * share).toFixed(1)} %`;
+  return chance < least ? `under ${text(least)}` : chance > 1 - least ? `over ${text(1 - least)}` : text(chance);
+}
 
 function position(node) {
   const [east, north] = [nodes.east[node], nodes.north[node]];
@@ -39,6 +43,7 @@ function predictionRows(step, node) {
   const rows = ["mean", "median", "sd"].filter((name) => name in layers).map((name) => [layers[name].name, text(name)]);
   rows.push([interval, `${number(value("lower"))} ${family === "direction" ? "clockwise to" : "to"} ${text("upper")}`]);
   if ("exceedance" in layers) rows.push([layers.exceedance.name, percent(value("exceedance"))]);
+  if (value("covered_here") < 1) rows.push([layers.covered_here.name, percent(value("covered_here"))]);
   return rows;
 }
 
