@@ -48,6 +48,7 @@ from .prediction.summaries import daily_maximum as daily_maximum
 from .prediction.summaries import mask as mask
 from .prediction.variants import Block as Block
 from .readers.gridded.grids import grid as grid
+from .readers.gridded.rasters import Raster as Raster
 from .readers.reader import read_data as read_data
 from .readers.reader import read_like as read_like
 from .siting.ranking import design as design

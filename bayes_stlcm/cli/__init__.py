@@ -6,7 +6,11 @@ import warnings
 from collections.abc import Sequence
 
 from bayes_stlcm.cli.arguments import parser
-from bayes_stlcm.errors import FitWarning, InputError
+from bayes_stlcm.errors import FitWarning, InputError, InputWarning
+
+
+def _show_warning(message: Warning | str, *where: object) -> None:
+    print(f"stlcm: Warning: {message}", file=sys.stderr)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -23,6 +27,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             # The printed summaries of the data and of the fit hold these already.
             warnings.simplefilter("ignore", DataWarning)
             warnings.simplefilter("ignore", FitWarning)
+            warnings.simplefilter("default", InputWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
             getattr(commands, arguments.command)(arguments)
     except InputError as error:
         print(f"stlcm: {error}", file=sys.stderr)

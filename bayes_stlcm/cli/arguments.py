@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import TypeVar
 
 from bayes_stlcm import __version__
+from bayes_stlcm.cli.rasters import add_raster_flags
 from bayes_stlcm.readers.options import OPTIONS, flag
 
 Value = TypeVar("Value")
@@ -188,8 +189,8 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "compare fits of the same data on one HTML page", "FIT", "REPORT.html", level=True)
     _validation(compare)
     compare.add_argument("--time", metavar="T", help="of the maps; by default the last in the data")
-    for sub in (maps, compare):
-        sub.add_argument("--covariate", type=_named(str), action="append", metavar="NAME=RASTER", help="for the grid")
+    for name in ("fit", "predict", "fill", "map", "design", "cv", "compare"):
+        add_raster_flags(commands.choices[name])
 
     variogram = command(
         "variogram", "sample variograms, as a table (.csv, .nc) or a plot (.png, .pdf, .svg)", "DATA", "FILE"

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 import bayes_stlcm as st
+from bayes_stlcm.cli.rasters import raster_files, rasters
+from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.provenance import stamp, stamp_in
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path, check_writable, write_csv
@@ -59,9 +61,15 @@ def _transforms(given: list[str] | None, variables: tuple[str, ...]) -> dict[str
     return {variable: kind for name, _, kind in items if not name for variable in rest} | named
 
 
-def _rasters(arguments: Namespace, fitted: "st.Fit") -> dict[str, str]:
-    names = {name.casefold(): name for name in fitted.study.trend.covariates}
-    return {names.get(name.casefold(), name): path for name, path in arguments.covariate or ()}
+def _load(arguments: Namespace) -> "st.Fit":
+    return st.load(arguments.source, covariates=rasters(arguments))
+
+
+def _load_one_of_several(path: str, arguments: Namespace) -> "st.Fit":
+    """A fit with those of the rasters that it has a covariate for."""
+    known = [name.partition("=")[0] for name in st.load(path).study.trend.covariates]
+    files = {name for name, file in arguments.covariate or () if Path(file).is_file() and matching(name, known)}
+    return st.load(path, covariates={name: raster for name, raster in rasters(arguments).items() if name in files})
 
 
 def _figure_options(arguments: Namespace) -> dict[str, Any]:
@@ -90,16 +98,17 @@ def check(arguments: Namespace) -> None:
 
 def fit(arguments: Namespace) -> None:
     for out in filter(None, (arguments.out, arguments.model_out)):
-        _prepare(out, *_files(arguments))
+        _prepare(out, *_files(arguments), *raster_files(arguments))
     if arguments.model_out and Path(arguments.model_out).resolve() == Path(arguments.out).resolve():
         raise InputError(f"--model-out would overwrite the fit in {arguments.out}. Give each its own name.")
     data = _read(arguments)
     names = "method basics scales separate period harmonics seed procedure refine adapt"
     names += " engine quick sampler draws tune chains target_accept"
+    columns = [name.strip() for name in (arguments.covariates or "").split(",") if name.strip()]
     fitted = st.fit(
         data,
         model=_model(arguments.model),
-        covariates=[name.strip() for name in (arguments.covariates or "").split(",") if name.strip()],
+        covariates=dict.fromkeys(columns) | rasters(arguments),
         transform=_transforms(arguments.transform, data.variables),
         bounds=dict(item for items in arguments.bounds or () for item in items) or None,
         support=dict(arguments.support or ()) or None,
@@ -116,8 +125,8 @@ def fit(arguments: Namespace) -> None:
 def predict(arguments: Namespace) -> None:
     from bayes_stlcm.readers.gridded.target_reader import read_targets
 
-    _prepare(arguments.out, arguments.source, arguments.at, arguments.stations)
-    fitted = st.load(arguments.source)
+    _prepare(arguments.out, arguments.source, arguments.at, arguments.stations, *raster_files(arguments))
+    fitted = _load(arguments)
     options: dict[str, Any] = _given(arguments, OPTIONS) | {"covariates": fitted.study.trend.covariates}
     targets = read_targets(arguments.at, fitted.data, **options)
     result, names = fitted.predict(targets, level=arguments.level), fitted.data.variables
@@ -130,8 +139,8 @@ def predict(arguments: Namespace) -> None:
 
 
 def fill(arguments: Namespace) -> None:
-    _prepare(arguments.out, arguments.source)
-    fitted = st.load(arguments.source)
+    _prepare(arguments.out, arguments.source, *raster_files(arguments))
+    fitted = _load(arguments)
     table = fitted.fill(**_given(arguments, ("level", "draws", "seed", "layout")))
     write_csv(table, arguments.out, stamp(fitted.data))
     print(f"Wrote {len(table):,} rows to {arguments.out}. Method: {table.attrs['method']}.")
@@ -151,7 +160,7 @@ def map(arguments: Namespace) -> None:
     if times:
         times = clock.decode(np.unique(clock.encode(times)[:, None] + step * np.arange(arguments.steps)))
     options = _given(arguments, ("resolution", "bounds"))
-    grid = st.grid(fitted.data, times, covariates=_rasters(arguments, fitted), **options)
+    grid = st.grid(fitted.data, times, covariates=rasters(arguments), **options)
     maps = fitted.predict(grid, level=arguments.level, thresholds=dict(arguments.threshold or ()))
     masks, look = _given(arguments, ("boundary", "distance")), _figure_options(arguments)
     written = write_maps(maps, fitted, arguments.out, **masks, **look)
@@ -174,7 +183,7 @@ def design(arguments: Namespace) -> None:
     chosen, every, picture = (Path(arguments.out) / name for name in DESIGN_FILES)
     for out in (chosen, every, picture):
         _prepare(out, arguments.source, arguments.candidates, arguments.region)
-    fitted = st.load(arguments.source)
+    fitted = _load(arguments)
     names = "candidates add remove boundary region weights variables measures resolution draws"
     ranked = st.design(fitted, **_given(arguments, names.split()))
     write_csv(ranked, chosen, stamp(fitted.data))
@@ -190,9 +199,9 @@ def design(arguments: Namespace) -> None:
 def cv(arguments: Namespace) -> None:
     from bayes_stlcm.validation.scoring import VALUE_SCORES
 
-    _prepare(arguments.out, arguments.source, arguments.test)
+    _prepare(arguments.out, arguments.source, arguments.test, *raster_files(arguments))
     thresholds = dict(arguments.threshold or ())
-    table = st.cross_validate(st.load(arguments.source), thresholds=thresholds, **_given(arguments, VALIDATION))
+    table = st.cross_validate(_load(arguments), thresholds=thresholds, **_given(arguments, VALIDATION))
     write_csv(table.drop(columns=VALUE_SCORES), arguments.out, stamp_in(table.attrs))
     print(st.scores(table).T.to_string(float_format="{:.4g}".format))
     print(f"Scheme: {table.attrs['scheme']}. Method: {table.attrs['method']}.\nWrote {arguments.out}")
@@ -206,14 +215,14 @@ def compare(arguments: Namespace) -> None:
     _prepare(arguments.out, arguments.test, *arguments.source)
     stems = [Path(path).stem for path in arguments.source]
     names = [stem if stems.count(stem) == 1 else f"{stem} ({i})" for i, stem in enumerate(stems, 1)]
-    fits = {name: st.load(path) for name, path in zip(names, arguments.source, strict=True)}
+    fits = {name: _load_one_of_several(path, arguments) for name, path in zip(names, arguments.source, strict=True)}
     require_same_data(fits)
     limits = thresholds_of_each(fits, dict(arguments.threshold or ()))
     data = fits[names[0]].data
     maps = {}
     for name, fitted in fits.items():
         time = arguments.time or data.frame.clock.decode(np.array([data.t.max()]))
-        grid = st.grid(data, time, covariates=_rasters(arguments, fitted))
+        grid = st.grid(fitted.data, time, covariates=rasters(arguments))
         if set(fitted.study.trend.covariates) <= grid.covariates.keys():
             maps[name] = fitted.predict(grid, level=arguments.level)
         else:

@@ -4,6 +4,7 @@ import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,8 +13,12 @@ from scipy.spatial import KDTree
 
 from bayes_stlcm.data.frame import Clock, Frame, regular_step
 from bayes_stlcm.data.lattice import Lattice
+from bayes_stlcm.data.record import CovariateRecord
 from bayes_stlcm.data.samples import Censored, Replicates
 from bayes_stlcm.errors import InputError
+
+if TYPE_CHECKING:
+    from bayes_stlcm.readers.gridded.rasters import Raster
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,6 +54,11 @@ class Data:
         The names of the files that were read, without their folders.
     attributes : tuple of str, length k
         The covariates that a model takes as further coordinates of the sites. A fit sets them.
+    covariate_units : dict of str to str
+    record : CovariateRecord
+        The covariates that change in time, also where no value was measured.
+    rasters : dict of str to Raster
+        The sources of covariates, which are sampled wherever one is needed. A saved fit does not hold them.
     """
 
     variables: tuple[str, ...]
@@ -68,6 +78,9 @@ class Data:
     members: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     source: str | None = None
     attributes: tuple[str, ...] = ()
+    covariate_units: Mapping[str, str] = field(default_factory=dict)
+    record: CovariateRecord = field(default_factory=CovariateRecord)
+    rasters: Mapping[str, "Raster"] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(

@@ -34,6 +34,10 @@ def checksum(data: Data) -> str:
     # The user's coordinates, since a projection's last bits differ between machines.
     columns = [data.frame.unproject(data.xy), results.site, results.variable, results.t, results.values, side]
     columns += [data.replicates.index, data.replicates.values, *(results.covariates[name] for name in covariates)]
+    if data.record:
+        record = data.record
+        columns += [data.frame.unproject(record.xy), record.place, record.t]
+        columns += [record.covariates[name] for name in sorted(record.covariates)]
     for column in columns:
         numbers = np.where(np.isnan(column), np.nan, column + 0.0)  # one pattern of bits for NaN, and one for zero
         digest.update(np.ascontiguousarray(numbers, dtype="<f8"))

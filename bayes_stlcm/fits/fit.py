@@ -23,7 +23,7 @@ from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws as posterior
 from bayes_stlcm.fits import storage
 from bayes_stlcm.fits.conditioning import conditioned
-from bayes_stlcm.fits.other_data import conformed
+from bayes_stlcm.fits.other_data import conformed, with_covariates_of
 from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.parallel import serial_blas
@@ -33,7 +33,7 @@ from bayes_stlcm.prediction.predictive import Moments
 from bayes_stlcm.prediction.predictor import Prediction, Predictor
 from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.prediction.variants import Block
-from bayes_stlcm.readers.gridded.target_reader import read_targets
+from bayes_stlcm.readers.gridded.target_reader import targets_for
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.problem import Tile, sites_of
 
@@ -171,9 +171,9 @@ class Fit(State):
 
     def refit(self, data: Data) -> "Fit":
         """The same options, fitted to other observations."""
-        return (
-            self.with_data(data) if self.method == "fixed" else Fit.of(Recipe.repeated(self).fit(data, progress=False))
-        )
+        if self.method == "fixed":
+            return self.with_data(data)
+        return Fit.of(Recipe.repeated(self).fit(with_covariates_of(data, self.data), progress=False))
 
     def _at(self, points: Points) -> Prediction:
         """The distributions of the measurements at ``points``."""
@@ -216,8 +216,9 @@ class Fit(State):
         DataFrame
             Each series at each time: the station, its coordinates, the time, ``variable``, then in the user's units
             ``mean``, ``median``, ``sd``, ``lower`` and ``upper``; ``observed``, which is False where the value was
-            filled; ``flag``, which names a suspect or a non-detect; and ``draw_1``, ``draw_2`` …. The other layouts
-            have the median under a variable's or a station's name, then ``_lower``, ``_upper`` and ``_filled``.
+            filled; ``flag``, which names a suspect, a non-detect, or a covariate that was bridged or is unknown; and
+            ``draw_1``, ``draw_2`` …. The other layouts have the
+            median under a variable's or a station's name, then ``_lower``, ``_upper`` and ``_filled``.
         """
         dataset.check_level(level)
         dataset.check_draws(draws, seed)
@@ -244,7 +245,7 @@ class Fit(State):
         Parameters
         ----------
         targets : Grid, DataFrame or path
-            A table has the data's coordinate and time columns, and any covariates.
+            A table has the data's coordinate and time columns, and any covariates of which the fit holds no raster.
         level : float
             The probability between ``lower`` and ``upper``.
         thresholds : dict of str to float, optional
@@ -272,8 +273,8 @@ class Fit(State):
         """
         dataset.check_level(level)
         limits, p = dataset.checked_thresholds(thresholds, self.data.variables), len(self.data.variables)
-        if not isinstance(targets, Grid | Points):
-            targets = read_targets(targets, self.data, covariates=self.study.trend.covariates)
+        if _tile is None or not isinstance(targets, Grid | Points):  # the whole of the tiles was checked
+            targets = targets_for(targets, self.data, self.study.trend.covariates, colocated or ())
         dataset.check_draws(draws, seed)
         n = targets.t.size * (targets.x.size * targets.y.size if isinstance(targets, Grid) else 1)
         require_memory(

@@ -19,6 +19,9 @@ from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.fits.recipe import SAMPLING, Model, Recipe, sampled
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction.simulation import model_for
+from bayes_stlcm.readers.gridded.fields import FieldSource
+from bayes_stlcm.readers.gridded.rasters import Raster
+from bayes_stlcm.readers.gridded.stations import holding, with_rasters
 from bayes_stlcm.readers.options import Source
 from bayes_stlcm.readers.reader import read_data
 
@@ -29,6 +32,7 @@ if TYPE_CHECKING:
 
 Basics = Literal["product-sum", "integrated", "integrated-free", "gneiting"]
 EngineName = Literal["auto", "dense", "spectral", "vecchia"]
+Covariates = Sequence[str] | Mapping[str, Raster | FieldSource | None]
 Transforms = str | Mapping[str, str] | None
 Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState
 
@@ -91,10 +95,20 @@ def _in_our_words(given: Mapping[str, object], seed: int, progress: bool) -> tup
 
 
 def _read(
-    source: "Source | Data", variables: Sequence[str] | None, covariates: Sequence[str]
+    source: "Source | Data", variables: Sequence[str] | None, covariates: Covariates, support: object = None
 ) -> tuple[Data, list[str]]:
     names = covariates.split(",") if isinstance(covariates, str) else list(covariates)
-    return read_data(source, variables=variables, covariates=names or None), names
+    given = covariates.items() if isinstance(covariates, Mapping) else ()
+    rasters = {name: raster for name, raster in given if raster is not None}
+    columns = [name for name in names if name not in rasters]
+    data = with_rasters(read_data(source, variables=variables, covariates=columns or None), rasters)
+    changing = [name for name in data.record.covariates if name.partition("=")[0] in data.rasters]
+    if support and changing:
+        raise InputError(
+            f"With support, {changing[0]!r} cannot come from a raster that changes in time. Give it as a column, "
+            "which holds its mean over the same time as the value beside it."
+        )
+    return data, names
 
 
 def fit(
@@ -106,7 +120,7 @@ def fit(
     scales: int | None = None,
     separate: bool = False,
     variables: Sequence[str] | None = None,
-    covariates: Sequence[str] = (),
+    covariates: Covariates = (),
     period: float | Sequence[float] | None = None,
     harmonics: int = HARMONICS,
     transform: Transforms = "auto",
@@ -133,8 +147,10 @@ def fit(
     separate : bool
         Give each of a basic's three terms its own B.
     variables : sequence of str, optional
-    covariates : sequence of str, optional
-        Columns of numbers, of true or false, or of classes; also the coordinates and the time.
+    covariates : sequence of str or dict, optional
+        Columns of numbers, of true or false, or of classes; also the coordinates and the time. A dict gives each a
+        raster (a file, an xarray object or a ``Raster``), or None for a column. A raster is sampled at the stations,
+        and later at any target.
     period : float or sequence of float, optional
         Cycles, in time steps. Without a ``model``, a clear daily, weekly or yearly cycle is found; 0 fits none.
     harmonics : int
@@ -167,7 +183,7 @@ def fit(
     recipe = Recipe(
         method, model, basics, scales, separate, (), period, harmonics, transform, adapt, bounds, support, seed, own
     )
-    data, covariates = _read(data, variables, covariates)
+    data, covariates = _read(data, variables, covariates, support)
     return Fit.of(replace(recipe, covariates=covariates).fit(data, progress))
 
 
@@ -181,7 +197,7 @@ def build_model(
     priors: "Mapping[str, Given] | None" = None,
     engine: EngineName = "auto",
     variables: Sequence[str] | None = None,
-    covariates: Sequence[str] = (),
+    covariates: Covariates = (),
     period: float | Sequence[float] | None = None,
     harmonics: int = HARMONICS,
     transform: Transforms = "auto",
@@ -212,7 +228,7 @@ def build_model(
     """
     from bayes_stlcm.bayes.model.assembly import enclosing_model
 
-    data, covariates = _read(data, variables, covariates)
+    data, covariates = _read(data, variables, covariates, support)
     own = {"priors": priors, "engine": engine}
     recipe = Recipe(
         "bayes",
@@ -286,7 +302,7 @@ def krige(
     *,
     mean: ArrayLike | None = None,
     variables: Sequence[str] | None = None,
-    covariates: Sequence[str] = (),
+    covariates: Covariates = (),
     period: float | Sequence[float] | None = 0,
     harmonics: int = HARMONICS,
     transform: Transforms = None,
@@ -321,15 +337,20 @@ def krige(
     return Fit("fixed", with_attributes_of(study, given), model_for(given, data), known)
 
 
-def load(path: PathLike) -> Fit:
+def load(path: PathLike, *, covariates: Mapping[str, Raster | FieldSource] | None = None) -> Fit:
     """Read a fit that ``Fit.save`` or ``stlcm fit`` wrote, in this or any earlier release.
 
     Parameters
     ----------
     path : path
+    covariates : dict, optional
+        Rasters of the fit's covariates, to be sampled at any target. The file holds their values at the stations alone.
 
     Returns
     -------
     Fit
     """
-    return Fit.of(storage.load(path))
+    state = storage.load(path)
+    if covariates:
+        state = replace(state, study=replace(state.study, data=holding(state.data, covariates)))
+    return Fit.of(state)

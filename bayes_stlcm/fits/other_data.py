@@ -6,7 +6,9 @@ from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.applying.covariates import classes_of
 from bayes_stlcm.readers.cells.units import unit_of
+from bayes_stlcm.readers.gridded.stations import in_covariate_units, supplied, with_rasters
 from bayes_stlcm.readers.reader import read_like
 
 _CURE = "Read their table with st.read_like(table, fit.data)."
@@ -29,8 +31,18 @@ def conformed(data: Data, like: Data) -> Data:
     # Times off the fit's step have a clock without one, and are counted alike.
     frames = (like.frame, replace(like.frame, clock=replace(like.frame.clock, step=None)))
     if data.frame in frames and data.variables == like.variables and data.units == like.units:
-        return data
+        return supplied(in_covariate_units(data, like), like)
     return replace(read_like(data, like), source=data.source)
+
+
+def with_covariates_of(data: Data, like: Data) -> Data:
+    """``data`` in their own frame and with their own classes, given the covariates of ``like`` that they lack."""
+    lacking = {
+        name: raster
+        for name, raster in like.rasters.items()
+        if name not in data.covariates and not classes_of(name, data.covariates)
+    }
+    return supplied(with_rasters(in_covariate_units(data, like), lacking), like)
 
 
 def _check_frames(given: Frame, wanted: Frame) -> None:

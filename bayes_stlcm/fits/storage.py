@@ -15,6 +15,7 @@ from bayes_stlcm.covariance.model_file import model_from_text, model_to_text
 from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import Creation, stamp
+from bayes_stlcm.data.record import CovariateRecord
 from bayes_stlcm.data.samples import Censored, Replicates
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
@@ -70,6 +71,8 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
             for i, name in enumerate(data.covariates)
             if name in data.censored.covariates
         },
+        "record": data.record
+        and vars(data.record) | {f"covariate_{i}": x for i, x in enumerate(data.record.covariates.values())},
         "replicates": data.replicates and vars(data.replicates),
         "outvoted": data.outvoted and vars(data.outvoted),
         "noise": study.observation.noise.variance.size and vars(study.observation.noise),
@@ -105,9 +108,11 @@ def save(fit: State, path: PathLike) -> None:
             "units": dict(data.units),
             "notes": data.notes,
             "source": data.source,
+            "covariate_units": dict(data.covariate_units),
         },
         "members": dict(data.members),
         "covariates": list(data.covariates),
+        "recorded": list(data.record.covariates),
         "frame": data.frame.to_dict(),
         "transforms": [{"type": kinds[type(warp)], **asdict(warp)} for warp in study.transforms],
         "intervals": study.observation.intervals,
@@ -183,6 +188,8 @@ def _read(tree: xr.DataTree, version: int) -> State:
         own["covariates"] = {
             name: own.pop(f"covariate_{i}") for i, name in enumerate(header["covariates"]) if f"covariate_{i}" in own
         }
+    if record := parts.get("record"):
+        record["covariates"] = {name: record.pop(f"covariate_{i}") for i, name in enumerate(header["recorded"])}
     if ties := parts.get("departures"):
         ties["ties"] = ties["ties"] + 1j * ties.pop("delays")
     data = Data(
@@ -190,6 +197,7 @@ def _read(tree: xr.DataTree, version: int) -> State:
         **parts[""],
         frame=Frame.from_dict(header["frame"]),
         censored=Censored(**parts.get("censored", {})),
+        record=CovariateRecord(**parts.get("record", {})),
         replicates=Replicates(**parts.get("replicates", {})),
         outvoted=Replicates(**parts.get("outvoted", {})),
         members=_members(header),

@@ -14,6 +14,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, behind_links, check_writable, keep_access
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster
+from bayes_stlcm.readers.gridded.covariates import check_ranges, completed
 from bayes_stlcm.solvers.problem import Tile
 
 if TYPE_CHECKING:
@@ -93,6 +94,8 @@ def predict_to_zarr(
     if path.exists() and not (path / "zarr.json").exists() and not (path / ".zgroup").exists():
         raise InputError(f"{path} exists and is no Zarr store. Choose another path.")
     check_writable(path.parent, folder=True)
+    grid = completed(grid, fit.data)  # here, since workers need not see the rasters' files
+    check_ranges(grid, fit.data, fit.study.trend.covariates)
     per_node = grid.t.size * len(fit.data.variables) * (50 + options.get("draws", 0))
     side = tile or max(8, int(np.sqrt(TILE_VALUES / per_node)))
     corners = np.column_stack([grid.x[[0, -1]], grid.y[[0, -1]]])

@@ -9,15 +9,16 @@ from bayes_stlcm.adaptation.screening import REASONS
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.errors import InputError, require_memory
+from bayes_stlcm.errors import InputError, require_memory, warn_of_input
+from bayes_stlcm.prediction.bridging import Bridged, whole_covariates
 from bayes_stlcm.prediction.dataset import flat_targets
 from bayes_stlcm.prediction.predictor import Predictor
 
 SUMMARIES = ("mean", "median", "sd", "lower", "upper")
 
 
-def _whole_record(results: Data, draws: int) -> tuple[Data, np.ndarray]:
-    """Every series at every time, with NaN for values; and the row (n,) of each of the ``results`` in it."""
+def _whole_record(results: Data, names: tuple[str, ...], draws: int) -> tuple[Data, np.ndarray, Bridged]:
+    """Every series at every time, with NaN for values; the row (n,) of each of the ``results``; and the covariates."""
     times, column = (
         (results.lattice.t, results.lattice.column) if results.lattice else np.unique(results.t, return_inverse=True)
     )
@@ -28,12 +29,8 @@ def _whole_record(results: Data, draws: int) -> tuple[Data, np.ndarray]:
         "Take fewer draws; for moving sensors, predict the places and times that you need.",
     )
     (variable, site), t = np.divmod(np.repeat(series, times.size), len(results.xy)), np.tile(times, series.size)
-    at, covariates = (results.site, column), {}
-    for name, values in results.covariates.items():
-        known = np.full((len(results.xy), times.size), np.nan)
-        known[at] = values
-        low, high = np.fmin.reduce(known, axis=1, keepdims=True), np.fmax.reduce(known, axis=1, keepdims=True)
-        covariates[name] = np.where(low == high, low, known)[series % len(results.xy)].ravel()
+    bridged = whole_covariates(results, names, times, regular=results.lattice is not None)
+    covariates = {name: values[series % len(results.xy)].ravel() for name, values in bridged.values.items()}
     whole = Data(
         results.variables,
         results.stations,
@@ -45,16 +42,44 @@ def _whole_record(results: Data, draws: int) -> tuple[Data, np.ndarray]:
         results.frame,
         covariates,
     )
-    return whole, row * times.size + column
+    return whole, row * times.size + column, bridged
+
+
+def _covariate_flags(whole: Data, bridged: Bridged, gaps: np.ndarray, draws: int) -> np.ndarray:
+    """The flag of each row of ``whole`` that is a gap with a bridged or unknown covariate. Either raises a warning."""
+    flag = np.full(len(whole), "", dtype=object)
+    cure = "Give it in the rows whose value is missing, or give its raster (covariates=, or --covariate)."
+    for name, errors in bridged.errors.items():
+        source = name.partition("=")[0]
+        guessed = gaps[errors[whole.site[gaps], gaps % errors.shape[1]] > 0]
+        unknown = gaps[np.isnan(whole.covariates[name][gaps])]
+        if gaps.size and unknown.size == gaps.size:
+            raise InputError(f"The covariate {source!r} is not known in any gap, so none can be filled. {cure}")
+        if guessed.size and draws:
+            raise InputError(f"Joint draws need the covariate {source!r}, which {guessed.size:,} gaps lack. {cure}")
+        if guessed.size:
+            flag[guessed[flag[guessed] == ""]] = f"{source} bridged"
+            warn_of_input(
+                f"The covariate {source!r} is not known in {guessed.size:,} of {gaps.size:,} gaps, and was bridged "
+                f"in time. Their intervals allow for its error. {cure}"
+            )
+        if unknown.size:
+            flag[unknown] = f"{source} unknown"
+            warn_of_input(
+                f"The covariate {source!r} is not known in {unknown.size:,} of {gaps.size:,} gaps that are too long "
+                f"or too irregular to bridge. They stay empty. {cure}"
+            )
+    return flag
 
 
 def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.DataFrame:
     """``Fit.fill`` in the long layout."""
     study, data = predictor.study, predictor.study.data
     results, side = data.joined()
-    whole, rows = _whole_record(results, draws)
+    whole, rows, bridged = _whole_record(results, study.trend.covariates, draws)
     measured = np.isin(np.arange(len(whole)), rows[: len(data)]) & ~study.support.averaged(whole.variable)
     gaps = np.flatnonzero(~measured)
+    flag = _covariate_flags(whole, bridged, gaps, draws)
     _, first, target = np.unique(whole.site[gaps] + 1j * whole.t[gaps], return_index=True, return_inverse=True)
     targets, known = (
         flat_targets(Points.of(replace(whole.subset(gaps[first]), frame=data.frame)), study)
@@ -67,12 +92,16 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
         variable, wanted = whole.variable[gaps], np.zeros((len(data.variables), targets.t.size), dtype=bool)
         wanted[variable, target] = True
         found = predictor.at(targets, wanted, joint=draws > 0)
+        added = bridged.effect_sd(study, whole.site[gaps], gaps % np.unique(whole.t).size, whole.t[gaps])
         for a, predictive in enumerate(found.variables):
-            summary = predictive.take(target[variable == a]).summary(level)
+            predictive = predictive.take(target[variable == a])
+            if added.any():
+                predictive = replace(predictive, spread=np.hypot(predictive.spread, added[variable == a, a]))
+            summary = predictive.summary(level)
             columns[: len(SUMMARIES), gaps[variable == a]] = [summary[name] for name in SUMMARIES]
         for row, draw in zip(columns[len(SUMMARIES) :], found.draws(draws, seed) if draws else (), strict=True):
             row[gaps] = draw[variable, target]
-        method = found.method
+        method = f"{found.method}; short gaps in covariates bridged in time" if added.any() else found.method
     own = rows[: len(data)][measured[rows[: len(data)]]]
     columns[:, own] = data.values[measured[rows[: len(data)]]]
     columns[SUMMARIES.index("sd"), own] = 0
@@ -80,7 +109,6 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
     limited, sides, limits = rows[side != 0], side[side != 0], results.values[side != 0]
     levels = np.ix_(np.arange(len(columns)) != SUMMARIES.index("sd"), limited)
     columns[levels] = sides * np.maximum(sides * columns[levels], sides * limits)
-    flag = np.full(len(whole), "", dtype=object)
     flag[limited] = np.where(sides < 0, "below a detection limit", "above the range")
     fault = study.stand_ins.fault[: len(data)]
     flag[rows[: len(data)][fault > 0]] = np.array(REASONS, dtype=object)[fault[fault > 0]]

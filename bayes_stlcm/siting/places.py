@@ -21,7 +21,9 @@ from bayes_stlcm.readers.applying.places import find_axes, read_places, station_
 from bayes_stlcm.readers.applying.registry import join_stations, link
 from bayes_stlcm.readers.applying.sites import in_plane
 from bayes_stlcm.readers.cells.numbers import NUMBER, read_numbers
-from bayes_stlcm.readers.gridded.grids import grid
+from bayes_stlcm.readers.gridded.covariates import covariates_at
+from bayes_stlcm.readers.gridded.grids import box_of
+from bayes_stlcm.readers.gridded.rasters import sample_covariate
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.sources.loading import load
 from bayes_stlcm.readers.table import Notes, Table, rows
@@ -76,7 +78,7 @@ class Spots:
         return replace(spots, attributes=tuple(attributes), guessed=tuple(guessed))
 
     def _given(self, name: str, data: Data, needed: np.ndarray) -> np.ndarray | None:
-        """The attribute ``name`` (n,) from the grid's raster or the table's column, if there is one."""
+        """The attribute ``name`` (n,) from the grid, the table's column or the fit's raster, if there is one."""
         if self.grid and name in self.grid.covariates:
             return self.grid.covariates[name][0].ravel()
         if self.table and (column := matching(name, self.table.columns)):
@@ -84,6 +86,14 @@ class Spots:
             if (bad := (numbers.kind != NUMBER) & needed).any():
                 raise InputError(f"Cannot read {column}: {numbers.cite(bad)}. Give every place a number.")
             return numbers.values
+        if name in data.rasters:
+            values = covariates_at(data, [name], self.xy, np.full(len(self.xy), data.t[0]))[name]
+            if self.table and (empty := np.isnan(values) & needed).any():
+                raise InputError(
+                    f"The raster of {name!r} has no value at {empty.sum():,} of the table's places. "
+                    f"Leave them out, or give the table a column {name!r}."
+                )
+            return values
         return None
 
     @classmethod
@@ -144,10 +154,7 @@ def chosen_variables(names: str | Sequence[str] | None, variables: Sequence[str]
 
 def default_grid(data: Data, boundary: Boundary | None, resolution: float | None) -> Grid:
     """Square cells over the boundary's box, or else the stations'."""
-    if boundary:
-        corners = np.concatenate(boundary.outlines())
-    else:
-        corners = grid(data, data.frame.clock.decode(data.t[:1]), shape=(2, 2)).xy
+    corners = np.concatenate(boundary.outlines()) if boundary else np.array(box_of(data))
     low, high = corners.min(axis=0), corners.max(axis=0)
     if not (np.isfinite(corners).all() and (low < high).all()):
         raise InputError("The boundary has no area in the data's plane. Check its coordinates and reference system.")
@@ -177,8 +184,6 @@ def region_of(spots: Spots, data: Data, boundary: Boundary | None, weights: Weig
 
 def _weights(spots: Spots, data: Data, source: WeightSource) -> np.ndarray:
     if spots.grid:
-        from bayes_stlcm.readers.gridded.rasters import sample_covariate  # GDAL is slow to load
-
         nodes = spots.grid
         return sample_covariate("weights", source, data.frame, nodes.x, nodes.y, nodes.t[:1]).ravel()
     assert spots.table is not None

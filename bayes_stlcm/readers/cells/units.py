@@ -22,7 +22,7 @@ class Unit(NamedTuple):
 
 
 _SCALES = {
-    "mass": {"g": 1, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9, "pg": 1e-12},
+    "mass": {"kg": 1e3, "g": 1, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9, "pg": 1e-12},
     "amount": {"mol": 1, "mmol": 1e-3, "umol": 1e-6, "nmol": 1e-9},
     "conductance": {"ms/cm": 1e3, "us/cm": 1, "ms/m": 10, "ds/m": 1e3},
     "length": {"m": 1, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "ft": 0.3048, "us-ft": 1200 / 3937},
@@ -61,7 +61,7 @@ _SPELLINGS = {
 @lru_cache(maxsize=4096)
 def unit_of(text: str) -> Unit:
     """The unit that ``text`` spells. One that is not known is a kind of its own, whose name starts with "?"."""
-    plain = text.lower().replace("³", "3").replace("⁻", "-")
+    plain = text.lower().replace("³", "3").replace("⁻", "-").replace("**", "^")
     for pattern, short in _SPELLINGS.items():
         plain = re.sub(pattern, short, plain)
     top, slash, rest = plain.partition("/")

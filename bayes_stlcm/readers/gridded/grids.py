@@ -1,10 +1,12 @@
 """Laying a grid of targets over the stations."""
 
+import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_stlcm.data.frame import UserTimes
@@ -14,10 +16,10 @@ from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.readers.applying.covariates import classes_of, indicators
+from bayes_stlcm.readers.gridded.covariates import completed, like_held, on_grid
+from bayes_stlcm.readers.gridded.rasters import Raster, is_raster, sample_covariate
 
-if TYPE_CHECKING:
-    import xarray as xr
-
+GridSource: TypeAlias = Raster | PathLike | xr.Dataset | ArrayLike
 MAX_GRID_NODES = 100_000_000
 
 
@@ -28,7 +30,7 @@ def grid(
     shape: tuple[int, int] | None = None,
     resolution: float | None = None,
     bounds: tuple[float, float, float, float] | None = None,
-    covariates: "Mapping[str, PathLike | xr.Dataset | ArrayLike] | None" = None,
+    covariates: Mapping[str, GridSource] | None = None,
 ) -> Grid:
     """Lay a grid over the stations.
 
@@ -44,8 +46,9 @@ def grid(
     bounds : (west, south, east, north), optional
         The outer nodes, in the user's coordinates. By default the stations' box plus 5 %.
     covariates : dict, optional
-        For each covariate a raster file, an ``xarray.DataArray``, an array (ny, nx) or a number.
-        For a class, its name or an array (ny, nx) of names. A coordinate or the time needs none.
+        For each covariate a raster file, an ``xarray.DataArray``, a ``Raster``, an array (ny, nx) or a number.
+        For a class, also its name or an array (ny, nx) of names. A coordinate, the time, and a raster that was
+        given to the fit of these ``data`` need none.
 
     Returns
     -------
@@ -56,7 +59,7 @@ def grid(
     t = np.zeros(1) if times is None else data.frame.clock.encode(times)
     if t.size == 0 or np.unique(t).size < t.size:
         raise InputError("A grid needs at least one time, and each time once.")
-    low, high = _box(data, bounds)
+    low, high = box_of(data, bounds)
     if shape is not None and resolution is not None:
         raise InputError("Give a grid either a shape or a resolution, not both.")
     if shape is None:
@@ -77,14 +80,28 @@ def grid(
     for axis, name in enumerate((data.frame.x, data.frame.y)):
         if name in data.covariates:
             sampled[name] = data.frame.unproject(Grid(x, y, t).xy)[:, axis].reshape(1, y.size, x.size)
+    nodes = Grid(x, y, t)
     for name, source in (covariates or {}).items():
-        if names := classes_of(name, data.covariates):
-            sampled |= _classes(name, np.asarray(source, dtype=object), names, (t.size, y.size, x.size))
-            continue
-        from bayes_stlcm.readers.gridded.rasters import sample_covariate  # GDAL is slow to load
+        sampled |= _covariate(matching(name, list(data.covariates)) or name, source, data, nodes)
+    return completed(Grid(x, y, t, sampled), data)
 
-        sampled[matching(name, list(data.covariates)) or name] = sample_covariate(name, source, data.frame, x, y, t)
-    return Grid(x, y, t, sampled)
+
+def _covariate(name: str, source: GridSource, data: Data, nodes: Grid) -> dict[str, np.ndarray]:
+    names = classes_of(name, data.covariates)
+    if names and not _has_places(source, names):
+        shape = nodes.t.size, nodes.y.size, nodes.x.size
+        return _classes(name, np.asarray(source, dtype=object), names, shape)
+    if not is_raster(source):
+        return {name: sample_covariate(name, source, data.frame, nodes.x, nodes.y, nodes.t)}
+    return on_grid(data, name, like_held(data, name, source), nodes)
+
+
+def _has_places(source: GridSource, names: list[str]) -> bool:
+    """Whether the source of a class is a raster, and neither a class's name nor an array of names."""
+    if isinstance(source, str):
+        classes = [indicator.partition("=")[2].casefold() for indicator in names]
+        return source.casefold() not in classes and (os.path.exists(source) or bool(os.path.splitext(source)[1]))
+    return is_raster(source) and not (isinstance(source, xr.DataArray) and not source.indexes)
 
 
 def _classes(name: str, given: np.ndarray, names: list[str], shape: tuple[int, int, int]) -> dict[str, np.ndarray]:
@@ -94,7 +111,8 @@ def _classes(name: str, given: np.ndarray, names: list[str], shape: tuple[int, i
     return {own: values.reshape(-1, *shape[1:]) for own, values in indicators(cells, names).items()}
 
 
-def _box(data: Data, bounds: tuple[float, float, float, float] | None) -> tuple[np.ndarray, np.ndarray]:
+def box_of(data: Data, bounds: tuple[float, float, float, float] | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The south-west and north-east corners in the model's plane; by default of the stations' box plus 5 %."""
     if bounds is None:
         margin = 0.05 * (np.ptp(data.xy, axis=0).max() or 1.0)
         return data.xy.min(axis=0) - margin, data.xy.max(axis=0) + margin

@@ -1,26 +1,34 @@
 """Reading a table of places and times to predict."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Unpack
 
 import numpy as np
 import pandas as pd
 
-from bayes_stlcm.data.names import listing, matching
+from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.targets import Points
-from bayes_stlcm.errors import InputError
+from bayes_stlcm.data.record import CovariateRecord
+from bayes_stlcm.data.targets import Grid, Points
+from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.clocks import on_clock
 from bayes_stlcm.readers.applying.covariates import classes_of, is_time, read_covariate
 from bayes_stlcm.readers.applying.locating import Located, known_stations, locate
 from bayes_stlcm.readers.applying.registry import station_key
 from bayes_stlcm.readers.applying.sites import in_plane
+from bayes_stlcm.readers.cells.names import usual
+from bayes_stlcm.readers.gridded.covariates import check_ranges, completed, covariates_at, in_unit, is_changing
 from bayes_stlcm.readers.options import Options, Source, TargetOptions
 from bayes_stlcm.readers.table import Notes, distinct_text, groups, rows
 
 
 def read_targets(
-    source: "Source | Points", data: Data, *, covariates: Sequence[str] = (), **options: Unpack[TargetOptions]
+    source: "Source | Points",
+    data: Data,
+    *,
+    covariates: Sequence[str] = (),
+    colocated: Collection[str] = (),
+    **options: Unpack[TargetOptions],
 ) -> Points:
     """Read targets, one per row, in the order given and with any repeats.
 
@@ -32,6 +40,9 @@ def read_targets(
     data : Data
     covariates : sequence of str
         The covariates that every target must have. An indicator such as "kind=rural" comes from the column ``kind``.
+        Where the table lacks one, it comes from the stations' record or from a raster that ``data`` hold.
+    colocated : collection of str
+        The variables whose measurements at the targets the caller uses. Any others raise a warning.
     **options
         As for ``read_data``.
 
@@ -62,14 +73,16 @@ def read_targets(
     series = groups(places.spot, *([distinct_text(located.table.cells[label])[0]] if label else []))
     t = on_clock(located.times, data.frame.clock, series, chosen.timezone, notes)
     names = [name for name in chosen.covariates if not is_time(name, data.frame.time, list(data.covariates))]
-    names = [own for name in names for own in classes_of(name, data.covariates) or [name]]
-    values = {name: _covariate(name, located, xy, data, chosen, notes) for name in names}
+    names = [column for name in names for column in classes_of(name, data.covariates) or [name]]
+    values = {name: _listed(name, located, xy, data, chosen, notes) for name in names}
+    _complete(values, located, xy, t, data)
     notes.warn()
+    _warn_of_measurements(located, xy, t, data, colocated)
     table = located.table.cells[located.keys].reset_index(drop=True)
     return Points(xy, t, values, table.astype(dict.fromkeys(table.select_dtypes("category"), object)))
 
 
-def _covariate(name: str, located: Located, xy: np.ndarray, data: Data, options: Options, notes: Notes) -> np.ndarray:
+def _listed(name: str, located: Located, xy: np.ndarray, data: Data, options: Options, notes: Notes) -> np.ndarray:
     """A covariate from the targets' own column, else from the data's station of that name or at that place."""
     axes = [data.frame.x, data.frame.y]
     if axis := matching(name, axes):
@@ -81,17 +94,87 @@ def _covariate(name: str, located: Located, xy: np.ndarray, data: Data, options:
         if column not in found and name not in found:
             raise InputError(f"The targets' {column} holds text, but the data's holds numbers. Give numbers.")
         values = found[name if name in found else column]
+        values = in_unit(name, values, located.table.unit(column), data.covariate_units.get(name, ""))
     stations = known_stations(data).cells if np.isnan(values).any() else pd.DataFrame()
-    if own := matching(name, list(stations.columns)):
-        by_place = pd.Series(stations[own].to_numpy()[: len(data.xy)], index=data.xy[:, 0] + 1j * data.xy[:, 1])
-        by_name = stations[own].groupby(stations["station"].map(station_key)).first()
+    if (fixed := matching(name, list(stations.columns))) and not is_changing(data, fixed):
+        by_place = pd.Series(stations[fixed].to_numpy()[: len(data.xy)], index=data.xy[:, 0] + 1j * data.xy[:, 1])
+        by_name = stations[fixed].groupby(stations["station"].map(station_key)).first()
         for known in (
             by_place.reindex(xy[:, 0] + 1j * xy[:, 1]),
             by_name.reindex(map(station_key, located.places.names)),
         ):
             values = np.where(np.isnan(values), known.to_numpy(), values)
-    if np.isnan(values).any():
-        where = f"in {rows(located.places.row[np.isnan(values)])}" if column else "as a column"
-        name = name.partition("=")[0]
-        raise InputError(f"The mean depends on {name!r}, which the targets lack {where}. Give it for every target.")
     return values
+
+
+def _complete(values: dict[str, np.ndarray], located: Located, xy: np.ndarray, t: np.ndarray, data: Data) -> None:
+    """Fill the covariates' empty cells from the stations' record or from rasters, or refuse them."""
+    lacking = [name for name, column in values.items() if np.isnan(column).any()]
+    if not lacking:
+        return
+    empty = np.any([np.isnan(values[name]) for name in lacking], axis=0)
+    for name, found in covariates_at(data, lacking, xy[empty], t[empty]).items():
+        column = values[name].copy()
+        column[empty] = np.where(np.isnan(column[empty]), found, column[empty])
+        values[name] = column
+        if np.isnan(column).any():
+            source, where = name.partition("=")[0], f"in {rows(located.places.row[np.isnan(column)])}"
+            if source in data.rasters:
+                raise InputError(f"The raster of {source!r} has no value for the targets {where}. Leave them out.")
+            raise InputError(
+                f"The mean depends on {source!r}, which the targets lack "
+                f"{where if matching(source, located.table.columns) else 'as a column'}. Give it for every target, or "
+                f"give its raster: st.load(FIT, covariates={{{source!r}: RASTER}}), or --covariate {source}=RASTER."
+            )
+
+
+def _warn_of_measurements(located: Located, xy: np.ndarray, t: np.ndarray, data: Data, used: Collection[str]) -> None:
+    """Say so if the table holds values that ``data`` lack, of variables other than those ``used``."""
+    measured = []
+    for a, name in enumerate(data.variables):
+        given = _rows_with_values(located, name)
+        if name in used or not given.any():
+            continue
+        results = data.joined()[0]
+        ours = results.variable == a
+        known = CovariateRecord(data.xy, results.site[ours], results.t[ours], {name: results.values[ours]})
+        if np.isnan(known.at(name, xy[given], t[given], 1e-7 * data.extent, 1e-7 * data.step)).any():
+            measured.append(name)
+    if measured:
+        warn_of_input(
+            f"The targets hold measurements of {listing(measured)}, which a prediction does not use. To use them, add "
+            "their rows to the data's table, and predict from fit.with_data(pd.concat([table, targets])). From a "
+            "shell, give both files to stlcm fit."
+        )
+
+
+def _rows_with_values(located: Located, variable: str) -> np.ndarray:
+    """Which rows (n,) hold a number for ``variable``, in its own column or in those of a long table."""
+    cells = located.table.cells
+    free = [column for column in located.table.columns if column not in located.keys]
+    label, value = usual(free, "quantity"), usual(free, "value")
+    if column := matching(variable, free):
+        return _has_digits(cells[column])
+    if not label or not value:
+        return np.zeros(len(cells), dtype=bool)
+    codes, names = distinct_text(cells[label])
+    return np.array([key(name) == key(variable) for name in names])[codes] & _has_digits(cells[value])
+
+
+def _has_digits(cells: pd.Series) -> np.ndarray:
+    if cells.dtype.kind in "biuf":
+        return cells.notna().to_numpy()
+    codes, texts = distinct_text(cells)
+    return np.array([any(map(str.isdigit, text)) for text in texts])[codes]
+
+
+def targets_for(
+    source: "Source | Points | Grid", data: Data, covariates: Sequence[str], colocated: Collection[str] = ()
+) -> Points | Grid:
+    """A user's targets, with the ``covariates`` of a fit to ``data``. Any far from the data's raise a warning."""
+    if isinstance(source, Grid):
+        targets: Points | Grid = completed(source, data)
+    else:
+        targets = completed(read_targets(source, data, covariates=covariates, colocated=colocated), data)
+    check_ranges(targets, data, covariates)
+    return targets
