@@ -3,21 +3,13 @@
 from dataclasses import replace
 
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.data.names import matching
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
 
 
 def fixed_covariates(study: Study) -> tuple[str, ...]:
     """The covariates that are numbers, fixed at each station, and no coordinates already."""
-    data = study.data
-    return tuple(
-        name
-        for name in study.trend.covariates
-        if "=" not in name  # an indicator of a class
-        and not matching(name, [data.frame.x, data.frame.y])
-        and data.at_sites(name) is not None
-    )
+    return tuple(name for name in study.trend.numeric(study.data.frame) if study.data.at_sites(name) is not None)
 
 
 def with_attributes(study: Study, attributes: tuple[str, ...]) -> Study:

@@ -6,7 +6,7 @@ from bayes_stlcm.errors import InputError
 
 PARTS = (
     *("warp", "bounds", "limits", "faults", "noise", "trend", "levels", "scale", "departures", "delays", "forecasts"),
-    *("smoothness", "attributes"),
+    *("smoothness", "attributes", "bends"),
 )
 
 

@@ -2,9 +2,12 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from bayes_stlcm.data.bends import Bend
+from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
@@ -27,6 +30,8 @@ class Trend:
         If the mean has a slope in time, the model time at which that adds nothing.
     attributes : tuple of str
         Those of the covariates that are fixed at each site, and are coordinates of the covariance too.
+    bends : tuple of Bend
+        For the covariates whose effects curve.
     """
 
     covariates: tuple[str, ...] = ()
@@ -34,6 +39,17 @@ class Trend:
     cycles: tuple[float, ...] = ()
     origin: float | None = None
     attributes: tuple[str, ...] = ()
+    bends: tuple[Bend, ...] = ()
+
+    @classmethod
+    def from_dict(cls, plain: Mapping[str, Any]) -> "Trend":
+        """The inverse of ``asdict``, after JSON has made lists of its tuples."""
+        fields = {name: tuple(value) if isinstance(value, list) else value for name, value in plain.items()}
+        fields["bends"] = tuple(
+            Bend(bend["covariate"], tuple(bend["knots"]), tuple(map(tuple, bend["heights"])))
+            for bend in plain.get("bends", ())
+        )
+        return cls(**fields)
 
     @classmethod
     def of(
@@ -80,7 +96,17 @@ class Trend:
     def names(self) -> list[str]:
         """The J regressors' names."""
         waves = [f"{f}({c:g})" for c in self.cycles for f in ("cos", "sin")]
-        return ["constant", *self.covariates, *["time"] * (self.origin is not None), *waves]
+        bends = [name for bend in self.bends for name in bend.names]
+        time = [] if self.origin is None else ["time"]
+        return ["constant", *self.covariates, *time, *bends, *waves]
+
+    def columns(self, names: Sequence[str]) -> np.ndarray:
+        """The positions of these regressors, the constant aside."""
+        return np.array([self.names.index(name, 1) for name in names], dtype=int)
+
+    def numeric(self, frame: Frame) -> list[str]:
+        """The covariates that are neither indicators of a class nor the coordinates of ``frame``."""
+        return [name for name in self.covariates if "=" not in name and not matching(name, [frame.x, frame.y])]
 
     def design(self, t: np.ndarray, covariates: Mapping[str, np.ndarray]) -> np.ndarray:
         """The regressors, shape (..., J), where ``t`` and the covariates broadcast to (...)."""
@@ -94,6 +120,8 @@ class Trend:
             columns.append(covariates[name] - centre)
         if self.origin is not None:
             columns.append(t - self.origin)
+        for bend in self.bends:
+            columns += list(np.moveaxis(bend.design(covariates[bend.covariate]), -1, 0))
         for cycle in self.cycles:
             columns += [np.cos(2 * np.pi * t / cycle), np.sin(2 * np.pi * t / cycle)]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)

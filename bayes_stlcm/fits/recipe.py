@@ -10,6 +10,7 @@ import numpy as np
 
 from bayes_stlcm.adaptation.attributes import fixed_covariates, with_attributes, with_attributes_of
 from bayes_stlcm.adaptation.parts import parts_of
+from bayes_stlcm.adaptation.shrinkage import with_bends
 from bayes_stlcm.adaptation.start import Bounds, adapted, checked_bounds
 from bayes_stlcm.bayes.compat import arviz
 from bayes_stlcm.classical.fitting import fit_classical
@@ -131,18 +132,20 @@ class Recipe:
         return read_model(self.model)
 
     def prepared(self, data: Data) -> tuple[Study, LCM | None]:
-        """The ``study`` of ``data``, with the attributes that the model takes as coordinates; and the given model."""
+        """The ``study`` of ``data``, with its attributes and its bent effects; and the given model."""
         study = self.study(data)
         model, obstacle = self.given_model(study), self._against_attributes(study)
         if model is None:
             wanted = "attributes" in self.parts and not obstacle
-            return with_attributes(study, fixed_covariates(study) if wanted else ()), None
-        if model.attributes and obstacle:
+            study = with_attributes(study, fixed_covariates(study) if wanted else ())
+        elif model.attributes and obstacle:
             raise InputError(
                 f"The model takes {', '.join(model.attributes)} as coordinates, which {obstacle} cannot. "
                 "Give a model without attributes, or cokrige with this one as it is by st.krige."
             )
-        return with_attributes_of(study, model), model
+        else:
+            study = with_attributes_of(study, model)
+        return with_bends(study) if "bends" in self.parts else study, model
 
     def _against_attributes(self, study: Study) -> str | None:
         """What keeps this fit from taking attributes as coordinates, if anything does."""

@@ -206,7 +206,7 @@ def _read(tree: xr.DataTree, version: int) -> State:
     study = Study(
         data,
         Observation(warps, Noise(**parts.get("noise", {})), header.get("intervals", False)),
-        Trend(**_tuples(header["trend"])),
+        Trend.from_dict(header["trend"]),
         StandIns(**parts["stand_ins"]) if "stand_ins" in parts else None,
         Support(**_tuples(header.get("support", {}))),
     )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from bayes_stlcm.adaptation.shrinkage import prior_sds
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.gneiting import Gneiting
 from bayes_stlcm.covariance.integrated import Integrated
@@ -65,6 +66,7 @@ class Scales:
         regressor = 2 * total / spread[:, None]
         for a in support.variables:  # cycles that the means average out rest on their prior alone
             regressor[~study.design[own[a]].any(axis=0), a] = total[a] / 4
+        regressor = np.clip(prior_sds(study), 1e-6 * regressor, regressor)
         events = len(np.unique(np.column_stack([data.site, data.t]), axis=0))
         return cls(
             _lognormal(data.spacing, 4 * data.extent),

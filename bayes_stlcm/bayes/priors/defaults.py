@@ -210,7 +210,8 @@ class Priors:
         dims = ("regressor", "measurand")
 
         def default() -> Value:
-            self.start["coefficient_z"] = (start - centre) / self.scales.regressor
+            # Least squares may lie far outside a prior that shrinks.
+            self.start["coefficient_z"] = np.clip((start - centre) / self.scales.regressor, -3, 3)
             return centre + self.scales.regressor * pm.Normal("coefficient_z", dims=dims)
 
         return self.choose("coefficient", start, default, dims)
