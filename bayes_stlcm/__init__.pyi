@@ -1,4 +1,6 @@
 from . import plots as plots
+from .assessment.assessing import assess as assess
+from .assessment.tables import write_table as write_table
 from .bayes.priors.mixing import pymc_mixing as pymc_mixing
 from .classical.diurnal import fit_diurnal as fit_diurnal
 from .classical.graphical import graphical_fit as graphical_fit

@@ -57,7 +57,7 @@ def split(data):
     run = (step + rng.integers(length, size=series.max() + 1)[series]) // length
     gaps = ~new & ~ahead & (rng.random((series.max() + 1, run.max() + 1)) < 0.1)[series, run]
     sampled = np.isin(step, rng.permutation(times.size - day)[:SCORED_TIMES])
-    return ~(new | ahead | gaps), {"gaps": gaps, "new stations": new & sampled, "day ahead": ahead}
+    return ~(new | ahead | gaps), {"gaps": gaps, "new stations": new & sampled}
 
 
 def simple(shown, test):

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from argparse import Namespace
 from collections.abc import Sequence
 
 from bayes_stlcm.cli.arguments import parser
@@ -15,7 +16,8 @@ def _show_warning(message: Warning | str, *where: object) -> None:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The exit status is 0 for success, 2 for bad input and 130 if interrupted."""
-    arguments = parser().parse_args(argv)
+    words = list(sys.argv[1:] if argv is None else argv)
+    arguments = parser().parse_args(words, Namespace(words=words))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a legacy code page cannot show φ or k̂
             stream.reconfigure(errors="replace")

@@ -1,6 +1,7 @@
 """The commands' flags."""
 
 import argparse
+import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -38,6 +39,13 @@ def _bounds(text: str) -> list[tuple[str, tuple[float | None, ...]]]:
             f"{text!r} must be a name, then =, then two bounds joined by :, as in rh=0:100"
         )
     return [(name, tuple(float(end) if end.strip() else None for end in ends.split(":"))) for name, ends in pairs]
+
+
+def _statistic(text: str) -> tuple[str, str]:
+    found = re.fullmatch(r"\s*([^\s=<>()][^=<>()]*?)\s*=(.*)", text, re.DOTALL)
+    if not found:
+        raise argparse.ArgumentTypeError(f'{text!r} must be a name, then =, then its text, as in "annual=mean(pm10)"')
+    return found[1], found[2]
 
 
 def _seed(text: str) -> int:
@@ -122,14 +130,54 @@ def _figures(command: argparse.ArgumentParser, fields: bool = True) -> None:
         add("--figure-format", choices=["png", "pdf", "svg", "jpg"], default="png")
 
 
+def _grid(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--resolution", type=float, metavar="SIZE", help="of a cell, in the units of x and y, or km")
+    add("--bounds", type=_numbers(float, 4), metavar="W,S,E,N")
+    add("--boundary", metavar="GEOJSON", help="blank the nodes outside it")
+
+
+def _assess(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "--statistic",
+        type=_statistic,
+        action="append",
+        required=True,
+        metavar="NAME=TEXT",
+        help='such as "days=count(pm10 > 50)"; give it once for each',
+    )
+    add("--threshold", type=_named(float), action="append", metavar="NAME=VALUE", help="a statistic's limit")
+    add("--period", choices=["year", "month", "day", "all"], help="default: year, or all if the times are no dates")
+    add("--start", metavar="T", help="by default the record's first time")
+    add("--end", metavar="T", help="by default its last; a year, a month or a day counts to its end")
+    add("--zones", metavar="GEOJSON", help="polygons, such as districts")
+    add("--weights", metavar="RASTER", help="amounts in each pixel, such as people")
+    add("--at", metavar="TARGETS", help="a table of places and times, in place of the grid and the stations")
+    _grid(command)
+    add("--draws", type=int, default=200, metavar="N", help="default 200")
+    add("--noise", action=argparse.BooleanOptionalAction, default=True, help="--no-noise assesses the field itself")
+    add("--folds", type=int, metavar="K", help="for the report's test, refit without each of K groups of stations")
+    add("--seed", type=_seed, default=0, metavar="N")
+    _figures(command)
+
+
+def _backtest(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("data", metavar="DATA", nargs="*", help="a longer record than the fit's; by default its own")
+    add("--horizon", type=int, default=24, metavar="STEPS", help="default 24")
+    either = command.add_mutually_exclusive_group()
+    either.add_argument("--origins", type=int, default=30, metavar="N", help="spread over the record (default 30)")
+    either.add_argument("--origin", action="extend", nargs="+", metavar="T", help="the origins' times")
+    _reading(command)
+
+
 def _map(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--time", action="extend", nargs="+", metavar="T", help="one or more times; a survey needs none")
     add("--steps", type=int, default=1, metavar="N", help="map N time steps from each T on")
     add("--threshold", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="map its exceedance")
-    add("--resolution", type=float, metavar="SIZE", help="of a cell, in the units of x and y, or km")
-    add("--bounds", type=_numbers(float, 4), metavar="W,S,E,N")
-    add("--boundary", metavar="GEOJSON", help="blank the nodes outside it")
+    _grid(command)
     add("--distance", type=float, metavar="D", help="blank the nodes farther than D from a station")
     add("--tiles", nargs="?", const=True, default=False, metavar="URL", help="behind map.html; default OpenStreetMap")
     _figures(command)
@@ -184,12 +232,14 @@ def parser() -> argparse.ArgumentParser:
     add("--seed", type=_seed, default=0, metavar="N")
     maps = command("map", "write maps as PNG, GeoTIFF, NetCDF and a page to explore", "FIT", "DIR", level=True)
     _map(maps)
+    _assess(command("assess", "statistics of a year: maps, zones and a report", "FIT", "DIR", level=True))
+    _backtest(command("backtest", "score forecasts from many origins", "FIT", "DIR", level=True))
     _design(command("design", "rank sites for new stations, or stations to remove", "FIT", "DIR"))
     _validation(command("cv", "cross-validate a fit", "FIT", "OUT.csv", level=True))
     compare = command("compare", "compare fits of the same data on one HTML page", "FIT", "REPORT.html", level=True)
     _validation(compare)
     compare.add_argument("--time", metavar="T", help="of the maps; by default the last in the data")
-    for name in ("fit", "predict", "fill", "map", "design", "cv", "compare"):
+    for name in ("fit", "predict", "fill", "map", "assess", "backtest", "design", "cv", "compare"):
         add_raster_flags(commands.choices[name])
 
     variogram = command(

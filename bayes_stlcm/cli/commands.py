@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 import bayes_stlcm as st
 from bayes_stlcm.cli.rasters import raster_files, rasters
@@ -76,6 +77,17 @@ def _figure_options(arguments: Namespace) -> dict[str, Any]:
     """The keywords of ``write_maps`` that the flags for pictures give."""
     by_variable = {name: dict(getattr(arguments, name) or ()) for name in ("breaks", "limit_line")}
     return by_variable | _given(arguments, ("measured", "names", "ticks", "figure_format"))
+
+
+def _explorer(maps: xr.Dataset, fitted: "st.Fit", folder: str, **options: Any) -> list[Path]:
+    """Write map.html, unless the maps are too large for a page."""
+    try:
+        return [st.plots.interactive(maps, fitted, **options).save(Path(folder) / "map.html")]
+    except InputError as error:
+        if options.get("tiles"):
+            raise
+        print(f"No map.html was written. {error}", file=sys.stderr)
+        return []
 
 
 def demo(arguments: Namespace) -> None:
@@ -164,16 +176,60 @@ def map(arguments: Namespace) -> None:
     maps = fitted.predict(grid, level=arguments.level, thresholds=dict(arguments.threshold or ()))
     masks, look = _given(arguments, ("boundary", "distance")), _figure_options(arguments)
     written = write_maps(maps, fitted, arguments.out, **masks, **look)
-    try:
-        page = st.plots.interactive(maps, fitted, tiles=arguments.tiles, breaks=look["breaks"], **masks)
-        written.append(page.save(Path(arguments.out) / "map.html"))
-    except InputError as error:
-        if arguments.tiles:
-            raise
-        print(f"No map.html was written. {error}", file=sys.stderr)
+    written += _explorer(maps, fitted, arguments.out, tiles=arguments.tiles, breaks=look["breaks"], **masks)
     print(f"Wrote {len(written)} files to {arguments.out}. Method: {maps.attrs['method']}.")
     if maps.attrs["missing"]:
         print(f"{maps.attrs['missing']:,} values lack a covariate and are blank.")
+
+
+def assess(arguments: Namespace) -> None:
+    from bayes_stlcm.cli import assessing
+
+    inputs = arguments.source, arguments.at, arguments.zones, arguments.weights, arguments.boundary
+    look, statistics = _figure_options(arguments), assessing.statistics_of(arguments)
+    for name in assessing.files_of(statistics):
+        _prepare(Path(arguments.out, name), *inputs, *raster_files(arguments))
+    fitted = _load(arguments) if arguments.at else _load_one_of_several(arguments.source, arguments)
+    assessing.check_flags(arguments, fitted.data, statistics)
+    held_out = assessing.in_folds(arguments, fitted, statistics)
+    results = assessing.results_of(arguments, fitted, statistics)
+    if look.pop("measured"):
+        look["measured"] = results.get("places", False)
+    command = assessing.quoted_command(arguments)
+    options = {"held_out": held_out, "boundary": arguments.boundary, "command": command}
+    written = st.plots.write_assessment(fitted, list(results.values()), arguments.out, **options, **look)
+    if "maps" in results:
+        written += _explorer(results["maps"], fitted, arguments.out, boundary=arguments.boundary, breaks=look["breaks"])
+    print(assessing.summary(results))
+    print(f"Wrote {len(written)} files to {arguments.out}. Start with {written[0].name}.")
+
+
+def backtest(arguments: Namespace) -> None:
+    from bayes_stlcm.plots.style import blank, save
+    from bayes_stlcm.prediction.export import safe_names
+
+    forecasts, by_horizon = Path(arguments.out, "forecasts.csv"), Path(arguments.out, "scores.csv")
+    for out in (forecasts, by_horizon):
+        _prepare(out, arguments.source, arguments.stations, *arguments.data)
+    reading = _given(arguments, OPTIONS)
+    if reading and not arguments.data:
+        raise InputError("The flags for reading are for DATA, a longer record. Give it after the fit, or drop them.")
+    fitted = _load(arguments)
+    data = st.read_like(arguments.data, fitted.data, **reading) if arguments.data else None
+    table = st.backtest(fitted, data, arguments.horizon, arguments.origin or arguments.origins, level=arguments.level)
+    parts = {keys: st.scores(rows) for keys, rows in table.groupby(["method", "ahead"])}
+    scores = pd.concat(parts, names=["method", "ahead"]).drop(columns="misfit").reset_index()
+    write_csv(table, forecasts, stamp_in(table.attrs))
+    write_csv(scores, by_horizon, stamp_in(table.attrs))
+    comment = "; ".join(f"{name}: {value}" for name, value in stamp_in(table.attrs).items())
+    for variable, safe in safe_names(table["variable"].unique()).items():
+        axes = blank(1, 2)
+        for ax, score in zip(axes[0], ("crps", "coverage"), strict=True):
+            st.plots.backtest(table, variable, score, ax=ax)
+        save(axes, Path(arguments.out, f"{safe}_skill.png"), comment)
+    shown = scores.pivot(index=["variable", "ahead"], columns="method", values=["crps", "coverage"])
+    print(shown.to_string(float_format="{:.3g}".format))
+    print(f"Scheme: {table.attrs['scheme']}. Method: {table.attrs['method']}.\nWrote {arguments.out}")
 
 
 def design(arguments: Namespace) -> None:

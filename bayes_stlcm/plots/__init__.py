@@ -1,5 +1,6 @@
 """Maps, variograms, parameters and calibration, drawn on Matplotlib axes; and a map for the browser."""
 
+from bayes_stlcm.plots.assessment.folder import write_assessment
 from bayes_stlcm.plots.browsing import interactive
 from bayes_stlcm.plots.folder import write_animation, write_maps
 from bayes_stlcm.plots.maps import map, panels, side_by_side
@@ -29,6 +30,7 @@ __all__ = [
     "variogram_surface",
     "variograms",
     "write_animation",
+    "write_assessment",
     "write_maps",
     "zones",
 ]

@@ -1,34 +1,22 @@
 """The comparison of fits as one self-contained HTML page."""
 
-import base64
 from collections.abc import Hashable, Iterator, Mapping
-from html import escape
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from matplotlib.axes import Axes
 
+from bayes_stlcm import __version__
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.files import PathLike, write_text
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.maps import map_size, side_by_side
+from bayes_stlcm.plots.markup import bullets, html_table, image, page, tag
 from bayes_stlcm.plots.parameters import correlation_size, correlations, interaction, phi
 from bayes_stlcm.plots.predictions import calibration, pit
-from bayes_stlcm.plots.style import SeveralAxes, blank, image_bytes, plain
+from bayes_stlcm.plots.style import blank, plain
 from bayes_stlcm.plots.variography import VIEWS, variograms
 
-HEAD = """<!DOCTYPE html>
-<html lang="en"><head><meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<title>Comparison of fits</title>
-<style>
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222; }
-img { max-width: 100%; } pre, .table { overflow-x: auto; } pre { background: #f5f5f5; padding: 0.8em; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0; font-size: 0.9em; }
-th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.2em 0.6em; text-align: right; }
-td { white-space: nowrap; }
-</style></head><body><h1>Comparison of fits</h1>"""
 WORST_STATIONS = 5
 
 
@@ -56,37 +44,24 @@ def write_report(
     checks : dict of str to DataFrame, optional
         From ``model_checks``.
     """
-    parts = [HEAD, *_scores(comparison), *_calibration(tables), *_variograms(fits), *_parameters(fits)]
+    parts = [*_scores(comparison), *_calibration(tables), *_variograms(fits), *_parameters(fits)]
     if maps:
         parts += _maps(maps, fits)
     if checks:
         parts += _checks(checks)
-    parts += ["<h2>Data and fits</h2>", _tag("pre", repr(next(iter(fits.values())).data))]
+    parts += ["<h2>Data and fits</h2>", tag("pre", repr(next(iter(fits.values())).data))]
     for name, fit in fits.items():
-        parts += [_tag("h3", name), _tag("pre", repr(fit))]
-    write_text("\n".join([*parts, "</body></html>\n"]), path)
-
-
-def _tag(name: str, text: object) -> str:
-    return f"<{name}>{escape(str(text))}</{name}>"
-
-
-def _table(table: pd.DataFrame) -> str:
-    cells = table.to_html(index=False, border=0, na_rep="", float_format="{:.4g}".format, escape=True)
-    return f'<div class="table">{cells}</div>'
-
-
-def _image(axes: Axes | SeveralAxes, description: str) -> str:
-    encoded = base64.b64encode(image_bytes(axes, dpi=90)).decode()
-    return f'<p><img alt="{escape(description)}" src="data:image/png;base64,{encoded}"></p>'
+        parts += [tag("h3", name), tag("pre", repr(fit)), tag("p", f"Data SHA-256: {fit.provenance['data_sha256']}")]
+    parts.append(tag("p", f"Written by bayes-stlcm {__version__}."))
+    write_text(page("Comparison of fits", parts), path)
 
 
 def _scores(comparison: pd.DataFrame) -> Iterator[str]:
     table = comparison.reset_index()
     yield "<h2>Scores on held-out values</h2>"
-    yield "<ul>" + "".join(_tag("li", note) for note in comparison.attrs.get("notes", [])) + "</ul>"
-    yield _table(table.loc[:, :"refitted"].rename(columns=lambda name: name.replace("_", " ")))
-    yield _tag(
+    yield bullets(comparison.attrs.get("notes", []))
+    yield html_table(table.loc[:, :"refitted"].rename(columns=lambda name: name.replace("_", " ")))
+    yield tag(
         "p", f"Lower is better for rmse, mae, crps and log score. Coverage should be {comparison.attrs['level']}."
     )
     others = table[table["fit"] != table["reference"]]
@@ -97,7 +72,7 @@ def _scores(comparison: pd.DataFrame) -> Iterator[str]:
             shown[name.replace("_", " ")] = [f"{d:+.3g} ± {se:.2g}".replace("nan", "?") for d, se in pairs]
         yield "<h3>Differences from the reference, with standard errors</h3>"
         yield "<p>Negative is better than the reference. A difference within two standard errors may be chance.</p>"
-        yield _table(shown)
+        yield html_table(shown)
 
 
 def _calibration(tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
@@ -107,7 +82,7 @@ def _calibration(tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     for (left, right), variable in zip(axes, variables, strict=True):
         calibration(tables, variable, ax=left)
         pit(tables, variable, ax=right)
-    yield _image(axes, "Coverage of intervals and PIT histograms")
+    yield image(axes, "Coverage of intervals and PIT histograms")
     name, table = next(iter(tables.items()))
     errors = table.assign(error=table["mean"] - table["observed"], square=table["standardized_error"] ** 2)
     by_series = errors.groupby(["station", "variable"]).agg(
@@ -115,7 +90,7 @@ def _calibration(tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     )
     worst = by_series.nlargest(WORST_STATIONS, "square").reset_index()
     worst["rms standardized error"] = np.sqrt(worst.pop("square"))
-    yield _tag("h3", f"The stations that surprise {name} most") + _table(worst)
+    yield tag("h3", f"The stations that surprise {name} most") + html_table(worst)
 
 
 def _variograms(fits: Mapping[str, Fit]) -> Iterator[str]:
@@ -127,20 +102,20 @@ def _variograms(fits: Mapping[str, Fit]) -> Iterator[str]:
         groups.setdefault((fit.data.variables, fit.study.transforms, fit.study.trend), {})[name] = fit
     for (variables, *_), group in groups.items():
         axes = blank(len(variables) * (len(variables) + 1) // 2, len(VIEWS))
-        yield _image(variograms(group, ax=axes), f"Variograms of {', '.join(group)}")
+        yield image(variograms(group, ax=axes), f"Variograms of {', '.join(group)}")
 
 
 def _parameters(fits: Mapping[str, Fit]) -> Iterator[str]:
     yield "<h2>Parameters</h2><p>Basics are labelled with their ranges, since two fits need not have the same.</p>"
     rows = sum(B.shape[-1] if B.ndim == 3 else 1 for fit in fits.values() for B in fit.model.coregionalization)
-    yield _image(interaction(fits, ax=blank(size=(8.4, 1.2 + 0.45 * rows))[0, 0]), "K of each basic")
+    yield image(interaction(fits, ax=blank(size=(8.4, 1.2 + 0.45 * rows))[0, 0]), "K of each basic")
     for name, fit in fits.items():
         basics, p = fit.model.basics, len(fit.model.variables)
         axes = correlations(fit, ax=blank(1, len(basics), correlation_size(p)))
         axes[0].figure.suptitle(plain(name))
-        yield _image(axes, f"Coregionalization of {name}")
+        yield image(axes, f"Coregionalization of {name}")
         for j in (j for j, basic in enumerate(basics, 1) if isinstance(basic, Integrated)):
-            yield _image(phi(fit, j, ax=blank(size=(5.6, 3.6))[0, 0]), f"Mixing density of {name}")
+            yield image(phi(fit, j, ax=blank(size=(5.6, 3.6))[0, 0]), f"Mixing density of {name}")
 
 
 def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit]) -> Iterator[str]:
@@ -151,7 +126,7 @@ def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit]) -> Iterator[s
         axes = blank(2, len(held), map_size(held[first], 3.8, 0.6))
         for row, quantity in zip(axes, ("mean", "sd"), strict=True):
             side_by_side(held, variable, quantity, data=fits[first].data, ax=row)
-        yield _image(axes, f"Mean and sd of {variable}")
+        yield image(axes, f"Mean and sd of {variable}")
 
 
 def _checks(checks: Mapping[str, pd.DataFrame]) -> Iterator[str]:
@@ -167,4 +142,4 @@ def _checks(checks: Mapping[str, pd.DataFrame]) -> Iterator[str]:
             p=("p_value", "first"),
         )
         words = {"variable_2": "with", "outside": "lags outside the band", "p": "p-value"}
-        yield _tag("h3", name) + _table(summary.reset_index().rename(columns=words))
+        yield tag("h3", name) + html_table(summary.reset_index().rename(columns=words))

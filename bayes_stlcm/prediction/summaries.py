@@ -1,6 +1,5 @@
 """Masks of predictions, and summaries over areas and days from their joint draws."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.spatial import KDTree
 from bayes_stlcm.boundaries import Boundary, BoundarySource
 from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.errors import FitWarning, InputError
+from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.prediction.zones import Zones, ZoneSource, features_of
 
 QUANTITIES = ("mean", "median", "sd", "lower", "upper", "width", "exceedance", "parameter_share", "covered_here")
@@ -173,11 +172,10 @@ def area_mean(
     if zones is not None:
         return _summarized(_zone_means(draws, Zones.read(zones, maps.attrs.get("crs")), cell_size(maps)), maps)
     if boundary is not None and (count := sum(shape is not None for shape in features_of(boundary)[1])) > 1:
-        message = (
+        warn_of_input(
             f"The boundary's {count:,} features are merged into one area. For the mean of each, give them as zones=; "
             "to merge them without this warning, give their union."
         )
-        warnings.warn(message, FitWarning, stacklevel=2)
     return _summarized(draws.mean(["y", "x"]), maps)
 
 

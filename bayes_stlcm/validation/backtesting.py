@@ -13,6 +13,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.fits.other_data import conformed
 from bayes_stlcm.parallel import on_cluster
 from bayes_stlcm.prediction.dataset import check_level
 from bayes_stlcm.prediction.predictive import Predictive
@@ -92,7 +93,7 @@ def backtest(
         raise InputError("These data are one survey, with no time to forecast. Use cross_validate.")
     if not isinstance(horizon, Integral) or horizon < 1:
         raise InputError(f"The horizon is {horizon!r}. Give a whole number of time steps, 1 or more.")
-    record, side = (fit.data if data is None else read_like(data, fit.data)).joined()
+    record, side = (fit.data if data is None else conformed(read_like(data, fit.data), fit.data)).joined()
     trial = _Trial(fit, record, side, horizon, level)
     times = _spread(trial, int(origins)) if isinstance(origins, Integral) else _given(trial, origins)
     found = [part for part in on_cluster(_from_origin, trial, times.tolist(), client) if part is not None]

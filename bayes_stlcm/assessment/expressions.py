@@ -1,0 +1,215 @@
+"""The parts of a statistic. Each turns one draw into an array with a column for each place.
+
+NaN marks a value that is absent. It stays NaN through arithmetic and comparisons, and summaries pass over it.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bayes_stlcm.assessment.periods import ROUNDING, Axis, Calendar
+from bayes_stlcm.errors import InputError
+
+ARITHMETIC = {"+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide}
+COMPARISONS = {">": np.greater, "<": np.less, ">=": np.greater_equal, "<=": np.less_equal}
+DIGITS = 12  # significant ones in a sum or a mean: 0.1 + 0.2 must not exceed a limit of 0.3
+
+
+class Rows(Enum):
+    """What the rows of an expression's value stand for."""
+
+    NONE = "a number"
+    STEPS = "a value for each time step"
+    DAYS = "a value for each day"
+    PERIODS = "a value for each period"
+
+
+@dataclass(frozen=True)
+class Expression(ABC):
+    """A node of a statistic's tree."""
+
+    rows: Rows
+
+    @abstractmethod
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        """The array (rows, places) that a ``draw`` (p, T, places) gives."""
+
+    @property
+    def operands(self) -> tuple["Expression", ...]:
+        return ()
+
+    @property
+    def variables(self) -> frozenset[int]:
+        """Those that it reads."""
+        return frozenset().union(*(operand.variables for operand in self.operands))
+
+    @property
+    def linear(self) -> bool:
+        """Whether its expectation is its value at the draws' expectation."""
+        return False
+
+
+@dataclass(frozen=True)
+class Number(Expression):
+    number: float
+
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        return np.array(self.number)
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class Variable(Expression):
+    index: int
+
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        return draw[self.index]
+
+    @property
+    def variables(self) -> frozenset[int]:
+        return frozenset([self.index])
+
+    @property
+    def linear(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True)
+class Operation(Expression):
+    """Arithmetic, or a comparison, which gives 1 or 0."""
+
+    sign: str
+    left: Expression
+    right: Expression
+
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        left, right = (operand.value(draw, calendar) for operand in self.operands)
+        if self.sign in COMPARISONS:
+            return np.where(np.isnan(left + right), np.nan, COMPARISONS[self.sign](left, right))
+        with np.errstate(all="ignore"):
+            result = ARITHMETIC[self.sign](left, right)
+        return np.where(np.isfinite(result), result, np.nan)
+
+    @property
+    def operands(self) -> tuple[Expression, ...]:
+        return self.left, self.right
+
+    @property
+    def linear(self) -> bool:
+        allowed = {
+            "+": True,
+            "-": True,
+            "*": Rows.NONE in (self.left.rows, self.right.rows),
+            "/": self.right.rows is Rows.NONE,
+        }
+        return allowed.get(self.sign, False) and self.left.linear and self.right.linear
+
+
+@dataclass(frozen=True)
+class _OverTime(Expression):
+    series: Expression
+
+    @property
+    def operands(self) -> tuple[Expression, ...]:
+        return (self.series,)
+
+    def _axis(self, calendar: Calendar) -> Axis:
+        axis = calendar.steps if self.series.rows is Rows.STEPS else calendar.days
+        assert axis is not None
+        return axis
+
+
+@dataclass(frozen=True)
+class Summary(_OverTime):
+    """The "mean", "sum", "count", "min", "max" or "quantile" over each day or each period."""
+
+    kind: str
+    probability: float = 0.5
+
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        values = self.series.value(draw, calendar)
+        starts = calendar.day_starts if self.rows is Rows.DAYS else self._axis(calendar).periods
+        if self.kind == "quantile":
+            return np.stack([_quantile(part, self.probability) for part in np.split(values, starts[1:])])
+        if self.kind in ("min", "max"):
+            return (np.fmin if self.kind == "min" else np.fmax).reduceat(values, starts)
+        present = ~np.isnan(values)
+        count = np.add.reduceat(present, starts, dtype=float)
+        total = np.where(count > 0, np.add.reduceat(np.where(present, values, 0), starts), np.nan)
+        return _rounded(total / np.maximum(count, 1) if self.kind == "mean" else total)
+
+    @property
+    def linear(self) -> bool:
+        return self.kind in ("mean", "sum") and self.series.linear
+
+
+@dataclass(frozen=True)
+class RunningMean(_OverTime):
+    """The mean of the ``length`` rows that end with each row; absent unless the targets hold them all."""
+
+    length: int
+
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        values, position = self.series.value(draw, calendar), self._axis(calendar).position
+        last = np.arange(self.length - 1, position.size)
+        unbroken = np.abs(position[last] - position[last - self.length + 1] - (self.length - 1)) < ROUNDING
+        if not unbroken.any():
+            raise InputError(
+                f"A running mean of {self.length} needs so many successive time steps, and the targets have none. "
+                "Give targets at every time step of the data, or a shorter mean."
+            )
+        means = np.full(values.shape, np.nan)
+        means[last[unbroken]] = sliding_window_view(values, self.length, axis=0).mean(axis=-1)[unbroken]
+        return _rounded(means)
+
+    @property
+    def linear(self) -> bool:
+        return self.series.linear
+
+
+@dataclass(frozen=True)
+class Function(Expression):
+    """The user's function, from one period of a draw to a number for each place."""
+
+    function: Callable[[xr.Dataset], object]
+    name: str
+    variable_names: tuple[str, ...]
+
+    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+        found = []
+        for rows in np.split(np.arange(calendar.times.size), calendar.steps.periods[1:]):
+            fields = {name: (("time", "place"), draw[a, rows]) for a, name in enumerate(self.variable_names)}
+            result = np.asarray(self.function(xr.Dataset(fields, {"time": calendar.times[rows]})))
+            if result.shape != draw.shape[2:] or result.dtype.kind not in "biuf":
+                raise InputError(
+                    f"The function for {self.name!r} must give a number for each of {draw.shape[2]:,} places, and "
+                    f'gave shape {result.shape}. For example: lambda draw: draw["{self.variable_names[0]}"].std("time")'
+                )
+            found.append(np.where(np.isnan(draw[0, rows]).all(axis=0), np.nan, result))
+        return np.stack(found)
+
+    @property
+    def variables(self) -> frozenset[int]:
+        return frozenset(range(len(self.variable_names)))
+
+
+def _rounded(values: np.ndarray) -> np.ndarray:
+    """To ``DIGITS`` significant digits."""
+    size = 10.0 ** np.clip(DIGITS - np.ceil(np.log10(np.abs(values) + 1e-300)), 0, 22)
+    return np.round(values * size) / size
+
+
+def _quantile(values: np.ndarray, probability: float) -> np.ndarray:
+    """Of each column's values, interpolated as NumPy's is. ``nanquantile`` would loop over the columns."""
+    ordered = np.sort(values, axis=0)  # NaN goes last
+    rank = probability * np.maximum(np.sum(~np.isnan(values), axis=0) - 1, 0)
+    below, above = (np.take_along_axis(ordered, end(rank).astype(int)[None], 0)[0] for end in (np.floor, np.ceil))
+    return below + (above - below) * (rank % 1)

@@ -1,0 +1,144 @@
+"""The statistics that are asked for, with their labels and units."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import xarray as xr
+
+from bayes_stlcm.assessment.expressions import (
+    Expression,
+    Function,
+    Number,
+    Operation,
+    Rows,
+    RunningMean,
+    Summary,
+    Variable,
+)
+from bayes_stlcm.assessment.grammar import is_condition, parse
+from bayes_stlcm.data.frame import SECONDS
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
+
+Definition = str | Callable[[xr.Dataset], object]
+FUNCTION = "a Python function"  # in place of a definition
+ADJECTIVES = {"year": "annual ", "month": "monthly ", "day": "daily ", "all": ""}
+SUMMARIES = {"mean": "mean", "sum": "sum", "min": "minimum", "max": "maximum"}
+SIGNS = {">": "above", "<": "below", ">=": "at or above", "<=": "at or below", "-": "−", "*": "×"}
+STEP_NAMES = {60: "minute", 3600: "hour", 86400: "day", 604800: "week"}
+
+
+class Statistic(NamedTuple):
+    """What the user called it, how it was defined, its tree, and its words."""
+
+    name: str
+    definition: str
+    expression: Expression
+    label: str
+    units: str
+
+
+def read_statistics(given: Mapping[str, Definition], data: Data, period: str) -> list[Statistic]:
+    """Each of the ``given`` texts and functions, checked."""
+    if not isinstance(given, Mapping) or not given or not all(isinstance(name, str) and name for name in given):
+        raise InputError(f'Give the statistics with their names, as in {{"annual": "mean({data.variables[0]})"}}.')
+    words, found = _Words(data, ADJECTIVES[period]), []
+    for name, definition in given.items():
+        if isinstance(definition, str):
+            expression = parse(name, definition, data)
+            found.append(
+                Statistic(name, definition.strip(), expression, words.label(expression), words.units(expression))
+            )
+        elif callable(definition):
+            expression = Function(Rows.PERIODS, definition, name, data.variables)
+            found.append(Statistic(name, FUNCTION, expression, name, ""))
+        else:
+            raise InputError(f"The statistic {name!r} is {definition!r}. Give text, or a function of one draw.")
+    return found
+
+
+@dataclass(frozen=True)
+class _Words:
+    """Puts expressions of the variables of ``data`` into words. The ``adjective`` is that of the period."""
+
+    data: Data
+    adjective: str
+
+    def row_name(self, rows: Rows) -> str:
+        clock = self.data.frame.clock
+        if rows is Rows.DAYS:
+            return "day"
+        if clock.unit == "month" and clock.step == 1:
+            return "month"
+        return STEP_NAMES.get(round(SECONDS.get(str(clock.unit), 0) * (clock.step or 0)), "step")
+
+    def units(self, expression: Expression) -> str:
+        match expression:
+            case Variable(index=index):
+                return self.data.units.get(self.data.variables[index], "")
+            case Summary(kind="count", series=series):
+                return f"{self.row_name(series.rows)}s"
+            case Summary(series=series) | RunningMean(series=series):
+                return self.units(series)
+            case Operation(sign="+" | "-", operands=operands):
+                units = {self.units(operand) for operand in operands if operand.rows is not Rows.NONE}
+                return units.pop() if len(units) == 1 else ""
+        return ""  # a factor may well be a change of units
+
+    def label(self, expression: Expression) -> str:
+        match expression:
+            case Number(number=number):
+                return f"{number:.10g}"
+            case Variable(index=index):
+                return self.data.variables[index]
+            case RunningMean(series=series, length=length):
+                return f"{length}-{self.row_name(series.rows)} mean of {self.operand(series)}"
+            case Summary(kind="count", series=series):
+                return self.count(series)
+            case Summary(kind="mean", rows=Rows.PERIODS, series=series) if is_condition(series):
+                return f"share of {self.count(series)}"
+            case Summary(kind="quantile", series=series, probability=probability):
+                return f"{self.adjective}{_ordinal(100 * probability)} percentile of {self.operand(series)}"
+            case Summary(kind=kind, series=series):
+                adjective = "daily " if expression.rows is Rows.DAYS else self.adjective
+                return f"{adjective}{SUMMARIES[kind]} of {self.operand(series)}"
+        assert isinstance(expression, Operation)
+        left, right = expression.operands
+        if not is_condition(expression):
+            return f"{self.operand(left)} {SIGNS.get(expression.sign, expression.sign)} {self.operand(right)}"
+        if expression.sign == "*":
+            return f"{self.label(left)} and {self.label(right)}"
+        return f"{self.label(left)} {self.limit(expression)}"
+
+    def operand(self, expression: Expression) -> str:
+        return f"({self.label(expression)})" if isinstance(expression, Operation) else self.label(expression)
+
+    def limit(self, comparison: Operation) -> str:
+        units = self.units(comparison.left) if isinstance(comparison.right, Number) else ""
+        return f"{SIGNS[comparison.sign]} {self.label(comparison.right)} {units}".strip()
+
+    def count(self, condition: Expression) -> str:
+        rows = f"{self.row_name(condition.rows)}s"
+        assert isinstance(condition, Operation)
+        if isinstance(condition.left, Variable) and len(self.data.variables) == 1:
+            return f"{rows} {self.limit(condition)}"
+        return f"{rows} with {self.label(condition)}"
+
+
+def _ordinal(number: float) -> str:
+    text = f"{number:.6g}"
+    ending = "th" if text[-2:] in ("11", "12", "13") else {"1": "st", "2": "nd", "3": "rd"}.get(text[-1], "th")
+    return text + ending
+
+
+def limits_of_steps(definitions: Iterable[str], data: Data) -> dict[str, float]:
+    """For each variable, the first limit that single values are compared with, as 50 is in count(pm10 > 50)."""
+    limits: dict[str, float] = {}
+    waiting = [parse("", text, data) for text in definitions if text != FUNCTION]
+    while waiting:
+        match expression := waiting.pop(0):
+            case Operation(sign=">", left=Variable(index=index), right=Number(number=limit)):
+                limits.setdefault(data.variables[index], limit)
+        waiting += expression.operands
+    return limits

@@ -1,0 +1,161 @@
+"""The steps of ``stlcm assess``."""
+
+import re
+import shlex
+import sys
+from argparse import Namespace
+from pathlib import PurePath
+
+import numpy as np
+import pandas as pd
+import shapely
+import xarray as xr
+
+import bayes_stlcm as st
+from bayes_stlcm.assessment.assessing import assessment
+from bayes_stlcm.assessment.statistics import limits_of_steps, read_statistics
+from bayes_stlcm.boundaries import Boundary
+from bayes_stlcm.cli.rasters import rasters
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.prediction.export import safe_names
+from bayes_stlcm.prediction.summaries import marked_time_labels, variable_of
+from bayes_stlcm.prediction.zones import Zones
+
+USUAL_VALUES = 3e6  # of a draw: on a default grid, and at most at the stations
+FEWEST_NODES, MOST_NODES = 20, 80  # along the longer side of a default grid
+MOST_STEPS = 1_000_000
+GRID_FLAGS = ("start", "end", "resolution", "bounds", "boundary", "weights", "breaks", "limit_line", "measured")
+FILE_FLAGS = ("--out", "--at", "--zones", "--weights", "--boundary")
+NAMED_FILE_FLAGS = ("--covariate",)
+
+
+def statistics_of(arguments: Namespace) -> dict[str, str]:
+    """By name."""
+    found = dict(arguments.statistic)
+    if len(found) < len(arguments.statistic):
+        raise InputError("Two statistics have the same name. Give each its own.")
+    return found
+
+
+def files_of(statistics: dict[str, str]) -> list[str]:
+    """The outputs that could have the name of an input."""
+    tables = [f"{kind}.{suffix}" for kind in ("zones", "places") for suffix in ("csv", "geojson")]
+    return ["report.html", "maps.nc", *tables, *(f"{safe}_mean.tif" for safe in safe_names(statistics).values())]
+
+
+def check_flags(arguments: Namespace, data: Data, statistics: dict[str, str]) -> None:
+    """Refuse now what would otherwise be refused after the draws."""
+    read_statistics(statistics, data, "all")
+    for name in GRID_FLAGS if arguments.at else ():
+        if getattr(arguments, name):
+            raise InputError(f"--{name.replace('_', '-')} is for a grid, and --at gives other targets. Drop one.")
+    for name, _ in [*(arguments.breaks or ()), *(arguments.limit_line or ())]:
+        variable_of(statistics, name)
+    if arguments.boundary:
+        Boundary.read(arguments.boundary, data.frame.crs)
+
+
+def in_folds(arguments: Namespace, fit: "st.Fit", statistics: dict[str, str]) -> pd.DataFrame | None:
+    """The report's test, if it is not the default one."""
+    if arguments.folds is None:
+        return None
+    limits = limits_of_steps(statistics.values(), fit.data)
+    return st.cross_validate(fit, folds=arguments.folds, level=arguments.level, thresholds=limits, seed=arguments.seed)
+
+
+def results_of(arguments: Namespace, fit: "st.Fit", statistics: dict[str, str]) -> dict[str, xr.Dataset]:
+    """Those of the "maps", the "zones" and the "places" that there are."""
+    data = fit.data
+    options = {name: getattr(arguments, name) for name in ("draws", "level", "noise", "seed")}
+    options["period"] = arguments.period or ("year" if data.frame.clock.unit else "all")
+    options["thresholds"] = dict(arguments.threshold or ())
+    zoning = {"zones": arguments.zones, "weights": arguments.weights}
+    if arguments.at:
+        found = assessment(fit, arguments.at, statistics, **zoning, **options)._asdict()
+        return {kind: result for kind, result in found.items() if result is not None}
+
+    times = _times(arguments, data)
+    grid = st.grid(data, times, covariates=rasters(arguments), **_grid_options(arguments, data, len(times)))
+    print(f"Drawing {grid.x.size} × {grid.y.size} nodes at {len(times):,} times, {arguments.draws} times.", flush=True)
+    maps, zones = assessment(fit, grid, statistics, **zoning, **options)
+    results = {"maps": maps} if zones is None else {"maps": maps, "zones": zones}
+    try:
+        results["places"] = st.assess(fit, _station_targets(data, times), statistics, **options)
+    except InputError as error:
+        print(f"The stations were not assessed. {error}", file=sys.stderr)
+    return results
+
+
+def summary(results: dict[str, xr.Dataset]) -> str:
+    """The periods, and the range of each statistic's means."""
+    first = next(iter(results.values()))
+    periods = marked_time_labels(first)
+    lines = [f"Assessed: {' to '.join(dict.fromkeys([periods[0], periods[-1]]))}. Method: {first.attrs['method']}."]
+    for kind, result in results.items():
+        for name in result["variable"].values:
+            means = result["mean"].sel(variable=name)
+            ends = f"{means.min().item():.4g} to {means.max().item():.4g} {means['units'].item()}"
+            lines.append(f"  {kind}, {means['label'].item()}: {ends}".rstrip())
+    return "\n".join(lines)
+
+
+def _times(arguments: Namespace, data: Data) -> np.ndarray | pd.DatetimeIndex:
+    """The data's time steps from --start to --end; by default those of the record."""
+    recorded = data.joined()[0].t
+    first = recorded.min() if arguments.start is None else _instant(arguments.start, data, last=False)
+    last = recorded.max() if arguments.end is None else _instant(arguments.end, data, last=True)
+    low = np.ceil((first - recorded.min()) / data.step - 1e-9)
+    high = np.floor((last - recorded.min()) / data.step + 1e-9)
+    if not 0 <= high - low < MOST_STEPS:
+        raise InputError(f"From --start to --end are {high - low + 1:,.0f} time steps. Give 1 to {MOST_STEPS:,}.")
+    return data.frame.clock.decode(recorded.min() + data.step * np.arange(low, high + 1))
+
+
+def _instant(text: str, data: Data, last: bool) -> float:
+    """The model time of ``text``. A year, a month or a day stands for its first instant, or its ``last``."""
+    clock = data.frame.clock
+    if not (last and clock.unit and re.fullmatch(r"\d{4}(-\d\d){0,2}", text)):
+        return float(clock.encode(text)[0])
+    clock.encode(text)  # refuses a date that does not exist
+    return float(clock.encode((pd.Period(text) + 1).start_time)[0]) - 1e-3 * data.step
+
+
+def _grid_options(arguments: Namespace, data: Data, steps: int) -> dict:
+    """For ``st.grid``. By default it holds the stations and the zones, and is coarser for a long record."""
+    options, extent = {"bounds": arguments.bounds}, 1.1 * np.ptp(data.xy, axis=0).max()
+    if arguments.bounds is None and arguments.zones:
+        corners = shapely.get_coordinates(Zones.read(arguments.zones, data.frame.crs).shapes)
+        given = data.frame.unproject(np.vstack([corners, data.xy]))
+        options["bounds"] = (*given.min(axis=0), *given.max(axis=0))
+    if options["bounds"] is not None:
+        west, south, east, north = options["bounds"]
+        extent = np.ptp(data.frame.project([west, east], [south, north]), axis=0).max()
+    nodes = np.clip(np.sqrt(USUAL_VALUES / steps / len(data.variables)), FEWEST_NODES, MOST_NODES)
+    usual = float(f"{extent / nodes:.2g}") or None
+    return options | {"resolution": usual if arguments.resolution is None else arguments.resolution}
+
+
+def _station_targets(data: Data, times: np.ndarray | pd.DatetimeIndex) -> pd.DataFrame:
+    """Every station at every time."""
+    if len(data.stations) * len(times) > USUAL_VALUES:
+        raise InputError(f"They are {len(data.stations):,}, at {len(times):,} times. List some of them with --at.")
+    rows = pd.MultiIndex.from_product([data.stations, times], names=["station", data.frame.time]).to_frame(index=False)
+    x, y = np.repeat(data.frame.unproject(data.xy), len(times), axis=0).T
+    return rows.assign(**{data.frame.x: x, data.frame.y: y})
+
+
+def quoted_command(arguments: Namespace) -> str:
+    """The command as it was typed, but with files by their names alone."""
+    words = []
+    for word in arguments.words:
+        words += word.split("=", 1) if word.startswith("--") else [word]
+    quoted = []
+    for before, word in zip(["", *words], words, strict=False):
+        if before in NAMED_FILE_FLAGS:
+            name, _, path = word.partition("=")
+            word = f"{name}={PurePath(path).name}"
+        elif before in FILE_FLAGS or word == arguments.source:
+            word = PurePath(word).name or "."
+        quoted.append(word)
+    return shlex.join(["stlcm", *quoted])

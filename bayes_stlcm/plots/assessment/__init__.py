@@ -1,0 +1,1 @@
+"""An assessment's folder of maps and tables, and its report."""

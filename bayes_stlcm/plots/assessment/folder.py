@@ -1,0 +1,102 @@
+"""Writing an assessment: maps, tables and the report."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayes_stlcm.assessment.statistics import limits_of_steps
+from bayes_stlcm.assessment.tables import require_assessment, write_table
+from bayes_stlcm.boundaries import BoundarySource
+from bayes_stlcm.data.provenance import checksum
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.files import PathLike, check_writable, write_text
+from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.assessment.report import Report
+from bayes_stlcm.plots.captions import by_variable
+from bayes_stlcm.plots.folder import write_maps
+from bayes_stlcm.validation.baseline import inverse_distance
+from bayes_stlcm.validation.comparison import BASELINE
+from bayes_stlcm.validation.holdout import cross_validate
+from bayes_stlcm.validation.scoring import check_table
+
+KINDS = {"maps": "y", "zones": "zone", "places": "place"}
+
+
+def write_assessment(
+    fit: Fit,
+    results: xr.Dataset | Sequence[xr.Dataset],
+    folder: PathLike,
+    *,
+    held_out: pd.DataFrame | None = None,
+    boundary: BoundarySource | None = None,
+    command: str | None = None,
+    **options: Any,
+) -> list[Path]:
+    """Write an assessment's maps and tables, and ``report.html``: one page that needs no other file.
+
+    The page holds the results, the data with what was dropped or suspected, the model in plain words, its scores and
+    calibration on hidden stations, and how to repeat it.
+
+    Parameters
+    ----------
+    fit : Fit
+    results : xarray.Dataset, or a sequence of them
+        From ``assess`` with this fit: at most one each for a grid, for zones and for a table of places.
+    folder : path
+    held_out : DataFrame, optional
+        From ``cross_validate``. By default each station is left out in turn, beside inverse-distance weighting.
+    boundary : optional
+        As in ``mask``, for the maps.
+    command : str, optional
+        What repeats the work, to be quoted in the report.
+    **options
+        Those of ``write_maps`` for its pictures, such as ``breaks``.
+
+    Returns
+    -------
+    list of Path
+        The report first.
+    """
+    folder, by_kind = Path(folder), _by_kind(fit, [results] if isinstance(results, xr.Dataset) else list(results))
+    check_writable(folder, folder=True)
+    tests = _tests(fit, next(iter(by_kind.values())), held_out)
+    written = [folder / "report.html"]
+    for kind, result in by_kind.items():
+        if kind == "maps":
+            options |= {name: by_variable(options.get(name), result) for name in ("breaks", "limit_line")}
+            written += write_maps(result, fit, folder, boundary=boundary, **options)
+            continue
+        for suffix in ("csv", "geojson"):
+            written.append(folder / f"{kind}.{suffix}")
+            write_table(result, written[-1])
+    write_text(Report(fit, by_kind, tests, boundary, command, options).html(), written[0])
+    return written
+
+
+def _by_kind(fit: Fit, results: list[xr.Dataset]) -> dict[str, xr.Dataset]:
+    for result in results:
+        require_assessment(result)
+        if result.attrs["data_sha256"] != checksum(fit.data):
+            raise InputError("A result comes from other data than the fit's. Give the fit that was assessed.")
+    found = {kind: result for kind, dim in KINDS.items() for result in results if dim in result.dims}
+    if not found or len(found) < len(results):
+        raise InputError("Give one to three results of st.assess: one each for a grid, for zones and for places.")
+    return found
+
+
+def _tests(fit: Fit, result: xr.Dataset, held_out: pd.DataFrame | None) -> dict[str, pd.DataFrame]:
+    """The tables of hidden values, by method."""
+    if held_out is not None:
+        check_table(held_out)
+        return {"this model": held_out}
+    data = fit.data
+    if len(data.xy) < 2:
+        return {}
+    options = {"level": result.attrs["level"], "thresholds": limits_of_steps(result["definition"].values, data)}
+    tests = {"this model": cross_validate(fit, **options)}
+    if data.series.max() >= len(data.variables):  # some variable has two stations
+        tests[BASELINE] = inverse_distance(data, **options)
+    return tests
