@@ -1,8 +1,9 @@
 """The layers of a printed map: the field, a limit line, a boundary, the stations, a colour bar and a key."""
 
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.lines import Line2D
+from scipy.spatial import KDTree
 
 from bayes_stlcm.boundaries import Boundary, BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.plots.captions import fact, is_assessment, model_times, time_index
+from bayes_stlcm.plots.captions import by_variable, fact, is_assessment, model_times, time_index
 from bayes_stlcm.plots.fields import draw_field, extent, field_layer, layout_of
 from bayes_stlcm.plots.names import draw_names
 from bayes_stlcm.plots.plane import Plane
@@ -26,6 +28,7 @@ from bayes_stlcm.prediction.summaries import local_times, variable_of
 from bayes_stlcm.validation.scoring import outcomes
 
 BAR_LETTERS = 50  # to a line of the colour bar's label
+SAME_PLACE = 1e-7  # of the coordinates' size: the rounding of a projection
 # For each kind of result at a station: its marker, the colour of its edge, and its words in the key.
 RESULTS = {
     "value": ("o", "black", "measured"),
@@ -47,6 +50,27 @@ class MapOptions:
     measured: bool | xr.Dataset = False
     names: bool | Sequence[str] = False
     ticks: str | None = None
+
+
+@dataclass(frozen=True)
+class Pictures:
+    """The options for maps of several variables and quantities, of which each map takes those that apply to it."""
+
+    breaks: Mapping[str, Sequence[float]] | None = None
+    limit_line: Mapping[str, float] | None = None
+    measured: bool | xr.Dataset = False
+    names: bool | Sequence[str] = False
+    ticks: str | None = None
+
+    def options(self, maps: xr.Dataset, variable: str, quantity: str) -> dict[str, Any]:
+        """The keywords of ``plots.map`` for a quantity of one of the variables of ``maps``."""
+        found: dict[str, Any] = {"names": self.names, "ticks": self.ticks}
+        if quantity in ("mean", "exceedance"):
+            found["measured"] = self.measured
+        if quantity == "mean":
+            found["breaks"] = by_variable(self.breaks, maps).get(variable)
+            found["limit_line"] = by_variable(self.limit_line, maps).get(variable)
+        return found
 
 
 class MapDrawing:
@@ -183,11 +207,21 @@ def _stations(moments: Sequence[xr.Dataset], variable: str, quantity: str, optio
         tables = stations_at(options.data, None if is_assessment(moments[0]) else variable, t, options.measured is True)
     if isinstance(options.measured, xr.Dataset):
         places = [_assessed_places(options.measured, moment, variable, quantity) for moment in moments]
-        return [pd.concat(pair, ignore_index=True) for pair in zip(tables, places, strict=True)] if tables else places
+        return [_joined(*pair) for pair in zip(tables, places, strict=True)] if tables else places
     if quantity == "exceedance":
         threshold = moments[0]["threshold"].sel(variable=variable).item()
         return [_as_exceedances(table, threshold) for table in tables]
     return tables
+
+
+def _joined(stations: pd.DataFrame, places: pd.DataFrame) -> pd.DataFrame:
+    """The stations with the values of the places at which they stand, and then the other places."""
+    xy = stations[["x", "y"]].to_numpy()
+    distance, nearest = KDTree(xy).query(places[["x", "y"]])
+    at_station = distance <= SAME_PLACE * np.abs(xy).max()
+    value = np.full(len(stations), np.nan)
+    value[nearest[at_station]] = places["value"][at_station]
+    return pd.concat([stations.assign(value=value, kind="value"), places[~at_station]], ignore_index=True)
 
 
 def _as_exceedances(table: pd.DataFrame, threshold: float) -> pd.DataFrame:

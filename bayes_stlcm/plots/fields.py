@@ -12,6 +12,7 @@ from bayes_stlcm.boundaries import BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.scales import ColourScale
+from bayes_stlcm.plots.style import Look
 from bayes_stlcm.prediction.summaries import cell_size, layer, mask, require_grid
 
 MARGIN = 0.05  # around zones and places, as a share of the map's longer side
@@ -80,9 +81,8 @@ def draw_field(ax: Axes, maps: xr.Dataset, values: np.ndarray, scale: ColourScal
     else:
         size = np.clip(6000 / values.size, 8, 90)
         x, y = maps["x"].values, maps["y"].values
-        ax.scatter(
-            x, y, size, values[0], cmap=scale.colours, norm=scale.norm, edgecolors="black", linewidths=size / 120
-        )
+        look: Look = {"edgecolors": "black", "linewidths": size / 120, "zorder": 3.5}  # over any station's dot
+        ax.scatter(x, y, size, values[0], cmap=scale.colours, norm=scale.norm, **look)
 
 
 def _path(shape: shapely.Geometry) -> Path:

@@ -2,7 +2,6 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +12,8 @@ from bayes_stlcm.boundaries import BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.files import PathLike, atomic_path, check_writable
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.plots.captions import by_variable, provenance
-from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
+from bayes_stlcm.plots.captions import provenance
+from bayes_stlcm.plots.drawing import MapDrawing, MapOptions, Pictures
 from bayes_stlcm.plots.fields import masked
 from bayes_stlcm.plots.maps import map_size, moments_of, panel_layout, panel_times
 from bayes_stlcm.plots.stations import data_of
@@ -74,21 +73,15 @@ def write_maps(
     check_figure_name(Path(f"map.{figure_format}"))
     maps = mask(maps, data_of(data), boundary=boundary, distance=distance)
     maps = maps.assign_attrs({"comment": caption} if caption else {})
-    breaks, limit_line = by_variable(breaks, maps), by_variable(limit_line, maps)
     count, rows, columns = panel_layout(maps)
     moments, titles = moments_of(panel_times(maps))
     size = map_size(maps, 3.2, 0.4) if count > 1 else map_size(maps, 5.0, 1.3)
-    common = MapOptions(data, boundary, names=names, ticks=ticks)
+    pictures = Pictures(breaks, limit_line, measured, names, ticks)
     drawings = {}  # all of them first, so that a bad option is refused before any file is written
     for variable, safe in safe_names(maps["variable"].values).items():
-        options = {
-            "mean": replace(
-                common, breaks=breaks.get(variable), limit_line=limit_line.get(variable), measured=measured
-            ),
-            "exceedance": replace(common, measured=measured),
-        }
         for quantity in (name for name in quantities_of(maps, variable) if name in MAPPED):
-            drawings[variable, safe, quantity] = MapDrawing(moments, variable, quantity, options.get(quantity, common))
+            options = MapOptions(data, boundary, **pictures.options(maps, variable, quantity))
+            drawings[variable, safe, quantity] = MapDrawing(moments, variable, quantity, options)
     written = [folder / "maps.nc"]
     for (variable, safe, quantity), drawing in drawings.items():
         axes = blank(rows, columns, size)

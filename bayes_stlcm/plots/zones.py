@@ -46,12 +46,13 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
     ax.plot(shown["mean"], rows, "o", color=colour(0), markersize=4.5, label="mean")
     interval = f"{100 * result.attrs['level']:g} % interval"
     ax.hlines(rows, shown["lower"], shown["upper"], color=colour(0), alpha=0.45, linewidth=3, label=interval)
-    ax.set_yticks(rows, [plain(name) for name in names[order]], fontsize="small")
+    ax.set_yticks(rows, _row_labels(names[order], shown), fontsize="small")
     ax.set(ylim=(rows.size - 0.4, -0.6), xlabel=with_unit(fact(result, "label", variable, variable), unit))
     if "exceedance" in shown and np.isfinite(threshold := shown["threshold"].item()):
         ax.axvline(threshold, color=LIMIT, linewidth=1, label=limit_label(threshold, unit))
+        least = max(0.01, 1 / result.attrs.get("draws", np.inf))
         right = ax.secondary_yaxis("right")
-        right.set_yticks(rows, [_percent(chance) for chance in shown["exceedance"].values], fontsize="small")
+        right.set_yticks(rows, [_percent(chance, least) for chance in shown["exceedance"].values], fontsize="small")
         right.set_ylabel(f"chance above {threshold:g}")
         right.tick_params(length=0)
     title = time_titles(period)[0]
@@ -64,8 +65,20 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
     return ax
 
 
-def _percent(chance: float) -> str:
-    """A few hundred draws cannot show that something is certain."""
+def _row_labels(names: np.ndarray, shown: xr.Dataset) -> list[str]:
+    """The names, with the share of the period that was assessed wherever it is less than the title says."""
+    labels = [plain(name) for name in names]
+    if "covered_here" in shown:
+        shares = shown["covered_here"].values
+        for row in np.flatnonzero(shares < shown["covered"].item() - 1e-9):
+            labels[row] += f" ({np.floor(100 * shares[row]):g} % of it)"
+    return labels
+
+
+def _percent(chance: float, least: float) -> str:
+    """Draws cannot show that something is certain, so chances within ``least`` of that are only bounded."""
     if np.isnan(chance):
         return ""
-    return "< 1 %" if chance < 0.01 else "> 99 %" if chance > 0.99 else f"{100 * chance:.0f} %"
+    if chance < least:
+        return f"< {100 * least:.3g} %"
+    return f"> {100 - 100 * least:.3g} %" if chance > 1 - least else f"{100 * chance:.0f} %"

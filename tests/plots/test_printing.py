@@ -160,6 +160,16 @@ def test_statistics_are_mapped_under_their_own_labels(statistics, small_data):
         st.plots.map(statistics, data=small_data, measured=True)
 
 
+def test_an_assessment_is_mapped_with_the_stations_own_statistics(classical_fit):
+    data, asked = classical_fit.data, {"statistics": {"high": "count(NO2 > 100)"}, "period": "all", "draws": 4}
+    grid = st.grid(data, pd.date_range("2006-11-01", periods=60, freq="h"), shape=(3, 3))
+    rows = data.select(["NO2"]).to_frame()
+    at_stations = st.assess(classical_fit, rows[["x", "y", "time"]], **asked)
+    ax = st.plots.map(st.assess(classical_fit, grid, **asked), data=data, measured=at_stations, names=True)
+    assert marks(ax, "measured").get_array().tolist() == (rows["value"] > 100).groupby(rows["station"]).sum().tolist()
+    assert len(ax.texts) == 8 and key(ax) == ["measured"]
+
+
 def test_zones_and_places_are_coloured_where_they_lie(statistics):
     ring = shapely.box(0, 0, 30, 30) - shapely.Polygon([(20, 20), (20, 28), (28, 28), (28, 20)])
     zones = statistics.isel(y=0, x=[0, 1], drop=True).rename(x="zone").assign_coords(zone=["town", "county"])
@@ -189,6 +199,8 @@ def test_zones_are_ranked_with_their_intervals(statistics):
     assert ax.collections[0].get_segments()[1].tolist() == [[24, 1], [39, 1]]
     assert list(ticks(ax.child_axes[0].yaxis)) == ["> 99 %", "25 %", "< 1 %"]
     assert (ax.get_xlabel(), ax.get_title()) == ("days above 50 µg/m³ (days)", "2006 (25 % of it)")
+    partly = zones.assign(covered_here=mean.copy(data=[[[1, 1, 1], [0.25, 0.1, 0.25]]]))
+    assert list(ticks(st.plots.zones(partly, time="2006").yaxis)) == ["b (10 % of it)", "c", "a"]
     with pytest.raises(st.InputError, match="with zones"):
         st.plots.zones(statistics)
 
