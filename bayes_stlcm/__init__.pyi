@@ -51,6 +51,9 @@ from .prediction.summaries import mask as mask
 from .prediction.variants import Block as Block
 from .readers.gridded.grids import grid as grid
 from .readers.gridded.rasters import Raster as Raster
+from .readers.layout import Layout as Layout
+from .readers.layout_file import write_layout as write_layout
+from .readers.reader import find_layout as find_layout
 from .readers.reader import read_data as read_data
 from .readers.reader import read_like as read_like
 from .siting.ranking import design as design

@@ -2,7 +2,7 @@
 
 import codecs
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
 
 import pandas as pd
@@ -10,17 +10,21 @@ import pyproj
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
+from bayes_stlcm.readers.layout import Form, Layout
+from bayes_stlcm.readers.layout_file import as_layout
 
 if TYPE_CHECKING:
     import xarray as xr
 
 Source: TypeAlias = "PathLike | Sequence[PathLike] | pd.DataFrame | xr.Dataset | xr.DataArray"
+LayoutSource: TypeAlias = Layout | Mapping[str, Any] | PathLike
 Names = str | Sequence[str] | None
 
 
 class TargetOptions(TypedDict, total=False):
     """The keywords that say how a table is written; ``read_data`` describes them."""
 
+    layout: LayoutSource | None
     stations: "Source | None"
     station: str | None
     x: str | None
@@ -43,6 +47,7 @@ class ReadOptions(TargetOptions, total=False):
     """The keywords of ``read_data`` and ``read_like``."""
 
     variables: Names
+    where: Names
     covariates: Names
     variable_column: str | None
     value_column: str | None
@@ -82,10 +87,18 @@ def _option(
 
 @dataclass(frozen=True, eq=False)
 class Options:
-    """The user's choices; None or () leaves one to be worked out from the table."""
+    """The user's choices; None or () leaves one to be worked out from the table.
 
+    ``form`` is no option: it is that of the layout, for the file that is being opened.
+    """
+
+    form: Form = Form()
+    layout: Layout | None = _option("FILE", "a layout file, which says how the table is written")
     variables: tuple[str, ...] = _option("A,B", "the variables to read (default: all)", is_list=True, for_targets=False)
     covariates: tuple[str, ...] = _option("A,B", "columns to read as covariates", is_list=True, for_targets=False)
+    where: tuple[str, ...] = _option(
+        "COLUMN=CELL", "read only the rows with this cell, or with != all others", is_list=True, for_targets=False
+    )
     stations: "Source | None" = _option("FILE", "a separate table of stations and their coordinates")
     station: str | None = _option("COLUMN", "the column of station names")
     x: str | None = _option("COLUMN", "the column of eastings")
@@ -97,18 +110,21 @@ class Options:
     variable_column: str | None = _option("COLUMN", "a long table's column of variable names", for_targets=False)
     value_column: str | None = _option("COLUMN", "a long table's column of values", for_targets=False)
     variable_name: str | None = _option("NAME", "the variable of a table with a column per station", for_targets=False)
-    sheet: str | None = _option("NAME", "the sheet of a workbook, by name or by number from 1")
+    sheet: str | None = _option("NAME", "the sheet of a workbook, by name or by number from 1, or all")
     encoding: str | None = _option("NAME", "the text encoding, such as cp1250")
     separator: str | None = _option("CHARACTER", "the column separator: one character, tab or space")
     decimal: str | None = _option("MARK", "the decimal mark", choices=("point", "comma"))
     date_order: str | None = _option("ORDER", "the order of day, month and year", choices=("dmy", "mdy", "ymd"))
-    date_format: str | None = _option("FORMAT", "a strptime format, for dates that are not recognised")
+    date_format: str | None = _option("FORMAT", "a strptime format, unix, 'unix ms' or spreadsheet")
     timezone: str | None = _option("ZONE", "the zone of times without an offset, such as Europe/Rome or +01:00")
     missing: tuple[str, ...] = _option(
-        "A,B", "further codes for a missing value; 'none' keeps numbers such as -999", is_list=True
+        "A,B", "further codes or marks for a missing value, or VARIABLE=CODE; 'none' keeps -999", is_list=True
     )
     valid: tuple[str, ...] = _option(
-        "A,B", "the flags of valid values; others are dropped. 'all' keeps every value", is_list=True, for_targets=False
+        "A,B",
+        "the flags or marks of valid values; others are dropped. 'all' keeps every value",
+        is_list=True,
+        for_targets=False,
     )
     censored: str | None = _option(
         "POLICY",
@@ -129,15 +145,24 @@ class Options:
         return "none" not in (code.lower() for code in self.missing)
 
     @classmethod
-    def of(cls, given: Mapping[str, object]) -> "Options":
+    def of(cls, given: Mapping[str, Any]) -> "Options":
         """Check and normalise keyword arguments."""
         unknown = sorted(given.keys() - OPTIONS.keys())
         if unknown:
             raise InputError(f"Unknown option {unknown[0]!r}. The options are: {', '.join(OPTIONS)}.")
-        return cls(**{name: _checked(name, value) for name, value in given.items() if value is not None})
+        given = {name: value for name, value in given.items() if value is not None}
+        layout = as_layout(given.pop("layout")) if "layout" in given else None
+        given = {**(layout.options if layout else {}), **given}
+        return cls(layout=layout, **{name: _checked(name, value) for name, value in given.items()})
+
+    def under(self, form: Form) -> "Options":
+        """The options for opening a file of this ``form``. What they state themselves comes first."""
+        stated = {name: getattr(form, name) for name in ("encoding", "sheet", "separator", "decimal")}
+        taken = {name: _checked(name, value) for name, value in stated.items() if value and not getattr(self, name)}
+        return replace(self, form=form, **taken)
 
 
-OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Options)}
+OPTIONS: dict[str, Option] = {entry.name: entry.metadata["option"] for entry in fields(Options) if entry.metadata}
 
 
 def flag(name: str) -> str:

@@ -13,8 +13,10 @@ from numpy.typing import ArrayLike
 
 from bayes_stlcm.data.names import listing, split_unit
 from bayes_stlcm.errors import InputError, require_memory
+from bayes_stlcm.readers.layout import Form
 
 MAX_ROWS = 100_000_000
+MOST_WARNED = 6
 DOUBT = "Check: "
 FILE_ROWS = 2**32
 """Row r of the i-th of several files, counted from 1, has the number i × FILE_ROWS + r."""
@@ -23,7 +25,7 @@ FILE_NAMES: ContextVar[Sequence[str]] = ContextVar("files", default=())
 
 
 class DataWarning(UserWarning):
-    """Reading dropped or replaced values. ``Data.notes`` holds the same text."""
+    """Reading dropped or replaced values, or gave a result that looks wrong. ``Data.notes`` holds the same text."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,14 +40,18 @@ class Table:
     units : dict of header to unit
     comma : bool or None
         Whether the text shows a decimal comma (True), a decimal point (False), or neither or both.
-    above : tuple of str
-        The lines above the header.
+    decimal : str or None
+        The decimal mark that a layout declares.
+    form : Form
+        How its files were cut into cells, as far as they agree.
+    above, below : tuple of str
+        The lines above the header, and the remarks among and below the values.
     facts : DataFrame or None
         What the name of a file and the lines above its header say of its rows, indexed by the first of them.
     stations : Table or None
         A table of stations that came with the values.
     stacked : str or None
-        The column into which hours, days or months were stacked. Other numbers in a row are then its totals.
+        The role of the columns that were stacked into one of values.
     """
 
     cells: pd.DataFrame
@@ -56,6 +62,9 @@ class Table:
     facts: pd.DataFrame | None = None
     stations: "Table | None" = None
     stacked: str | None = None
+    decimal: str | None = None
+    form: Form = Form()
+    below: tuple[str, ...] = ()
 
     def unit(self, column: str) -> str:
         """The unit that is stated below a header or in it; "" if there is none."""
@@ -64,6 +73,14 @@ class Table:
     def without(self, columns: Iterable[str]) -> "Table":
         """The table without these columns."""
         return replace(self, cells=self.cells.drop(columns=list(columns)))
+
+    def require(self, columns: Iterable[str], what: str = "table") -> None:
+        """Refuse a table that lacks columns that a layout relies on."""
+        if lacking := [name for name in columns if name not in self.cells]:
+            raise InputError(
+                f"The {what} lacks the layout's {listing(lacking)}. It has: {listing(self.columns, 12)}. Correct "
+                "those names or header_row in the layout, or write a new one with stlcm check --write-layout."
+            )
 
     def stated(self, name: str) -> list[str]:
         """The distinct values of a fact."""
@@ -78,6 +95,11 @@ class Table:
         return replace(self, cells=self.cells.assign(**new))
 
     @property
+    def legend(self) -> tuple[str, ...]:
+        """The lines in which the file may explain itself."""
+        return tuple(line[:1000] for line in (*self.above[:500], *self.below))
+
+    @property
     def columns(self) -> list[str]:
         """The headers."""
         return list(self.cells.columns)
@@ -85,10 +107,22 @@ class Table:
 
 @dataclass
 class Notes:
-    """Collects the sentences of ``Data.notes``."""
+    """Collects the sentences of ``Data.notes``.
+
+    Attributes
+    ----------
+    lines : list of str
+    alarms, losses : list of str
+        Those that the warning repeats.
+    lenient : bool
+        Whether finding goes on with its best guess where it would refuse, and only records its ``refusals``.
+    """
 
     lines: list[str] = field(default_factory=list)
+    alarms: list[str] = field(default_factory=list)
     losses: list[str] = field(default_factory=list)
+    lenient: bool = False
+    refusals: list[str] = field(default_factory=list)
 
     def add(self, line: str) -> None:
         """Record an assumption."""
@@ -99,15 +133,29 @@ class Notes:
         """Record something that the user should look into."""
         self.add(f"{DOUBT}{line}")
 
+    def alarm(self, line: str) -> None:
+        """Record a sign that the table was misread, which also merits a warning."""
+        self.doubt(line)
+        self.alarms.append(line)
+
     def loss(self, line: str) -> None:
         """Record that values were dropped or replaced, which also merits a warning."""
         self.add(line)
         self.losses.append(line)
 
+    def refuse(self, message: str) -> None:
+        """Refuse to guess, unless the best guess is what is wanted."""
+        if not self.lenient:
+            raise InputError(message)
+        self.refusals.append(message)
+
     def warn(self) -> None:
-        """Give one warning for all the losses, at the line that called the package."""
-        if self.losses:
-            warnings.warn(" ".join(self.losses), DataWarning, stacklevel=3)
+        """Give one warning for the alarms and the losses, at the line that called the package."""
+        said = list(dict.fromkeys([*self.alarms, *self.losses]))
+        if len(said) > MOST_WARNED:
+            said = [*said[:MOST_WARNED], f"The data's notes hold {len(said) - MOST_WARNED:,} more."]
+        if said:
+            warnings.warn(" ".join(said), DataWarning, stacklevel=3)
 
 
 def check_rows(count: int, columns: int = 0) -> None:
@@ -164,6 +212,12 @@ def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """As ``distinct_cells``, with the cells as text."""
     codes, cells = distinct_cells(column)
     return codes, [as_text(cell) for cell in cells]
+
+
+def sample_texts(column: pd.Series, count: int = 60) -> list[str]:
+    """The distinct texts, other than "", of the first ``count`` cells and of as many spread over the column."""
+    picked = np.r_[0 : min(count, len(column)), count : len(column) : len(column) // count + 1]
+    return [text for text in distinct_text(column.iloc[picked])[1] if text]
 
 
 def coded(codes: np.ndarray, cells: Sequence[object]) -> pd.Categorical:

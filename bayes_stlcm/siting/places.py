@@ -17,10 +17,12 @@ from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.readers.applying.locating import known_stations
-from bayes_stlcm.readers.applying.places import find_axes, read_places, station_column
-from bayes_stlcm.readers.applying.registry import join_stations, link
+from bayes_stlcm.readers.applying.places import read_places
+from bayes_stlcm.readers.applying.registry import join_stations
 from bayes_stlcm.readers.applying.sites import in_plane
 from bayes_stlcm.readers.cells.numbers import NUMBER, read_numbers
+from bayes_stlcm.readers.finding.links import link
+from bayes_stlcm.readers.finding.place_columns import find_axes, station_column
 from bayes_stlcm.readers.gridded.covariates import covariates_at
 from bayes_stlcm.readers.gridded.grids import box_of
 from bayes_stlcm.readers.gridded.rasters import sample_covariate
@@ -106,7 +108,7 @@ class Spots:
         names = table.cells[station] if station else None
         if names is not None and not find_axes(table, options, data.frame):
             known = known_stations(data)
-            table, names = join_stations(table, link(names, known), known, options, notes)
+            table, names = join_stations(table, link(names, known), known, (data.frame.x, data.frame.y), options, notes)
         axes, cure = find_axes(table, options, data.frame), f"Give each row its {data.frame.x} and {data.frame.y}."
         if axes is None:
             raise InputError(f"Found no coordinates among the columns of the {what} ({listing(table.columns)}). {cure}")

@@ -128,10 +128,14 @@ def test_wrong_places(table):
         read_data(table.assign(lon=table["lat"], lat=table["lon"] - 110))
     with pytest.raises(InputError, match="--x lon --y lat"):
         read_data(table.assign(lon=table["lon"] * 1e5))
-    for place, cause in (((45.1, 9.0), "swapped"), ((0, 0), "missing position")):
-        table.loc[:3, ["lon", "lat"]] = place
-        with pytest.raises(InputError, match=f"A at .*{cause} .rows 0, 1, 2, 3"):
-            read_data(table)
+    table.loc[:3, ["lon", "lat"]] = 45.1, 9.0
+    with pytest.raises(InputError, match="A at .*swapped .rows 0, 1, 2, 3"):
+        read_data(table)
+    table.loc[:3, ["lon", "lat"]] = 0
+    with pytest.warns(DataWarning, match="4 rows without a position other than 0°, 0°"):
+        assert read_data(table).stations == tuple("BCDE")
+    around_null = table.assign(lon=table["lon"] % 1, lat=table["lat"] % 1)
+    assert len(read_data(around_null).stations) == 5
     table.loc[:3, ["lon", "lat"]] = -999
     with pytest.warns(DataWarning, match="4 rows without coordinates"):
         assert read_data(table).stations == tuple("BCDE")

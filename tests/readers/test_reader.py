@@ -63,7 +63,7 @@ def csv(table=WIDE, **style):
         WIDE.convert_dtypes().astype({"station": "category"}),
         WIDE.assign(year=2021, month=3, day=WIDE["date"].dt.day).drop(columns="date"),
         WIDE.assign(year=2021, doy=WIDE["date"].dt.day_of_year).drop(columns="date"),
-        WIDE.assign(t=WIDE["date"].dt.day, No=range(24), no2_flag=np.arange(24) % 5, kind="urban"),
+        WIDE.assign(t=WIDE["date"].dt.day, No=range(24), kind="urban"),
         DATASET,
         DATASET.to_dataarray(),
         DATASET.transpose(),
@@ -71,6 +71,11 @@ def csv(table=WIDE, **style):
 )
 def test_objects(source):
     check(read_data(source))
+
+
+def test_numeric_flags_are_no_variable_and_are_warned_of():
+    with pytest.warns(DataWarning, match="unknown flag .no2_flag is 0, 1, 2, 3, 4"):
+        check(read_data(WIDE.assign(no2_flag=np.arange(24) % 5)))
 
 
 @pytest.mark.parametrize(

@@ -47,7 +47,7 @@ def test_replicates():
     assert data.values.tolist() == [1.5, 0.7, 3, 6, 5, 6, 7]
     assert (data.replicates.index.tolist(), data.replicates.values.tolist()) == ([3, 3, 3], [4, 5, 9])
     assert data.censored.limit.tolist() == [200, 0.1, 0.2, 0.2, 0.2]
-    with pytest.raises(InputError, match="another column tells the rows apart"):
+    with pytest.raises(InputError, match="no column tells them apart.*--duplicates mean"):
         read_data(with_rows(*((row, "9") for row in (0, 2, 4, 5, 6))))
 
 

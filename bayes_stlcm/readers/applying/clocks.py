@@ -74,7 +74,7 @@ def make_clock(
         return Clock(step=step), t
     seconds, zone = _zoned(times, site, series, timezone, notes)
     distinct = np.unique(seconds)
-    if _is_monthly(distinct):
+    if _is_monthly(distinct) and _one_reading_a_month(seconds, distinct, series):
         months = stamps_of(seconds).to_numpy().astype("datetime64[M]")
         t = (months - months.min()).astype(float)
         return Clock("month", f"{months.min()}-01T00:00:00", None, float(np.gcd.reduce(t.astype(int)))), t
@@ -133,6 +133,15 @@ def _is_monthly(distinct: np.ndarray) -> bool:
     day, left = stamps.day.to_numpy(), (stamps.days_in_month - stamps.day).to_numpy()
     aligned = np.ptp(day) == 0 or left.max() == 0 or (day.min() >= 14 and day.max() <= 17)
     return bool(aligned and np.all((gaps >= 27 * DAY) | (gaps <= 3600)))
+
+
+def _one_reading_a_month(seconds: np.ndarray, distinct: np.ndarray, series: np.ndarray) -> bool:
+    """Whether the times of a month differ only as the stations' clocks do, and each series has one of them."""
+    if np.diff(distinct).min() > 3600:
+        return True
+    months = stamps_of(seconds).to_numpy().astype("datetime64[M]").astype(np.int64)
+    visits = groups(series, months).max() + 1
+    return bool(visits == groups(series, seconds).max() + 1 and visits >= 1.5 * np.unique(series).size)
 
 
 def _lattice(

@@ -10,11 +10,14 @@ from bayes_stlcm.data.names import listing, matching, split_unit
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.applying.places import labels
-from bayes_stlcm.readers.cells.numbers import BLANKS, EMPTY, Numbers, measurements, read_numbers
+from bayes_stlcm.readers.cells.names import words
+from bayes_stlcm.readers.cells.numbers import BLANKS, EMPTY, Numbers, codes_in, measurements
+from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, distinct_text
 
 MAX_CLASSES = 30
+_ERRORS = {"sd", "se", "std", "stdev", "stderr", "sigma", "err", "error", "unc", "uncertainty"}
 _TRUTH = dict.fromkeys(("true", "t", "yes", "y", "wahr", "vrai", "vero", "verdadero"), 1.0)
 _TRUTH |= dict.fromkeys(("false", "f", "no", "n", "falsch", "faux", "falso"), 0.0)
 
@@ -44,33 +47,53 @@ def indicators(cells: pd.Series, names: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def read_covariate(
-    located: Located, column: str, options: Options, notes: Notes, known: Iterable[str] = ()
+    located: Located,
+    column: str,
+    options: Options,
+    notes: Notes,
+    known: Iterable[str] = (),
+    variable: np.ndarray | None = None,
 ) -> dict[str, np.ndarray]:
     """A covariate, shape (n,), by its column; or an indicator for each class, which ``known`` covariates may fix.
 
-    One that never changes at a station also fills that station's empty cells.
+    One that never changes at a station also fills that station's empty cells, unless it belongs to single
+    results. In a long table, ``variable`` (n,) numbers the variable of each row.
     """
     places, cells = located.places, located.table.cells[column]
     if column in (places.axes.x, places.axes.y):
         return {column: places.xy[:, int(column == places.axes.y)]}
-    numbers = read_numbers(located.table, column, options, notes)
+    numbers = located.numbers(column, options, notes)
     if names := classes_of(column, known):
         found = indicators(cells, names)
     elif numbers.is_numeric or (numbers.kind == EMPTY).all():
-        found = {column: exact_values(numbers, column, options, notes)}
+        found = {column: exact_values(numbers, column, located.layout.columns.get(column), options, notes)}
     else:
         found = _classes(cells, column, numbers)
     for name, values in found.items():
-        if np.isnan(values).any():
+        if np.isnan(values).any() and not _is_of_results(column, values, places.spot, variable):
             low = pd.Series(values).groupby(places.spot).transform("min").to_numpy()
             found[name] = values if (low < values).any() else low
     return found
 
 
-def exact_values(numbers: Numbers, name: str, options: Options, notes: Notes) -> np.ndarray:
-    """As ``measurements``, for a covariate, which cannot be kept as a limit."""
+def _is_of_results(column: str, values: np.ndarray, spot: np.ndarray, variable: np.ndarray | None) -> bool:
+    """Whether a column describes results, not stations: it is an error, or some variable of a long table has none."""
+    if _ERRORS.intersection(words(column)):
+        return True
+    known = np.isfinite(values)
+    if variable is None or np.bincount(spot[known]).max(initial=0) < 2:
+        return False
+    return np.unique(variable[known]).size < np.unique(variable).size
+
+
+def exact_values(numbers: Numbers, name: str, column: Column | None, options: Options, notes: Notes) -> np.ndarray:
+    """As ``measurements``, for a covariate, which cannot be kept as a limit.
+
+    One that the layout does not describe, as among targets, loses the usual codes for a missing value.
+    """
     policy = options.censored if options.censored in ("half", "limit") else "drop"
-    return measurements(numbers, name, replace(options, censored=policy), notes)[0]
+    codes = column.missing if column else codes_in(numbers) if options.drops_codes else ()
+    return measurements(numbers, name, codes, replace(options, censored=policy), notes)[0]
 
 
 def _classes(cells: pd.Series, column: str, numbers: Numbers) -> dict[str, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Finding where each row was measured: station names and coordinates."""
+"""Reading where each row was measured: station names and coordinates."""
 
 import re
 import unicodedata
@@ -9,9 +9,8 @@ import pandas as pd
 import pyproj
 
 from bayes_stlcm.data.frame import Frame
-from bayes_stlcm.data.names import key, listing, matching
+from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.cells.names import having_role, named, usual
 from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, missing_codes, read_numbers
 from bayes_stlcm.readers.cells.units import unit_of
 from bayes_stlcm.readers.options import Options
@@ -112,47 +111,24 @@ def labels(column: pd.Series) -> tuple[np.ndarray, np.ndarray]:
     return merged[codes], np.asarray(names, dtype=object)
 
 
-def station_column(table: Table, options: Options) -> str | None:
-    """The column of station names, if any. An id that merely counts the rows is none."""
-    if options.station:
-        return named(options.station, table.columns, "station")
-    found = having_role(table.columns, "station")
-    return next((c for c in found if key(c) != "id" or len(distinct_text(table.cells[c])[1]) < len(table.cells)), None)
-
-
-def find_axes(table: Table, options: Options, like: Frame | None = None) -> Axes | None:
-    """The coordinate columns: those named by options, else those of ``like``, else those with usual names."""
-    columns, crs = table.columns, options.crs or table.crs
-    if (options.x or options.y) and (options.lon or options.lat):
-        raise InputError("Give either --x and --y, or --lon and --lat, not both.")
-    pairs = [("x", "y"), ("lon", "lat")] if crs and not crs.is_geographic else [("lon", "lat"), ("x", "y")]
-    given = [pair for pair in pairs if any(getattr(options, role) for role in pair)]
-    degrees = [own for own in (options.crs, table.crs) if own and own.is_geographic]
-    degrees += [pyproj.CRS(like.datum)] if like and like.datum else []
+def axes_of(
+    table: Table, x: str, y: str, geographic: bool, options: Options, like: Frame | None, unit: str | None = None
+) -> Axes:
+    """The axes in the columns ``x`` and ``y``, with the system and the unit that are declared for them."""
+    degrees = [crs for crs in (options.crs, table.crs) if crs and crs.is_geographic]
+    if like and like.datum:
+        degrees.append(pyproj.CRS(like.datum))
     datum = degrees[0] if degrees and degrees[0].to_2d().to_epsg() != 4326 else None
-    if like and not given and (x := matching(like.x, columns)) and (y := matching(like.y, columns)):
-        geographic = crs.is_geographic if crs and key(x) == "x" else like.geographic
-        return Axes(x, y, geographic, crs, LENGTHS.get(unit_of(table.unit(x))), datum)
-    for pair in given or pairs:
-        names = [getattr(options, role) for role in pair]
-        x, y = (
-            matching(name, columns) if name else usual(columns, role) for name, role in zip(names, pair, strict=True)
-        )
-        if x and y:
-            if x == y:
-                raise InputError(f"{x} is named for both coordinates. Give --{pair[0]} and --{pair[1]} a column each.")
-            unit = (table.unit(x) or {"xm": "m", "xkm": "km"}.get(key(x), "")).lower()
-            geographic = pair[0] == "lon" or bool(crs and crs.is_geographic) or unit.startswith(("deg", "°"))
-            return Axes(x, y, geographic, crs, LENGTHS.get(unit_of(unit)), datum)
-    return None
+    unit = unit or table.unit(x) or {"xm": "m", "xkm": "km"}.get(key(x), "")
+    return Axes(x, y, geographic, options.crs or table.crs, LENGTHS.get(unit_of(unit)), datum)
 
 
-def no_coordinates(table: Table, options: Options, what: str = "table") -> InputError:
-    """The error for a table in which ``find_axes`` finds nothing."""
+def no_coordinates(table: Table, options: Options, what: str = "table") -> str:
+    """The message for a table in which no coordinates are found."""
     given = [f"--{role} {name}" for role in ("x", "y", "lon", "lat") if (name := getattr(options, role))]
-    return InputError(
+    return (
         f"Found no coordinates{' for ' + ' '.join(given) if given else ''} among the {what}'s columns "
-        f"({listing(table.columns, 30)}). Name them with --x and --y or --lon and --lat, or give a table of stations "
+        f"({listing(table.columns, 12)}). Name them with --x and --y or --lon and --lat, or give a table of stations "
         "with --stations."
     )
 
@@ -238,8 +214,20 @@ def _check_degrees(places: Places) -> None:
         )
 
 
+def lost_fixes(places: Places) -> np.ndarray:
+    """Mark the spots at 0°, 0° if that is far from the others: a receiver gives it when it has no position."""
+    null = ~places.points.any(axis=1)
+    others = places.points[~null & np.isfinite(places.points).all(axis=1)]
+    if not (places.axes.geographic and null.any() and len(others)):
+        return np.zeros(null.size, dtype=bool)
+    others = np.unique(others[:, 0] + 1j * others[:, 1])
+    centre = np.median(others.real) + 1j * np.median(others.imag)
+    reach = np.quantile(np.abs(others - centre), 0.7, method="higher")
+    return null & (abs(centre) > max(8 * reach, 1.0))
+
+
 def check_strays(places: Places) -> None:
-    """Refuse places far from all others that would lie among them if swapped, and a far-off (0, 0)."""
+    """Refuse places far from all others that would lie among them if swapped."""
     sites, site = np.unique(places.points[:, 0] + 1j * places.points[:, 1], return_inverse=True)
     if sites.size < 4:
         return
@@ -248,12 +236,10 @@ def check_strays(places: Places) -> None:
     reach = np.quantile(distance, 0.7, method="lower")
     among = np.abs(sites.imag + 1j * sites.real - centre) < 3 * reach
     swapped = (distance > (8 if places.axes.geographic else 20) * reach) & among
-    null = (distance > 8 * reach) & (sites == 0) & places.axes.geographic
-    for stray, cause in ((swapped, "its coordinates look swapped"), (null, "0, 0 looks like a missing position")):
-        if stray.any():
-            which = stray[site]
-            raise InputError(
-                f"{places.stations[which][0] or 'A place'} at {places.axes.x} {places.points[which][0, 0]:.10g}, "
-                f"{places.axes.y} {places.points[which][0, 1]:.10g} lies far from the others: {cause} "
-                f"({places.rows_of(which)}). Correct or remove those rows."
-            )
+    if swapped.any():
+        which = swapped[site]
+        raise InputError(
+            f"{places.stations[which][0] or 'A place'} at {places.axes.x} {places.points[which][0, 0]:.10g}, "
+            f"{places.axes.y} {places.points[which][0, 1]:.10g} lies far from the others: its coordinates look "
+            f"swapped ({places.rows_of(which)}). Correct or remove those rows."
+        )

@@ -1,12 +1,11 @@
 """Reading a table's time columns as one time per row."""
 
-import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from bayes_stlcm.data.names import key, listing
+from bayes_stlcm.data.names import listing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.dates import (
     DAY,
@@ -19,6 +18,7 @@ from bayes_stlcm.readers.cells.dates import (
 )
 from bayes_stlcm.readers.cells.names import fold
 from bayes_stlcm.readers.cells.numbers import BLANKS, GARBLED, NUMBER, read_numbers
+from bayes_stlcm.readers.layout import ZONE, Column, Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, distinct_text, firsts, groups, rows
 
@@ -50,23 +50,27 @@ class Times:
         return replace(self, wall=self.wall[keep], offset=self.offset[keep], row=self.row[keep])
 
 
-def read_times(table: Table, found: dict[str, str], options: Options, notes: Notes, *, zoned: bool = False) -> Times:
-    """Read the columns that ``time_columns`` found.
+def read_times(table: Table, layout: Layout, options: Options, notes: Notes, *, zoned: bool = False) -> Times:
+    """Read the columns that make up the time.
 
     A column of zones, or of the same times in UTC, counts if the offset varies or a ``zoned`` axis needs it.
     """
-    local = {role: name for role, name in found.items() if role not in ("utc", "utc hour", "zone")}
-    times = _read(table, local, options, notes)
-    if local == found or np.isfinite(times.offset).any():
+    found = layout.time_columns()
+    table.require(found.values())
+    local = {role: name for role, name in found.items() if role not in ZONE}
+    if not local.keys() & {"date", "number", "year"}:
+        raise InputError(f"Found no time column among {listing(table.columns, 12)}. Name it with --time.")
+    times = _read(table, local, _in_style(options, layout.columns.get(found.get("date", ""))), notes)
+    if not found.keys() & {"zone", "utc"} or np.isfinite(times.offset).any():
         return times
     if "zone" in found:
         codes, texts = distinct_text(table.cells[found["zone"]])
         offset = np.array([zone_offset(text) for text in texts])[codes]
         if np.isnan(offset).any() and len(set(texts) - {""}) > 1:
-            notes.doubt(f"{found['zone']} names several zones ({listing(texts)}), but times were taken as written.")
+            notes.alarm(f"{found['zone']} names several zones ({listing(texts)}), but times were taken as written.")
     else:
         utc = {role: found[name] for role, name in (("date", "utc"), ("hour", "utc hour")) if name in found}
-        offset = times.wall - _read(table, utc, options, Notes()).wall
+        offset = times.wall - _read(table, utc, _in_style(options, layout.columns[found["utc"]]), Notes()).wall
     known = offset[np.isfinite(times.wall)]
     usable = known.size and np.all(np.abs(known) <= 14 * 3600) and not np.any(known % 900) and np.any(times.wall % DAY)
     if not usable or not (zoned or options.timezone or np.ptp(known)):
@@ -75,28 +79,22 @@ def read_times(table: Table, found: dict[str, str], options: Options, notes: Not
     return replace(times, offset=offset)
 
 
+def _in_style(options: Options, column: Column | None) -> Options:
+    """The options for reading a column of dates. What they state themselves comes first."""
+    if column is None or options.date_format or options.date_order:
+        return options
+    return replace(options, date_format=column.format, date_order=column.order)
+
+
 def _read(table: Table, found: dict[str, str], options: Options, notes: Notes) -> Times:
-    if not found:
-        raise InputError(f"Found no time column among {listing(table.columns, 30)}. Name it with --time.")
     cells = table.cells
     row, offset, zone = cells.index.to_numpy(), np.full(len(cells), np.nan), None
     if "number" in found:
-        name = found["number"]
-        wall = _numbers(table, name, options, notes)
-        if not options.time and np.mean((wall > 19e6) & (wall < 21e6)) > 0.9 and re.search("dat|yymm", key(name)):
-            raise InputError(
-                f"{name} seems to hold dates such as 20061201, but not in every row or not as plain digits. "
-                f"Correct it, or give --time {name} to read it as numbers."
-            )
-        if len(found) == 1 and np.isfinite(wall).any() and 20_000 < np.nanmin(wall) <= np.nanmax(wall) < 70_000:
-            if re.search("^dat|date|fecha", key(name)):
-                notes.add(f"{name} was read as a spreadsheet's serial dates, days since 1899-12-30.")
-                return Times(np.round((wall - 25569) * DAY), offset, row, True)
-            notes.add(f"{name} was read as plain numbers. If they are a spreadsheet's dates, call the column date.")
+        wall = _numbers(table, found["number"], options, notes)
     elif "date" in found:
         wall, offset = read_dates(cells[found["date"]], options, notes)
         zone = _zone_name(getattr(cells[found["date"]].dtype, "tz", None))
-        if not options.time and (len(found) == 1 or np.any(wall % DAY > 0)):
+        if len(found) == 1:
             return Times(np.round(wall, 3), offset, row, True, zone)
     else:
         wall = _calendar(table, found, options, notes)
@@ -112,7 +110,11 @@ def _read(table: Table, found: dict[str, str], options: Options, notes: Notes) -
         if "number" in found:
             notes.add(f"Time is counted in hours: 24 × {found['number']} + {found['hour']}.")
             return Times(24 * wall + clock / 3600, offset, row, False)
-        wall, offset = wall + clock, np.where(np.isnan(stated), offset, stated)
+        # Dates that tell the hour themselves are not given it a second time.
+        if np.any(wall % DAY > 0) and np.array_equal(wall % DAY // 3600, clock % DAY // 3600, equal_nan=True):
+            return Times(np.round(wall, 3), offset, row, True, zone)
+        wall = wall + clock
+        offset = np.where(np.isnan(stated), offset, stated)
         for part, seconds in (("minute", 60), ("second", 1)):
             if part in found and not np.any(wall % (60 * seconds) > 0):
                 wall = wall + seconds * np.clip(_numbers(table, found[part], options, notes), 0, 60)

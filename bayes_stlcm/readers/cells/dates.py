@@ -10,7 +10,7 @@ import pandas as pd
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import fold
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, distinct_text, rows
+from bayes_stlcm.readers.table import Notes, distinct_text, rows, sample_texts
 
 DAY = 86400.0
 _MONTHS = (
@@ -42,6 +42,8 @@ _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(\d\d)(?:(\d\d)(?:[t _]?(\d\d)(\d\d
 _ISO = re.compile(
     r"[1-9]\d{3}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?(Z|[-+](?:0\d|1[0-4]):\d\d)?)?", re.ASCII
 )
+COUNTED = {"unix": (1.0, 0.0), "unix ms": (1e-3, 0.0), "spreadsheet": (DAY, 25569.0)}
+"""The formats of dates that are counts: the seconds in one, and the count at the start of 1970."""
 _DIGIT = re.compile(r"\d")
 _EPOCH = dt.date(1970, 1, 1).toordinal()
 
@@ -184,7 +186,7 @@ def read_dates(column: pd.Series, options: Options, notes: Notes) -> tuple[np.nd
         return np.array(given, dtype=int)[np.isnan(wall[given])].tolist()
 
     if options.date_format:
-        wall[given], offset[given] = np.reshape([_formatted(texts[i], options.date_format) for i in given], (-1, 2)).T
+        wall[given], offset[given] = np.reshape([formatted(texts[i], options.date_format) for i in given], (-1, 2)).T
     else:
         zones = {i: match[1] or "" for i in given if (match := _ISO.fullmatch(texts[i]))}
         local = [texts[i].removesuffix(zone) for i, zone in zones.items()]
@@ -192,7 +194,7 @@ def read_dates(column: pd.Series, options: Options, notes: Notes) -> tuple[np.nd
         ahead = {zone: time_of_day("00:00:00" + zone)[1] for zone in set(zones.values())}
         offset[list(zones)] = [ahead[zone] for zone in zones.values()]
         spelled = {i: s for i in unread() if (s := _spelling(texts[i]))}
-        order = _order(spelled, texts, codes, column, options, notes)
+        order = options.date_order or _order(spelled, texts, codes, column, notes) or "ymd"
         for i, spelling in spelled.items():
             wall[i], offset[i] = spelling.seconds(order), spelling.offset
     if unread():
@@ -217,28 +219,48 @@ def _of_stamps(stamps: pd.DatetimeIndex) -> tuple[np.ndarray, np.ndarray]:
     return wall, np.round(wall - wall_seconds(stamps.tz_convert("UTC")))
 
 
-def _formatted(text: str, pattern: str) -> tuple[float, float]:
+def formatted(text: str, pattern: str) -> tuple[float, float]:
+    """Wall-clock seconds since 1970 and the UTC offset of a date in a given format; NaN for what is absent."""
     try:
-        stamp = dt.datetime.strptime(text, pattern)
-    except (ValueError, re.error):
+        if pattern in COUNTED:
+            seconds, epoch = COUNTED[pattern]
+            wall = (float(text.replace(",", ".")) - epoch) * seconds
+            if not abs(wall) < 1e10:
+                return np.nan, np.nan
+            return (round(wall), np.nan) if pattern == "spreadsheet" else (wall, 0.0)
+        if text.isdigit() and re.fullmatch("(?:%[YymdHMS])+", pattern):  # a spreadsheet drops leading zeros
+            text = text.zfill(len(pattern) + 2 * pattern.count("%Y"))
+        text, days = re.subn(r"(?<![\d:])24:00", "00:00", text)
+        stamp = dt.datetime.strptime(text, pattern) + dt.timedelta(days)
+    except (ValueError, OverflowError, re.error):
         return np.nan, np.nan
     offset = stamp.utcoffset()
     wall = (stamp.replace(tzinfo=None) - dt.datetime(1970, 1, 1)).total_seconds()
     return wall, np.nan if offset is None else offset.total_seconds()
 
 
+def has_clock(column: pd.Series) -> bool:
+    """Whether a column of dates also tells the time of day."""
+    return any(spelling.clock > 0 for text in sample_texts(column) if (spelling := _spelling(text)))
+
+
+def date_order(column: pd.Series, notes: Notes) -> str | None:
+    """The order of day, month and year in a column of dates; None if their spelling leaves no choice."""
+    if column.dtype.kind != "O" or all(re.match(r"\d{4}", text) for text in sample_texts(column)):
+        return None
+    codes, texts = distinct_text(column)
+    days = {re.split(r"[ T_,]+\d\d?:\d\d", text)[0]: i for i, text in reversed(list(enumerate(texts)))}
+    spelled = {i: spelling for i in sorted(days.values()) if (spelling := _spelling(texts[i]))}
+    return _order(spelled, texts, codes, column, notes)
+
+
 def _order(
-    spelled: dict[int, _Spelling],
-    texts: list[str],
-    codes: np.ndarray,
-    column: pd.Series,
-    options: Options,
-    notes: Notes,
-) -> str:
+    spelled: dict[int, _Spelling], texts: list[str], codes: np.ndarray, column: pd.Series, notes: Notes
+) -> str | None:
     """The one order of day, month and year that fits the whole column."""
     open_ = {i: spelling for i, spelling in spelled.items() if len(spelling.orders) > 1}
-    if options.date_order or not open_:
-        return options.date_order or "ymd"
+    if not open_:
+        return None
     orders = ["dmy", "mdy"]
     first, _, last = (len(set(numbers)) for numbers in zip(*(s.numbers for s in open_.values()), strict=True))
     # A two-digit year may lead, but then the leading number changes less often than the last.
@@ -252,10 +274,11 @@ def _order(
     if differ.size and not failures[best[0]] and not dotted:
         i = list(open_)[differ[0]]
         one, other = (np.datetime64(int(open_[i].seconds(o) // DAY), "D") for o in (best[0], best[-1]))
-        raise InputError(
+        notes.refuse(
             f"The dates are ambiguous, day or month first: {texts[i]!r} ({rows(column.index[codes == i][:1])}) may "
             f"be {one} or {other}. Give {' or '.join(f'--date-order {order}' for order in best)}."
         )
+        return min(best, key=lambda order: np.ptp(readings[order]))
     words = ", ".join({"d": "day", "m": "month", "y": "year"}[letter] for letter in best[0])
     notes.add(f"Dates were read as {words}.")
     return best[0]

@@ -66,7 +66,8 @@ _CODE = "id code cd cod codigo codice codi kod identifier no nr num number numer
 _NAME = "name nm nom nome nombre naam libelle mnemo label description desc text of de del di du la "
 _RESULT = "result measure measured measurement mesure medida sample activity lab reported "
 _PLACE = "station site well location sample sampling point monitoring measure dec decimal deg degrees dd va geo geogr "
-_PLACE += "gps coord coords coordinate coordinates coordenada coordonnee wgs wgs84 etrs89 nad83 84 "
+_PLACE += "gps coord coords coordinate coordinates coordenada coordonnee coordinaat coordinata koordinate "
+_PLACE += "wgs wgs84 etrs89 nad83 84 "
 _PADDING = {
     "station": _CODE + _NAME + "monitoring air quality eoi local sample aqs",
     "region": _CODE,
@@ -82,12 +83,16 @@ _PADDING = {
     "unit": _NAME + _CODE + _RESULT + "value concentration determinand parameter symbole",
     "limit": _RESULT + "value method of de va",
 }
+OF_REPEATS = re.compile(r"replic|duplic|repeat|^(?:rep|poc|run)\d*$|sample(?:id|no|num|code|$)|activityid|^lab|analys")
+"""Found in the key of a column in which true repeats may differ."""
 _FLAG = re.compile(r"(?:^|[\W_])(?:flags?|qc|qa|status|validity|quality)(?: #\d+)?$|^(?:flag|qc)[\W_]", re.IGNORECASE)
 # Searched for in a header's words.
+_CODE_WORDS = re.compile(r"\b(?:code|id|identifier|codigo|codice|method|attributes|qualifier|[mqs]?flags?)\b|^id\d")
+_ALSO_SUBSTANCES = re.compile(r"\b(?:cd|cod)\b|^cod\d")  # cadmium, and chemical oxygen demand
 _NO_MEASUREMENT = re.compile(
-    r"\b(?:code|cd|id|identifier|codigo|codice|method|attributes|qualifier|[mqs]?flags?|aqi|caqi|daqi|aqhi|"
-    r"hmdx|humidex|wind chill|heat index|deg(?:ree)? days|(?:start|end|stop) (?:hour|time)|^period \w+|"
-    r"uncertainty|precision|completeness|capture|version|serial)\b|^(?:qn|qb|id|cod)(?:\b|\d)|\bair quality index\b|"
+    r"\b(?:aqi|caqi|daqi|aqhi|hmdx|"
+    r"humidex|wind chill|heat index|deg(?:ree)? days|(?:start|end|stop) (?:hour|time)|^period \w+|"
+    r"uncertainty|precision|completeness|capture|version|serial)\b|^(?:qn|qb)(?:\b|\d)|\bair quality index\b|"
     r"\b(?:obs|observations?|samples?|records?|valid|hours?|days?|data) (?:count|percent|pct|coverage)\b|"
     r"^(?:n|no|num|number|count)(?: of)? ?(?:obs|observations|samples|records|valid|values|hours)\b|"
     r"\b(?:percent|pct) (?:complete|valid|coverage)\b|\b(?:max|min) (?:hour|time)\b|\b(?:quality|qc|qa) level\b"
@@ -163,9 +168,19 @@ def is_bookkeeping(header: str) -> bool:
     return usual_name or bool(re.fullmatch(r"unnamed\d+", key(header)) or _FLAG.search(header))
 
 
-def describes_measurements(header: str, columns: Sequence[str], *, whole: bool) -> bool:
-    """Whether a column, perhaps of ``whole`` numbers, is a code, a count, a quality level or a derived index."""
-    own = words(header)
-    count = own[-1:] in (("count",), ("n",), ("nobs",)) and "".join(own[:-1]) in map(key, columns)
-    count = count or bool(re.fullmatch(r"(?!hum|ac|lip|sol|flu)[a-z]{2,3}id", key(header)))
-    return bool(_NO_MEASUREMENT.search(" ".join(own)) or (whole and (count or role_of(header, "region", "zone"))))
+def describes_measurements(header: str, columns: Sequence[str], *, whole: bool, steady: bool) -> bool:
+    """Whether a column is a code, a count, a quality level or a derived index, by its name and its content.
+
+    Codes and counts are ``whole`` numbers. A name that a substance shares needs ``steady`` ones, which seldom change.
+    """
+    parts = words(header)
+    phrase = " ".join(parts)
+    if _NO_MEASUREMENT.search(phrase):
+        return True
+    if not whole:
+        return False
+    if _ALSO_SUBSTANCES.search(phrase) and steady and len(parts) > 1 and not split_unit(header)[1]:
+        return True
+    count = parts[-1:] in (("count",), ("n",), ("nobs",)) and "".join(parts[:-1]) in map(key, columns)
+    identifier = re.fullmatch(r"(?!hum|ac|lip|sol|flu)[a-z]{2,3}id", key(header))
+    return bool(count or identifier or _CODE_WORDS.search(phrase) or role_of(header, "region", "zone"))

@@ -1,6 +1,7 @@
 """Reading cells as numbers: decimal marks, codes for missing values, and censored values."""
 
 import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -12,7 +13,9 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, as_text, coded, counted, distinct_cells, distinct_text, rows
 
-NUMBER, EMPTY, CODE, WORD, BELOW, ABOVE, GARBLED = range(7)
+NUMBER, EMPTY, CODE, WORD, BELOW, ABOVE, GARBLED, MARKED = range(8)
+PILE = 5
+"""How many equal values far from the rest are no accident."""
 BLANKS = frozenset({"", "na", "nan", "n/a", "#n/a", "<na>", "nat", "null", "none", "-", "--", "---", "–", "—", "."})
 
 _MARK = re.compile("[.,．，]")
@@ -23,6 +26,9 @@ _POINT = re.compile(r"[-+]?(?:(?:\d*|\d{1,3}(?:,\d{3})+)\.\d+(?:e[-+]?\d+)?|[1-9
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _ASCII = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1F)}
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.*)", re.DOTALL)
+_MARK_AFTER = re.compile(r"(?P<number>[-+−<>]?\d*[.,]?\d+) ?(?P<mark>[^\d\s.,]{1,3})")
+_MARK_BEFORE = re.compile(r"(?P<mark>[^-+\d\s.,]) ?(?P<number>[-+−]?\d*[.,]?\d+)")
+_KIND_OF_MARK = {"valid": NUMBER, "trace": NUMBER, "below": BELOW, "above": ABOVE, "invalid": MARKED}
 _NINES = [sign * (10.0**n - last) for n in range(2, 10) for last in (1, 0.1, 0.01, 0.001) for sign in (1, -1)]
 _CODES = np.array([*_NINES, -777, -888, -7777, -8888, -9998, -32767, -32768, 32767, 65535, -2147483647, -2147483648])
 
@@ -36,7 +42,8 @@ class Numbers:
     values : ndarray
         The number, or the limit of a censored cell; NaN otherwise.
     kind : ndarray of int
-        NUMBER, EMPTY, CODE (named by the user), WORD, BELOW, ABOVE or GARBLED (digits, but no number).
+        NUMBER, EMPTY, CODE (named by the user), WORD, BELOW, ABOVE, GARBLED (digits, but no number) or
+        MARKED (as invalid).
     cells : Series
         The cells as given, indexed by row number.
     """
@@ -52,8 +59,8 @@ class Numbers:
     @property
     def is_numeric(self) -> bool:
         """Whether the column is one of numbers, perhaps with remarks, rather than one of text."""
-        count = [np.count_nonzero(self.kind == kind) for kind in range(7)]
-        numbers = count[NUMBER] + count[BELOW] + count[ABOVE]
+        count = [np.count_nonzero(self.kind == kind) for kind in range(8)]
+        numbers = count[NUMBER] + count[BELOW] + count[ABOVE] + count[MARKED]
         few_words = count[WORD] <= numbers or len(distinct_text(self.cells[self.kind == WORD])[1]) <= 5
         return bool(numbers > 0 and numbers >= count[GARBLED] and few_words)
 
@@ -106,9 +113,24 @@ def _evidence(texts: list[str]) -> bool | None:
     return None if comma == point else comma
 
 
-def read_numbers(table: Table, name: str, options: Options, notes: Notes, *, small: bool = False) -> Numbers:
-    """Read a column. In a ``small`` one, such as degrees, no mark can separate thousands."""
+def split_mark(text: str) -> tuple[str, str]:
+    """The number and the mark of a cell such as "12.3*" or "e12"; the mark is "" if the cell is not like these."""
+    match = _MARK_AFTER.fullmatch(text) or _MARK_BEFORE.fullmatch(text)
+    return (match["number"], match["mark"]) if match else (text, "")
+
+
+def read_numbers(
+    table: Table,
+    name: str,
+    options: Options,
+    notes: Notes,
+    *,
+    small: bool = False,
+    marks: Mapping[str, str] | None = None,
+) -> Numbers:
+    """Read a column. In a ``small`` one, such as degrees, nothing separates thousands. ``marks`` are a layout's."""
     column = table.cells[name]
+    options = replace(options, decimal=options.decimal or table.decimal)
     if column.dtype.kind in "iuf":
         values = column.to_numpy(dtype=float, na_value=np.nan, copy=True)
         kind = np.isnan(values).astype(np.int8)  # EMPTY or NUMBER
@@ -119,7 +141,11 @@ def read_numbers(table: Table, name: str, options: Options, notes: Notes, *, sma
         codes, cells = distinct_cells(column)
         real = {i: float(cell) for i, cell in enumerate(cells) if isinstance(cell, float | np.floating | Decimal)}
         texts = ["" if i in real else as_text(cell) for i, cell in enumerate(cells)]
+        texts, marked = _without_marks(texts, marks or {})
         values, kind = _plain(texts, table, options) or _spelled(texts, name, table, options, notes, small)
+        for i, meaning in marked.items():
+            kind[i] = _KIND_OF_MARK[meaning] if meaning != "valid" else kind[i]
+            values[i] = {"invalid": np.nan, "trace": 0.0}.get(meaning, values[i])
         values[list(real)], kind[list(real)] = list(real.values()), NUMBER
         values, kind = values[codes], kind.astype(np.int8)[codes]
     for code in options.missing:
@@ -127,6 +153,15 @@ def read_numbers(table: Table, name: str, options: Options, notes: Notes, *, sma
             named = (kind == NUMBER) & np.isclose(values, float(code), rtol=1e-7, atol=0)
             values[named], kind[named] = np.nan, CODE
     return Numbers(values, kind, column)
+
+
+def _without_marks(texts: list[str], marks: Mapping[str, str]) -> tuple[list[str], dict[int, str]]:
+    """The texts without the ``marks``, and the meaning of each that was taken off, by position."""
+    if not marks:
+        return texts, {}
+    parts = [split_mark(text) for text in texts]
+    bare = [number if mark in marks else text for text, (number, mark) in zip(texts, parts, strict=True)]
+    return bare, {i: marks[mark] for i, (_, mark) in enumerate(parts) if mark in marks}
 
 
 def _plain(texts: list[str], table: Table, options: Options) -> tuple[np.ndarray, np.ndarray] | None:
@@ -173,7 +208,7 @@ def _settle(doubtful: list[str], name: str, table: Table, notes: Notes) -> bool:
     """The decimal mark of a column whose only marks are as in 1,234 or 1.234."""
     with_comma = [text for text in doubtful if "," in text]
     if table.comma is None and with_comma:
-        raise InputError(
+        notes.refuse(
             f"In {name}, the comma of {min(with_comma)} may be a decimal mark or may separate thousands. "
             "Give --decimal comma or --decimal point."
         )
@@ -187,10 +222,15 @@ def _settle(doubtful: list[str], name: str, table: Table, notes: Notes) -> bool:
     return bool(table.comma)
 
 
+def is_usual_code(values: np.ndarray) -> np.ndarray:
+    """Mark the numbers that agencies use for a missing value, such as 99, -999.9 and -32768."""
+    return np.isin(values, _CODES) | np.isin(values, _CODES.astype(np.float32))
+
+
 def missing_codes(values: np.ndarray) -> np.ndarray:
     """Mark numbers such as -999 and 9999 that lie far from all the others, and fill values such as 1e20."""
     large = np.flatnonzero((values >= 98) | (values <= -98))
-    known = np.isin(values[large], _CODES) | np.isin(values[large], _CODES.astype(np.float32))
+    known = is_usual_code(values[large])
     marks = np.zeros(values.size, dtype=bool)
     marks[large] = known | (np.isfinite(values[large]) & (np.abs(values[large]) >= 9.9e19))
     if marks.any():
@@ -198,6 +238,12 @@ def missing_codes(values: np.ndarray) -> np.ndarray:
         low, high = others.min(initial=np.inf), others.max(initial=-np.inf)
         marks[marks] = _stand_apart(values[marks], low, high)
     return marks
+
+
+def codes_in(numbers: Numbers, among: np.ndarray | slice = slice(None)) -> tuple[float, ...]:
+    """The distinct numbers that ``missing_codes`` finds in a column, or ``among`` some of its cells."""
+    values = numbers.values[among]
+    return tuple(np.unique(values[missing_codes(values) & (numbers.kind[among] == NUMBER)]).tolist())
 
 
 def _stand_apart(values: np.ndarray, low: float, high: float) -> np.ndarray:
@@ -208,18 +254,36 @@ def _stand_apart(values: np.ndarray, low: float, high: float) -> np.ndarray:
     gap = np.maximum(low - values, values - high)
     # 99 and 999 are believable measurements, so they must stand further apart than -999 need.
     ranges = np.select([size < 100, values > 0], [np.where(values > 0, 3.0, 1.0), np.where(size < 1000, 1.5, 0.5)], 0.1)
+    # Wherever it lies, no measurement gives the same number again and again beyond so wide a gap.
+    _, which, repeats = np.unique(values, return_inverse=True, return_counts=True)
+    ranges = np.where(repeats[which] >= PILE, np.minimum(ranges, 1.0), ranges)
     apart = (gap > ranges * (high - low)) & (gap > 0.3 * size) & ((values < low) == (values < 0))
     if np.unique(values[huge]).size > 3:  # such magnitudes are the variable's own, as in molecules per m²
         apart &= ~huge
     return apart | ((values < 0) & (low >= 0))
 
 
-def measurements(numbers: Numbers, name: str, options: Options, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
+def among_codes(numbers: Numbers, codes: Sequence[float | str]) -> np.ndarray:
+    """Mark the cells that are one of ``codes``."""
+    found = np.zeros(numbers.values.size, dtype=bool)
+    for code in codes:
+        if not isinstance(code, str):
+            found |= (numbers.kind == NUMBER) & (np.abs(numbers.values - code) <= 1e-7 * abs(code))
+    if words := {code.casefold() for code in codes if isinstance(code, str)}:
+        index, texts = distinct_text(numbers.cells)
+        found |= np.array([text.casefold() in words for text in texts])[index] & (numbers.kind != EMPTY)
+    return found
+
+
+def measurements(
+    numbers: Numbers, name: str, codes: Sequence[float | str], options: Options, notes: Notes
+) -> tuple[np.ndarray, np.ndarray]:
     """The values, with NaN for all that is no measurement, and the side (−1 or 1) of those that are limits, else 0.
 
-    Both have shape (n,). What is dropped is noted.
+    Both have shape (n,). ``codes`` stand for missing values. What is dropped is noted.
     """
-    values, kind = numbers.values, numbers.kind
+    coded_as_missing = among_codes(numbers, codes)
+    values, kind = numbers.values, np.where(coded_as_missing, EMPTY, numbers.kind) if codes else numbers.kind
     if (kind == GARBLED).any():
         raise InputError(
             f"{name} has cells that are not numbers: {numbers.cite(kind == GARBLED)}. "
@@ -232,11 +296,11 @@ def measurements(numbers: Numbers, name: str, options: Options, notes: Notes) ->
             notes.loss(f"{name}: dropped {counted(which.sum(), 'value')} {reason} ({numbers.cite(which)}){cure}.")
             values = np.where(which, np.nan, values)
 
-    drop(kind == CODE, "named as missing, by --missing or by the file")
+    drop(kind == CODE, "named by --missing")
+    drop(kind == MARKED, "marked as invalid")
     drop(kind == WORD, "given as text")
     drop(np.isinf(values), "as infinite")
-    if options.drops_codes:
-        drop(missing_codes(values) & (kind == NUMBER), "as a code for missing", "; --missing none keeps such numbers")
+    drop(coded_as_missing, "as a code for missing", "; --missing none keeps such numbers")
     censored = (kind == BELOW) | (kind == ABOVE)
     side = np.zeros(values.size, dtype=np.int8)
     if options.censored == "drop":

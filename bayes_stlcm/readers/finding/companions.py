@@ -1,13 +1,14 @@
 """Finding the columns that accompany a column of values: its flags, its unit and its detection limit."""
 
 import re
+from collections import Counter
 from typing import NamedTuple
 
 import pandas as pd
 
 from bayes_stlcm.data.names import key
 from bayes_stlcm.readers.cells.names import is_bookkeeping, role_of, words
-from bayes_stlcm.readers.table import Table, distinct_text
+from bayes_stlcm.readers.table import Table, distinct_text, sample_texts
 
 _FLAG = (
     "[mq]?flags?|qc|qa|status|stato|estado|statut|etat|(?:in)?valid(?:ity|ated|ation|ado|acion|ite|ita|o|e)?|"
@@ -65,19 +66,40 @@ def _tells(column: pd.Series) -> bool:
     )
 
 
+def _are_indicators(table: Table, bare: list[str], header: str) -> bool:
+    """Whether a repeated header, unlike its neighbours, is only ever above single digits or letters."""
+    at = [i for i, name in enumerate(bare) if name == header]
+    if any(bare.count(bare[i - 1]) > 1 and bare.count(bare[(i + 1) % len(bare)]) > 1 for i in at):
+        return False
+    return all(len(text) == 1 for i in at[:20] for text in sample_texts(table.cells.iloc[:, i]))
+
+
+def _stand_before(bare: list[str], header: str) -> bool:
+    """Whether the first of a header's repeats follows a key, such as the date, and the last has a column after it."""
+    first = bare.index(header)
+    after_key = first == 0 or is_bookkeeping(bare[first - 1]) or role_of(bare[first - 1], "x", "y", "lon", "lat")
+    return bool(after_key) and bare[-1] != header
+
+
 def companions(table: Table, *, by_position: bool = False) -> dict[str, Companion]:
     """The columns that accompany others.
 
     One such as "NO2 flag" names its owner. One such as "flag" belongs to the column before it if its header is
-    repeated, or ``by_position``.
+    repeated, or ``by_position``; but repeats that start before any values belong each to the column after it.
     """
     owners = {key(name): name for name in reversed(table.columns)}
     bare = [unnumbered(name) for name in table.columns]
+    counts = Counter(bare)
     found, last = {}, None
     for name, plain in zip(table.columns, bare, strict=True):
         own = None
-        if kind := _kind(plain) or ("flag" if _tells(table.cells[name]) else None):
-            own = Companion(kind, last if by_position or bare.count(plain) > 1 else None)
+        repeated = counts[plain] > 1
+        is_flag = _tells(table.cells[name]) or (repeated and _are_indicators(table, bare, plain))
+        if kind := _kind(plain) or ("flag" if is_flag else None):
+            if repeated and _stand_before(bare, plain):
+                own = Companion(kind, table.columns[table.columns.index(name) + 1])
+            else:
+                own = Companion(kind, last if by_position or repeated else None)
         whole = key(name)[:120]
         for i in range(len(whole) - 1, 0, -1) if not _kind(plain) else ():
             for owner, rest in ((whole[:i], whole[i:]), (whole[-i:], whole[:-i])):

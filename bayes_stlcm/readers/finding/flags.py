@@ -1,40 +1,21 @@
-"""What flags say of the values beside them: valid, invalid, beyond a limit, or a trace."""
+"""Finding what flags say of the values beside them: valid, invalid, beyond a limit, or a trace."""
 
 import re
 from collections.abc import Sequence
-from enum import IntEnum
 
-import numpy as np
 import pandas as pd
 
-from bayes_stlcm.data.names import key, listing
+from bayes_stlcm.data.names import key
+from bayes_stlcm.readers.applying.screening import NON_DETECT, TRACE, Verdict
 from bayes_stlcm.readers.cells.names import fold
-from bayes_stlcm.readers.cells.numbers import ABOVE, BELOW, BLANKS, EMPTY, NUMBER, WORD, Numbers
+from bayes_stlcm.readers.cells.numbers import BLANKS
 from bayes_stlcm.readers.cells.units import is_unit
-from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, counted, distinct_text, rows
+from bayes_stlcm.readers.table import distinct_text
 
-
-class Verdict(IntEnum):
-    """Of several flags on one value, the greatest counts."""
-
-    VALID = 0
-    UNKNOWN = 1
-    TRACE = 2
-    ABOVE = 3
-    BELOW = 4
-    INVALID = 5
-
-
-_NON_DETECT = (
-    r"^[<≤]|\b(?:not?|non|un)[ -]?detect|^n\.?d\.?$|^b[dq]l$|^lo[dq]$|^lt$|^n\.?n\.?$|less than|left.?censored|"
-    r"\bbelow\b.*(?:detect|report|quanti|limit|lo[dq]|m?dl)|^[^>]*< ?(?:au )?(?:seuil|limit|l[oi]?[dq]\b)"
-)
-_TRACE = r"^(?:t|tr|traces?|spur|ip)\.?$"
 # The first that is found in a flag, or in its legend, decides.
 _PHRASES = (
     (r"^(?:no|without) (?:error|fault|flag)|not (?:yet )?validated", Verdict.VALID),
-    (_NON_DETECT, Verdict.BELOW),
+    (NON_DETECT, Verdict.BELOW),
     (r"^[>≥]|^gt$|greater than|over.?range|\babove\b.*(?:range|quanti|limit)", Verdict.ABOVE),
     (
         r"\b(?:invalid|no[tn]? valid|ungultig|reject|suspect|suspicious|bad\b|fail|error|erroneous|fault|missing|"
@@ -42,7 +23,7 @@ _PHRASES = (
         r"incorrect|not ok|nok$|douteu|annul)",
         Verdict.INVALID,
     ),
-    (_TRACE + r"|\btrace\b", Verdict.TRACE),
+    (TRACE + r"|\btrace\b", Verdict.TRACE),
     (
         r"valid|gultig|verif|ratif|provis|prelim|approv|accept|final|good|\bok\b|pass|estimat|historical|checked|"
         r"\braw\b|normal|> seuil de quanti|correct|detected|^(?:=|v|va|p|a|e)$",
@@ -64,7 +45,8 @@ _LEGEND = re.compile(
 )
 
 
-def _phrase(text: str) -> Verdict:
+def phrase_verdict(text: str) -> Verdict:
+    """What words in lower case, in a flag or in a legend, say of a value."""
     return next((verdict for pattern, verdict in _PHRASES if re.search(pattern, text)), Verdict.UNKNOWN)
 
 
@@ -72,7 +54,7 @@ def _parts(flag: str) -> list[str]:
     """The codes in a cell such as "A:e" or "V ugm-3". A phrase is one code."""
     parts = [part for part in re.split(r"[\s,;:|]+", re.sub(r"\(.*\)", "", flag)) if part]
     parts = [part for part in parts if len(part) < 3 or not is_unit(part)]
-    return parts if parts and max(map(len, parts)) <= 3 and _phrase(flag) != Verdict.INVALID else [flag]
+    return parts if parts and max(map(len, parts)) <= 3 and phrase_verdict(flag) != Verdict.INVALID else [flag]
 
 
 def _verdict(code: str, header: str, beside: set[str], legend: dict[str, Verdict]) -> Verdict:
@@ -95,21 +77,23 @@ def _verdict(code: str, header: str, beside: set[str], legend: dict[str, Verdict
         return Verdict.VALID if code == "j" else Verdict.BELOW
     if (whole and "verif" in header) or (code == "r" and "p" in beside):
         return Verdict.VALID
-    if "remark" in header and _phrase(code) == Verdict.INVALID and not re.match("invalid|reject|suspect", code):
+    if "remark" in header and phrase_verdict(code) == Verdict.INVALID and not re.match("invalid|reject|suspect", code):
         return Verdict.UNKNOWN  # free text may speak of a fault without condemning the value
-    return Verdict.INVALID if code == "r" and re.search("qualifier|lab", header) else _phrase(code)
+    return Verdict.INVALID if code == "r" and re.search("qualifier|lab", header) else phrase_verdict(code)
 
 
-def read_flags(column: pd.Series, above: Sequence[str], options: Options) -> np.ndarray:
-    """The verdict on each row of a column of flags. The lines ``above`` the header may hold their legend."""
-    codes, texts = distinct_text(column)
-    flags, header, valid = [fold(text) for text in texts], key(str(column.name)), {fold(v) for v in options.valid}
+def flag_meanings(column: pd.Series, lines: Sequence[str], named_valid: Sequence[str]) -> dict[str, str]:
+    """What each cell of a column of flags means. The file's ``lines`` may hold their legend."""
+    texts = distinct_text(column)[1]
+    flags = [fold(text) for text in texts]
+    header = key(str(column.name))
+    valid = {fold(flag) for flag in named_valid}
     if {"moderate", "unhealthy"} & set(flags):  # classes of an index, not flags
-        return np.zeros(len(column), dtype=np.int8)
+        return dict.fromkeys(texts, "valid")
     legend = {
-        fold(found[0] or found[2]): _phrase(fold(found[1] or found[3]))
-        for line in above[:500]
-        for found in _LEGEND.findall(line[:1000])
+        fold(found[0] or found[2]): phrase_verdict(fold(found[1] or found[3]))
+        for line in lines
+        for found in _LEGEND.findall(line)
     }
     parts = [_parts(flag) for flag in flags]
     beside = {part for own in parts for part in own}
@@ -123,52 +107,4 @@ def read_flags(column: pd.Series, above: Sequence[str], options: Options) -> np.
             named = "all" in valid or flags[i] in valid or valid.issuperset(parts[i])
             if verdict not in (Verdict.BELOW, Verdict.ABOVE) and (named or flags[i] not in BLANKS):
                 verdicts[i] = Verdict.INVALID if not named else verdict if verdict == Verdict.TRACE else Verdict.VALID
-    return np.array(verdicts, dtype=np.int8)[codes]
-
-
-def screen(
-    numbers: Numbers, flags: list[tuple[pd.Series, np.ndarray]], trace: float, name: str, notes: Notes
-) -> Numbers:
-    """Apply ``flags``, each its cells and verdicts, and words such as "ND". The number ``trace`` means a trace."""
-    traces, words = numbers.values == trace, np.flatnonzero(numbers.kind == WORD)
-    if not (flags or words.size or traces.any()):
-        return numbers
-    values, kind = numbers.values.copy(), numbers.kind.copy()
-    if words.size:
-        codes, texts = distinct_text(numbers.cells.iloc[words])
-        below, faint = (np.array([bool(re.search(p, fold(text))) for text in texts]) for p in (_NON_DETECT, _TRACE))
-        kind[words[below[codes]]], traces[words[faint[codes]]] = BELOW, True
-    invalid = np.zeros(values.size, dtype=bool)
-    for cells, verdict in flags:
-        dropped = (verdict == Verdict.INVALID) & ~invalid
-        invalid |= dropped
-        for which, report, words_ in (
-            (dropped & (kind != EMPTY), notes.loss, "dropped {} flagged as invalid"),
-            ((verdict == Verdict.UNKNOWN) & (kind == NUMBER), notes.doubt, "kept {} with an unknown flag"),
-        ):
-            if which.any():
-                shown = listing(sorted(text or "empty" for text in distinct_text(cells[which])[1]))
-                report(
-                    f"{name}: {words_.format(counted(which.sum(), 'value'))} ({cells.name} is {shown} in "
-                    f"{rows(cells.index[which])}); --valid names the flags to keep."
-                )
-        kind[verdict == Verdict.BELOW], kind[verdict == Verdict.ABOVE] = BELOW, ABOVE
-        marked = verdict == Verdict.TRACE
-        if not np.any(np.abs(values[marked]) > 0):  # beside other values, T is some other flag
-            traces |= marked
-    traces &= ~invalid
-    if traces.any():
-        notes.add(f"{name}: read {counted(traces.sum(), 'trace')} as 0 ({rows(numbers.cells.index[traces])}).")
-    values[traces], kind[traces] = 0.0, NUMBER
-    values[invalid], kind[invalid] = np.nan, EMPTY
-    return Numbers(values, kind, numbers.cells)
-
-
-def stated_number(above: Sequence[str], pattern: str, name: str | None = None) -> float:
-    """The one number that ``pattern`` finds in the lines ``above`` the header, or in those about ``name``; else NaN."""
-    about = re.compile(rf"(?<!\w){re.escape(name)}(?!\w)" if name else "", re.IGNORECASE)
-    pattern = pattern.format(r"(-?\d+(?:\.\d+)?)(?![.,]?\d)")
-    found = {
-        float(m[1]) for line in above[:500] if about.search(line) and (m := re.search(pattern, line, re.IGNORECASE))
-    }
-    return found.pop() if len(found) == 1 else np.nan
+    return {text: verdict.name.lower() for text, verdict in sorted(zip(texts, verdicts, strict=True))}

@@ -8,7 +8,7 @@ from bayes_stlcm.data.names import key
 from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.cells.dates import looks_like_dates
 from bayes_stlcm.readers.cells.names import describes_measurements, is_bookkeeping, role_of, usual
-from bayes_stlcm.readers.cells.numbers import CODE, EMPTY, GARBLED, NUMBER, Numbers, missing_codes
+from bayes_stlcm.readers.cells.numbers import ABOVE, BELOW, CODE, EMPTY, GARBLED, NUMBER, Numbers, missing_codes
 from bayes_stlcm.readers.finding.time_columns import names_a_date
 from bayes_stlcm.readers.table import determines, groups
 
@@ -37,21 +37,33 @@ def kind_of(located: Located, name: str, numbers: Numbers) -> Literal["variable"
             break
     if not values.size:
         return "variable"
-    if _is_counter(name, values, wall):
+    if _is_counter(name, values, wall, where):
         return "other"
     # Never changing means little unless many stations were seen more than once.
     if not varies and groups(where, wall).max() + 1 >= 1.5 * (where.max() + 1):
         return "other" if garbled else "attribute"
     if names_a_date(name) and looks_like_dates(numbers.cells, digits=True):
         return "other"
-    derived = describes_measurements(name, located.table.columns, whole=np.array_equal(values, values.round()))
-    return "derived" if derived else "variable"
+    whole = np.array_equal(values, values.round()) and not np.isin(numbers.kind, (BELOW, ABOVE)).any()
+    steady = np.mean(_steps_at_stations(values, where) != 0) < 0.25 if where.size > where.max() + 1 else False
+    return "derived" if describes_measurements(name, located.table.columns, whole=whole, steady=steady) else "variable"
 
 
-def _is_counter(name: str, values: np.ndarray, time: np.ndarray) -> bool:
+def _steps_at_stations(values: np.ndarray, station: np.ndarray) -> np.ndarray:
+    """The change from each row to the next of the same station."""
+    order = np.argsort(station, kind="stable")
+    return np.diff(values[order])[np.diff(station[order]) == 0]
+
+
+def _is_counter(name: str, values: np.ndarray, time: np.ndarray, station: np.ndarray) -> bool:
     """Whether a column such as t or No, which could also be a variable's name, only counts the times or the rows."""
     if usual([name], "index"):
         order = np.argsort(time)
         return np.ptp(time) > 0 and np.array_equal(np.sign(np.diff(values[order])), np.sign(np.diff(time[order])))
-    counts = key(name) in _COUNTERS and values.size > 5
-    return counts and bool(np.all(np.diff(np.sort(values)) == 1))
+    if key(name) not in _COUNTERS or values.size <= 5:
+        return False
+    if np.all(np.diff(np.sort(values)) == 1):
+        return True
+    # It may start again at each station, run backwards, or skip the rows that were taken out.
+    steps = _steps_at_stations(values, station)
+    return steps.size > 3 and not np.any(values % 1) and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.95

@@ -8,12 +8,14 @@ import pandas as pd
 from bayes_stlcm.data.names import key, matching
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.dates import (
+    has_clock,
     looks_like_dates,
     times_of_day,
 )
-from bayes_stlcm.readers.cells.names import ALSO_MEASURED, having_role, named, usual, words
+from bayes_stlcm.readers.cells.names import ALSO_MEASURED, having_role, named, role_of, usual, words
+from bayes_stlcm.readers.finding.date_styles import stated_format
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Table, distinct_text, groups
+from bayes_stlcm.readers.table import Table, distinct_text, groups, sample_texts
 
 _MOST = {"month": 12, "week": 53, "day": 366, "yearday": 366}
 _START = re.compile("start|begin|from|ini[zc]io|debut|von|desde")
@@ -57,7 +59,8 @@ def _nearest(columns: list[str], other: str, table: Table) -> str:
 def _given(table: Table, columns: list[str], options: Options) -> dict[str, str]:
     if len(columns) > 6:
         raise InputError("--time takes at most six columns: year, month, day, hour, minute and second.")
-    if options.date_format or looks_like_dates(table.cells[columns[0]], digits=True):
+    first = columns[0]
+    if options.date_format or looks_like_dates(table.cells[first], digits=True) or stated_format(table, first):
         return dict(zip(("date", "hour", "minute", "second"), columns, strict=False))
     if len(columns) == 1:
         return {"number": columns[0]}
@@ -73,14 +76,14 @@ def _usual(table: Table, options: Options) -> dict[str, str]:
     stamps = having_role(columns, "time")
     counters = [*stamps, *(parts[p] for p in ("hour", "day", "yearday", "week", "month", "year") if p in parts)]
     counters += having_role(columns, "index")
-    dated = [c for c in counters if looks_like_dates(cells[c], digits=True)]
+    dated = [c for c in counters if looks_like_dates(cells[c], digits=True) or stated_format(table, c)]
     dated = dated or (stamps[:1] if options.date_format else [])
     choices = (("month", "day"), ("yearday",), ("week",), ("month",), ("day",))
     calendar = next((c for c in choices if parts.keys() >= {"year", *c}), ())
     if len(calendar) == 1 and pd.to_numeric(cells[parts[calendar[0]]], errors="coerce").max() > _MOST[calendar[0]]:
         calendar = ()  # it counts on through the years
     if not dated and not calendar:
-        dated = _unnamed_dates(table)
+        dated = _unnamed_dates(table) or ([] if counters else _digits_as_dates(table))
         # A date such as a station's opening changes less often than the column that counts time.
         numbers = [c for c in counters if key(c) != "t" and c != parts.get("hour") and not _is_clock(cells[c])]
         if numbers and dated and _variety(cells[numbers[0]]) > _variety(cells[dated[0]]):
@@ -97,7 +100,11 @@ def _usual(table: Table, options: Options) -> dict[str, str]:
 
 def _unnamed_dates(table: Table) -> list[str]:
     """The likeliest column of dates, if there is any, in a table where no usual name holds them."""
-    dated = [c for c in table.columns[:60] if looks_like_dates(table.cells[c], digits=names_a_date(c))]
+    dated = [
+        c
+        for c in table.columns[:60]
+        if looks_like_dates(table.cells[c], digits=names_a_date(c)) or stated_format(table, c)
+    ]
     dated = [c for c in dated if not _LATER.search(key(c))] or dated
     if len(dated) < 2:
         return dated
@@ -107,13 +114,22 @@ def _unnamed_dates(table: Table) -> list[str]:
     return [c for c in (*starts, *dated) if 3 * variety[c] > most or (c == dated[0] and variety[c] > 2)][:1]
 
 
+def _digits_as_dates(table: Table) -> list[str]:
+    """A column of digits such as 20210313, whatever its name, if too many of them are dates for an accident."""
+    for name in table.columns[:60]:
+        texts = sample_texts(table.cells[name])
+        if len(texts) >= 5 and len(texts[0]) >= 8 and looks_like_dates(table.cells[name], digits=True):
+            return [] if role_of(name, "station") else [name]
+    return []
+
+
 def _time_of_day(table: Table, found: dict[str, str], dated: list[str], parts: dict[str, str]) -> dict[str, str]:
     """The hour, minute and second that go with the day in ``found``. The ``dated`` columns are none of them."""
     cells, columns, stamps = table.cells, table.columns, having_role(table.columns, "time")
     clocks = [c for c in (*having_role(columns, "hour"), *stamps) if c not in dated and c not in found.values()]
     others = [c for c in columns[:80] if c not in (*dated, *clocks) and _is_clock(cells[c])]
     others = [c for c in others if not looks_like_dates(cells[c], digits=False)]
-    if (not clocks and not others) or (dated and _has_clock(cells[found["date"]])):
+    if (not clocks and not others) or (dated and has_clock(cells[found["date"]])):
         return {}
     day = groups(*(cells[c] for c in found.values()))
     series = [cells[c] for role in ("station", "x", "lon", "quantity") if (c := usual(columns, role))]
@@ -158,11 +174,6 @@ def _is_clock(column: pd.Series) -> bool:
     texts = [text for text in distinct_text(column.iloc[:: len(column) // 60 + 1])[1] if text]
     clocks = [text for text in texts if re.search(r"\d:\d|\d ?[ap]m|^\d{4} ?(?:z|utc|gmt)$", text, re.IGNORECASE)]
     return 2 * len(clocks) > len(texts)
-
-
-def _has_clock(dates: pd.Series) -> bool:
-    texts = distinct_text(dates.iloc[:: len(dates) // 60 + 1])[1]
-    return any(re.search(r"[ T](?!00:00)\d\d:\d\d", text) for text in texts)
 
 
 def _is_hour(column: pd.Series, day: np.ndarray) -> bool:

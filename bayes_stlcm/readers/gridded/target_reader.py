@@ -13,12 +13,13 @@ from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.clocks import on_clock
 from bayes_stlcm.readers.applying.covariates import classes_of, is_time, read_covariate
-from bayes_stlcm.readers.applying.locating import Located, known_stations, locate
+from bayes_stlcm.readers.applying.locating import Located, known_stations
 from bayes_stlcm.readers.applying.registry import station_key
 from bayes_stlcm.readers.applying.sites import in_plane
 from bayes_stlcm.readers.cells.names import usual
 from bayes_stlcm.readers.gridded.covariates import check_ranges, completed, covariates_at, in_unit, is_changing
 from bayes_stlcm.readers.options import Options, Source, TargetOptions
+from bayes_stlcm.readers.steps import Reading
 from bayes_stlcm.readers.table import Notes, distinct_text, groups, rows
 
 
@@ -54,7 +55,7 @@ def read_targets(
     if isinstance(source, Points):
         return source
     chosen, notes = Options.of({**options, "covariates": covariates}), Notes()
-    located = locate(source, chosen, notes, data)
+    located = Reading(chosen, notes, data).locate(source)
     places = located.places
     lost = np.isnan(located.times.wall)
     if lost.any():

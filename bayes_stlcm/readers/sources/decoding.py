@@ -18,8 +18,8 @@ _MARKS = (
 _STRAY = re.compile("[\udc80-\udcff]")
 
 
-def decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
-    """The text of a file, with plain line ends."""
+def decode(raw: bytes, encoding: str | None, notes: Notes) -> tuple[str, str | None]:
+    """The text of a file, with plain line ends; and its encoding, unless that is ASCII or a mixture."""
     encoding = encoding or next((name for mark, name in _MARKS if raw.startswith(mark)), None)
     head = raw[:4000]
     if encoding is None and head.count(0) > len(head) / 4:
@@ -31,20 +31,22 @@ def decode(raw: bytes, encoding: str | None, notes: Notes) -> str:
             raise InputError(f"The file is not {encoding} text ({error}). Name its encoding with --encoding.") from None
         text = raw.decode(errors="surrogateescape")
         if len(_STRAY.findall(text)) < len(re.findall("[\x80-\ud7ff]", text)) / 2:
-            encoding = "UTF-8 with stray cp1252 letters"
             text = _STRAY.sub(lambda m: bytes([ord(m[0]) - 0xDC00]).decode("cp1252", "replace"), text)
         else:
             encoding = _code_page(raw)
             text = raw.decode(encoding, errors="replace")
-        notes.add(f"The file was read as {encoding}. If names look wrong, give --encoding.")
+        read_as = encoding or "UTF-8 with stray cp1252 letters"
+        notes.add(f"The file was read as {read_as}. If names look wrong, give --encoding.")
+    else:
+        encoding = encoding or (None if text.isascii() else "utf-8")
     text = text.rstrip("\x1a\0").replace("\ufeff", "")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     if "\0" not in text:
-        return text
+        return text, encoding
     if re.search('[\x01-\x08]|\0[^\0,;|\t\n" ]', text):
         raise InputError("The file is not a table of text. Save it as CSV, Excel (.xlsx), Parquet or NetCDF.")
-    return text.replace("\0", "")  # the padding of fixed-width exports
+    return text.replace("\0", ""), encoding  # the padding of fixed-width exports
 
 
 def _code_page(raw: bytes) -> str:

@@ -1,10 +1,12 @@
 """Finding the columns of a table that is aligned by blanks."""
 
 import re
-from itertools import pairwise
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
 
 import numpy as np
 
+_MEASURED = re.compile(r"[-+]?\d*[.,]\d+\S?")
 _NUMBERS = re.compile(r"[-+]?[\d.,]+(?: +[-+]?[\d.,]+)*")
 
 
@@ -18,9 +20,12 @@ def with_tabs(text: str) -> str | None:
     body = body[:: len(body) // 20_000 + 1]
     if max(map(len, body)) > 2000:
         return None
-    starts = _starts([head, *body])
-    starts = [at for at, name in zip(starts, _cut(head, starts), strict=True) if name.strip("#")] or [0]
-    if len(starts) > 2 and _parts_numbers(body, starts) and 4 * len(starts) >= 3 * len(names):
+    every = _starts([head, *body])
+    starts = [at for at, name in zip(every, _cut(head, every), strict=True) if name.strip("#")] or [0]
+    if len(starts) == len(names) > 2 and _has_unnamed(body, starts, every):
+        starts = every
+        names = [name or f"Unnamed: {i + 1}" for i, name in enumerate(_cut(head, starts))]
+    elif len(starts) > 2 and _parts_numbers(body, starts) and 4 * len(starts) >= 3 * len(names):
         names = _cut(head, starts)
     else:  # the header is not aligned with its columns
         starts = _starts_without_header(body, len(names))
@@ -28,6 +33,22 @@ def with_tabs(text: str) -> str | None:
             return None
     rows = (line if line.startswith("#") else "\t".join(_cut(line, starts)) for line in lines)
     return "\n".join(["\t".join(names), *rows])
+
+
+def cut_at_widths(text: str, widths: Sequence[int]) -> str:
+    """``text`` with tabs between columns of these ``widths``. What lies beyond the last is left out."""
+    edges = list(pairwise([0, *accumulate(widths)]))
+    return "\n".join("\t".join(line[a:b].strip() for a, b in edges) for line in text.expandtabs().split("\n"))
+
+
+def _has_unnamed(body: list[str], named: list[int], every: list[int]) -> bool:
+    """Whether something stands under no name to the right of a column of numbers, such as a count or a remark."""
+    cells = [_cut(line, every) for line in body[:300]]
+    for i in range(1, len(every)):
+        before = [row[i - 1] for row in cells if row[i - 1]]
+        if every[i] not in named and 2 * sum(bool(_MEASURED.fullmatch(cell)) for cell in before) > len(before):
+            return True
+    return False
 
 
 def _cut(line: str, starts: list[int]) -> list[str]:

@@ -13,12 +13,16 @@ from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import KNOWN, role_of, words
 from bayes_stlcm.readers.cells.units import is_unit
+from bayes_stlcm.readers.layout import Form
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, as_text, distinct_cells, rows
 
 SAMPLE_ROWS = 300
+HEADER_ROWS = 16
 NO_ROWS = "The table has no rows of values. Give a header row and at least one row below it."
 _STARTS_AS_NUMBER = re.compile(r"[-+−<>]?[.,]?\d")
+_NUMBER_OR_DATE = re.compile(r"[-+−<>]?[.,]?\d[-+\d.,:/ eET]*Z?")
+_SMALL_WORDS = {"the", "is", "are", "and", "by", "with", "for", "der", "die", "und", "les", "des", "est", "los", "van"}
 _TYPE = re.compile(
     r"\d*[sdn]|[-=+]{2,}|(?:string|str|text|char|int|integer|float|double|real|numeric|number|date|"
     r"datetime|bool|boolean)\d*",
@@ -29,10 +33,11 @@ Cell = TypeVar("Cell")
 
 @dataclass(frozen=True)
 class Header:
-    """The ``names`` of the columns, "" where there is none, and the ``units`` in a row below them."""
+    """The ``names`` of the columns, "" where there is none; their ``units``; and what each row ``below`` them is."""
 
     names: tuple[str, ...]
     units: tuple[str, ...] = ()
+    below: tuple[str, ...] = ()
 
 
 def trimmed(cell: Cell) -> Cell | str | None:
@@ -47,6 +52,8 @@ def header_row(records: Sequence[Sequence[object]], options: Options) -> int:
     """The position of the well-filled row with the most column names that are known. Empty cells are None."""
     given = (options.station, options.x, options.y, options.lon, options.lat, *options.time, *options.variables)
     known = KNOWN | {key(name) for name in given if name}
+    if options.layout and (listed := _row_of_most(records, set(options.layout.columns))) is not None:
+        return listed
     filled = {i: count for i, cells in enumerate(records) if (count := sum(cell is not None for cell in cells))}
     if len(filled) < 2:
         raise InputError(NO_ROWS)
@@ -63,11 +70,36 @@ def header_row(records: Sequence[Sequence[object]], options: Options) -> int:
             -i,
         )
 
-    best = max((score(i) for i, count in filled.items() if count >= max(2, usual / 2)), default=(0, 0, 0, 0))
+    candidates = [i for i, count in filled.items() if count >= max(2, usual / 2) and not _is_prose(records[i])]
+    best = max(map(score, candidates), default=(0, 0, 0, 0))
     if best[0] or best[1]:
         return -best[3]
+    filled = {i: count for i, count in filled.items() if not _is_prose(records[i])} or filled
     most = max(filled.values())
     return next(i for i, count in filled.items() if count >= max(most - 1, min(2, most)))
+
+
+def _is_prose(cells: Sequence[object]) -> bool:
+    """Whether a row is a sentence that blanks have cut into cells."""
+    return len(_SMALL_WORDS.intersection(cell for cell in cells[:60] if isinstance(cell, str))) > 1
+
+
+def _row_of_most(records: Sequence[Sequence[object]], names: set[str]) -> int | None:
+    """The first row with the most of ``names``, if it has several and little else."""
+    counts = [len(names.intersection(as_text(cell).lstrip("# ") for cell in cells)) for cells in records]
+    best = int(np.argmax(counts)) if counts else None
+    if best is None or counts[best] < max(2, sum(cell is not None for cell in records[best]) / 2):
+        return None
+    return best
+
+
+def has_no_header(records: Sequence[Sequence[object]], at: int) -> bool:
+    """Whether the row that was taken for the header has numbers or dates just where the next has them."""
+    pair = [[as_text(cell) for cell in cells if cell is not None] for cells in records[at : at + 2]]
+    if len(pair) < 2 or any(role_of(text, "station", "time", "year", "x", "lon") for text in pair[0][:60]):
+        return False
+    first, second = ([bool(_NUMBER_OR_DATE.fullmatch(text)) for text in texts] for texts in pair)
+    return first == second and 2 * sum(first) >= len(first) > 1 and not any(map(_names_time, pair[0][:60]))
 
 
 def _names_time(text: str) -> bool:
@@ -76,54 +108,79 @@ def _names_time(text: str) -> bool:
     )
 
 
-def read_header(records: Sequence[Sequence[object]]) -> tuple[Header, int]:
+def read_header(records: Sequence[Sequence[object]], form: Form) -> tuple[Header, int]:
     """The header in the first of ``records``, and how many rows it takes with those of units, types or dashes."""
     texts = [["" if cell is None else as_text(cell) for cell in cells] for cells in records]
-    names = texts[0] or [""]
+    if form.header_row == 0:
+        return Header(tuple(f"column {i + 1}" for i in range(max(map(len, texts), default=1)))), 0
+    names = (texts[0] if texts else []) or [""]
     if 2 * sum("//" in name for name in names) > len(names):  # in two languages
         names = [name.partition("//")[0].strip() for name in names]
     first = next((i for i, name in enumerate(names) if name), 0)
     names[first] = names[first].lstrip("# ")
-    header, used = Header(tuple(names)), 1
-    for i, cells in enumerate(texts[1:], 1):
+    below = _rows_below(names, texts[1:]) if form.below_header is None else form.below_header
+    units = next((cells for cells, kind in zip(texts[1:], below, strict=False) if kind == "units"), [])
+    return Header(tuple(names), tuple(cell.strip("()[]") for cell in units), below), min(1 + len(below), len(texts))
+
+
+def _rows_below(names: list[str], texts: list[list[str]]) -> tuple[str, ...]:
+    """Whether each row between the header and the values holds "units", or is one to "skip"."""
+    count, worded = 0, []
+    dated = next((i for i, cells in enumerate(texts) if cells and _STARTS_AS_NUMBER.match(cells[0])), 0)
+    for i, cells in enumerate(texts):
         filled = [cell for cell in cells if cell]
         if not filled or filled[0].startswith("# ") or (filled == cells[:1] and len(names) > 2):
             continue
         if all(map(_TYPE.fullmatch, filled)) and len(filled) >= sum(map(bool, names)):
-            used = i + 1
-        elif header.units or any(re.search(r"(?<![^\W\d_]|[-^*])\d", cell) for cell in filled) or i + 1 == len(texts):
+            count = i + 1
+            continue
+        # Above the first time, a row with a label and no number describes the columns.
+        described = i < dated and not any(map(_NUMBER_OR_DATE.fullmatch, filled))
+        numbered = any(re.search(r"(?<![^\W\d_]|[-^*])\d", cell) for cell in filled)
+        if not described and (worded or numbered or i + 1 == len(texts)):
             break
-        else:
-            header, used = Header(header.names, tuple(cell.strip("()[]") for cell in cells)), i + 1
-    return header, used
+        count = i + 1
+        worded.append(i)
+    units = max(worded, key=lambda i: sum(map(is_unit, texts[i][:60])), default=None)
+    if len(worded) > 1 and units is not None and not any(map(is_unit, texts[units][:60])):
+        units = None
+    return tuple("units" if i == units else "skip" for i in range(count))
 
 
-def under_header(grid: pd.DataFrame, header: Header, notes: Notes) -> Table:
+def under_header(grid: pd.DataFrame, header: Header, form: Form, notes: Notes) -> Table:
     """Name the columns of ``grid``, which lies below ``header``, and shed footers and empty rows and columns."""
     filled = np.array([column.notna().to_numpy() for _, column in grid.items()])
     names, units = ([*own, *[""] * grid.shape[1]][: grid.shape[1]] for own in (header.names, header.units))
     used = [i for i, name in enumerate(names) if name or filled[i].any()]
     count = filled.sum(axis=0, dtype=np.int32)
     grid, names, units = grid.iloc[:, used], [names[i] for i in used], [units[i] for i in used]
-    keep = (count > 0) & ~_remarks(grid, names, count == 1, notes) if used else count > 0
+    remark = _remarks(grid, names, count == 1, notes) if used else count < 0
+    below = tuple(dict.fromkeys(map(as_text, grid.iloc[np.flatnonzero(remark)[-50:], 0]))) if used else ()
+    keep = (count > 0) & ~remark
     grid, filled = (grid, filled[used]) if keep.all() else (grid[keep], filled[used][:, keep])
     if grid.empty:
         raise InputError(NO_ROWS)
     if any(units):
-        notes.add("The row below the header holds no numbers, and was read as units.")
+        notes.add("A row below the header holds no numbers, and was read as units.")
     last = max((i for i, name in enumerate(names) if name), default=-1)
     spilled = filled[last + 1 :].any(axis=0)
+    extra_cells = None
     if spilled.all() and last == len(names) - 2 and _counts_rows(grid.iloc[:, 0]):
         names, units = ["", *names[:-1]], ["", *units[:-1]]  # R leaves its row names out of the header
     elif spilled.any():
-        raise InputError(
-            f"There are more cells than headers in {rows(grid.index[spilled])}. Name every column, and put quotes "
-            "around cells that hold the separator, such as numbers with a decimal comma."
-        )
+        extra_cells = "read"
+        if form.extra_cells != "read":
+            notes.refuse(
+                f"There are more cells than headers in {rows(grid.index[spilled])}. Put quotes around cells that hold "
+                'the separator, such as numbers with a decimal comma. If they belong there, put extra_cells = "read" '
+                "in a layout."
+            )
     distinct = distinct_headers(names, notes)
     blank = [name for name, given, own in zip(distinct, names, filled, strict=True) if not given and not own.any()]
     cells = grid.set_axis(distinct, axis=1).drop(columns=blank)
-    return Table(cells, units={name: unit for name, unit in zip(distinct, units, strict=True) if unit})
+    stated = {name: unit for name, unit in zip(distinct, units, strict=True) if unit}
+    found = Form(below_header=header.below, widths=form.widths, extra_cells=extra_cells)
+    return Table(cells, units=stated, form=found, below=below)
 
 
 def distinct_headers(header: list[str], notes: Notes) -> list[str]:
@@ -159,3 +216,11 @@ def _remarks(grid: pd.DataFrame, names: list[str], lone: np.ndarray, notes: Note
 
 def _counts_rows(column: pd.Series) -> bool:
     return column.is_unique and all(as_text(cell).isdigit() and len(as_text(cell)) < 8 for cell in column)
+
+
+def refuse_headless(first_row: Sequence[object], notes: Notes) -> None:
+    """Refuse a table whose first row holds values."""
+    notes.refuse(
+        f"The table has no header: its first row is {listing(cell for cell in first_row if cell is not None)}. "
+        "Say what its columns hold in a layout, with header_row = 0."
+    )

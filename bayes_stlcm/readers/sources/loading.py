@@ -23,11 +23,12 @@ from bayes_stlcm.readers.sources.headers import (
 )
 from bayes_stlcm.readers.sources.netcdf import from_xarray, netcdf_engine
 from bayes_stlcm.readers.sources.preamble import facts_of
-from bayes_stlcm.readers.sources.several import combine, sort_out
-from bayes_stlcm.readers.sources.workbooks import from_workbook
-from bayes_stlcm.readers.table import FILE_NAMES, FILE_ROWS, Notes, Table, as_text, check_rows, counted
+from bayes_stlcm.readers.sources.several import combine, shared_form, sort_out
+from bayes_stlcm.readers.sources.workbooks import from_workbook, is_workbook_file, sheet_names
+from bayes_stlcm.readers.table import FILE_NAMES, FILE_ROWS, Notes, Table, as_text, check_rows, counted, rows
 
 MAX_FILE_BYTES = 2_000_000_000
+_WORKBOOK = "a workbook (.xlsx, .xls or .ods, with no password)"
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".nc")
 
 
@@ -35,7 +36,7 @@ def load(source: Source, options: Options, notes: Notes, *, of_stations: bool = 
     """The table in ``source``. A file's format is told from its content, not from its name."""
     FILE_NAMES.set(())
     if isinstance(source, xr.Dataset | xr.DataArray):
-        table = _finished(from_xarray(source, notes))
+        table = _finished(from_xarray(source, options, notes))
     elif isinstance(source, pd.DataFrame):
         table = _finished(_from_frame(source, notes))
     else:
@@ -50,13 +51,16 @@ def load(source: Source, options: Options, notes: Notes, *, of_stations: bool = 
             )
         table = _from_files(paths, options, notes, of_stations)
     check_rows(len(table.cells))
-    return table
+    form = replace(table.form, decimal=options.decimal or table.form.decimal, sheet=options.sheet or table.form.sheet)
+    return replace(table, decimal=options.decimal, form=form)
 
 
 def _finished(table: Table) -> Table:
     if table.cells.empty:
         raise InputError(NO_ROWS)
-    return replace(table, comma=decimal_comma(table))
+    comma = decimal_comma(table)
+    decimal = None if comma is None else "comma" if comma else "point"
+    return replace(table, comma=comma, form=replace(table.form, decimal=decimal))
 
 
 def _from_files(sources: list[str | os.PathLike[str]], options: Options, notes: Notes, of_stations: bool) -> Table:
@@ -64,17 +68,18 @@ def _from_files(sources: list[str | os.PathLike[str]], options: Options, notes: 
     if len(paths) > 1 and not of_stations and isinstance(options.stations, str | os.PathLike):
         listed = os.path.realpath(os.path.expanduser(options.stations))
         paths = [path for path in paths if os.path.realpath(path) != listed]
-    files = [file for path in paths for file in unpacker.files(path)][::-1]
-    names = _short([name for name, _ in reversed(files)])
+    files = [part for path in paths for file in unpacker.files(path) for part in _sheets(*file, options)][::-1]
+    names = _short([name for name, _, _ in reversed(files)])
     several = len(files) > 1
     FILE_NAMES.set(names if several else ())
     tables, failures = [], {}
     alike: dict[tuple[object, ...], list[tuple[str, text.Block]]] = {}
     seen: dict[str, str] = {}
     for i, name in enumerate(names):
-        (path, raw), base = files.pop(), (i + 1) * FILE_ROWS * several
+        path, raw, opening = files.pop()
+        base = (i + 1) * FILE_ROWS * several
         try:
-            for part in list(_parts(path, raw, options, notes, seen)):
+            for part in list(_parts(path, raw, opening, notes, seen)):
                 if isinstance(part, Table):
                     tables.append(_finished(_numbered(part, path, base)))
                 else:
@@ -97,23 +102,39 @@ def _from_files(sources: list[str | os.PathLike[str]], options: Options, notes: 
             raise InputError(f"{name}: {failure}") from failure
     if not tables:
         raise InputError(f"{listing(sources)} holds no file. Give an archive of tables.")
-    if of_stations or not several:
+    if of_stations or (len(tables) == 1 and not several):
         return combine(tables, options)
+    form = shared_form(tables)
     tables, lists, rest = sort_out(sorted(tables, key=lambda table: table.cells.index[0]), options)
 
     def files_of(own: list[Table]) -> list[str]:
-        return sorted({names[row // FILE_ROWS - 1] for t in own if t.facts is not None for row in t.facts.index})
+        return sorted(
+            {names[max(row // FILE_ROWS - 1, 0)] for t in own if t.facts is not None for row in t.facts.index}
+        )
 
-    notes.add(f"Read {counted(len(files_of(tables)), 'file')}: {listing(files_of(tables), 3)}.")
-    if skipped := sorted({*failures, *files_of(rest)}):
+    read = set(files_of(tables))
+    if several:
+        notes.add(f"Read {counted(len(read), 'file')}: {listing(sorted(read), 3)}.")
+    if others := [table.cells.index[0] for table in rest if read.issuperset(files_of([table]))]:
+        notes.add(f"Skipped a table with other times, or none, beside that of values ({rows(others)}).")
+    if skipped := sorted({*failures, *files_of(rest)} - read):
         reason = next((f" ({name}: {str(failure).partition('. ')[0]})" for name, failure in failures.items()), "")
         notes.doubt(f"Skipped {counted(len(skipped), 'file')} with no table of values: {listing(skipped)}{reason}.")
         if any(map(_promises_data, skipped)):
             notes.losses.append(notes.lines[-1])
     table = combine(tables, options)
-    if lists:
-        notes.add(f"Lists of stations, not of values: {listing(files_of(lists), 3)}.")
-    return replace(table, stations=table.stations or (combine(lists, options) if lists else None))
+    if apart := sorted(set(files_of(lists)) - read):
+        notes.add(f"Lists of stations, not of values: {listing(apart, 3)}.")
+    return replace(table, stations=table.stations or (combine(lists, options) if lists else None), form=form)
+
+
+def _sheets(path: str, raw: bytes, options: Options) -> list[tuple[str, bytes, Options]]:
+    """A file with the options that open it. Under ``--sheet all`` each sheet is a file in the workbook's folder."""
+    if options.sheet != "all" or not is_workbook_file(raw):
+        return [(path, raw, options)]
+    with reading(path, _WORKBOOK):
+        names = sheet_names(raw)
+    return [(f"{path}/{name}", raw, replace(options, sheet=name)) for name in names]
 
 
 def _promises_data(name: str) -> bool:
@@ -134,9 +155,9 @@ def _numbered(table: Table, path: str, base: int) -> Table:
     """The table of one file, with its facts, and with ``base`` added to its row numbers."""
     if table.cells.empty:
         return table
-    rows = pd.RangeIndex(1, len(table.cells) + 1) if base and not table.above else table.cells.index
-    facts = pd.DataFrame([facts_of(path, table.above, "\t")], [rows.min() + base], dtype=object)
-    return replace(table, cells=table.cells.set_axis(rows + base), facts=facts)
+    row = pd.RangeIndex(1, len(table.cells) + 1) if base and not table.above else table.cells.index
+    facts = pd.DataFrame([facts_of(path, table.above, "\t")], [row.min() + base], dtype=object)
+    return replace(table, cells=table.cells.set_axis(row + base), facts=facts)
 
 
 def _from_blocks(parts: list[tuple[str, text.Block]], options: Options, notes: Notes) -> Table:
@@ -156,8 +177,8 @@ def _from_blocks(parts: list[tuple[str, text.Block]], options: Options, notes: N
 
 def _parts(path: str, raw: bytes, options: Options, notes: Notes, seen: dict[str, str]) -> Iterator[Table | text.Block]:
     """A file's table or, if it is text, its blocks, which are cheaper to join to those of other files."""
-    if raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        with reading(path, "a workbook (.xlsx, .xls or .ods, with no password)"):
+    if is_workbook_file(raw):
+        with reading(path, _WORKBOOK):
             table = from_workbook(raw, options, notes)
     elif raw.startswith(b"PAR1") and b"\0" in raw:
         import pyarrow.parquet
@@ -169,14 +190,15 @@ def _parts(path: str, raw: bytes, options: Options, notes: Notes, seen: dict[str
         table = _from_frame(frame, notes)
     elif engine := netcdf_engine(raw):
         with reading(path, "NetCDF"), xr.open_dataset(io.BytesIO(raw), engine=engine, decode_timedelta=False) as opened:
-            table = from_xarray(opened, notes)
-    elif looks_like_geoeas((content := decode(raw, options.encoding, notes))[:200_000]):
+            table = from_xarray(opened, options, notes)
+    else:
+        content, encoding = decode(raw, options.encoding, notes)
+        if options.form.header_row is not None or not looks_like_geoeas(content[:200_000]):
+            for block in text.blocks(content, options, seen, notes):
+                yield from text.side_by_side(replace(block, encoding=encoding))
+            return
         frame = parse_geoeas(content.split("\n"), path)
         table = _from_frame(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), notes)
-    else:
-        for block in text.blocks(content, options, seen):
-            yield from text.side_by_side(block)
-        return
     yield table
 
 

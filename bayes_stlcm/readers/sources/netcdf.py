@@ -1,6 +1,7 @@
 """NetCDF files and xarray objects as tables, by the CF conventions."""
 
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,12 @@ import xarray as xr
 
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.cells.names import KNOWN, usual
-from bayes_stlcm.readers.table import Notes, Table, check_rows, counted
+from bayes_stlcm.readers.cells.names import KNOWN, role_of, usual
+from bayes_stlcm.readers.options import Options
+from bayes_stlcm.readers.table import Notes, Table, as_text, check_rows, counted
 
 _QUALITY = {"good", "bad", "valid", "invalid", "pass", "fail", "suspect", "ok"}
+_KEY_ROLES = ("station", "x", "y", "lon", "lat", "time", "index", "year", "month", "day", "hour", "quantity")
 _STANDARD_NAMES = {
     "longitude": "lon",
     "latitude": "lat",
@@ -72,7 +75,7 @@ def _spelled_flags(variable: xr.Variable) -> xr.Variable:
     return variable.copy(data=words.astype(object).replace("_", " ", regex=True).to_numpy().reshape(variable.shape))
 
 
-def from_xarray(source: xr.Dataset | xr.DataArray, notes: Notes) -> Table:
+def from_xarray(source: xr.Dataset | xr.DataArray, options: Options, notes: Notes) -> Table:
     """A row for each element of the largest array."""
     dataset = source if isinstance(source, xr.Dataset) else source.to_dataset(name=source.name or "value")
     crs = crs_of(dataset)
@@ -81,6 +84,8 @@ def from_xarray(source: xr.Dataset | xr.DataArray, notes: Notes) -> Table:
     dataset = _unragged(dataset.drop_vars([*filter(None, edges), *scalars], errors="ignore"))
     if not dataset.data_vars:
         dataset = dataset.reset_coords()
+    further = _further_dimensions(dataset)
+    dataset = _without_deeper(dataset, further, options, notes)
     dims = max(
         (v.dims for v in dataset.variables.values()), key=lambda d: (len(d), [dataset.sizes[n] for n in d]), default=()
     )
@@ -101,7 +106,7 @@ def from_xarray(source: xr.Dataset | xr.DataArray, notes: Notes) -> Table:
     for name, variable in {**counters, **dataset.variables}.items():
         role = _STANDARD_NAMES.get(str(variable.attrs.get("cf_role", variable.attrs.get("standard_name"))))
         header = role if role and role not in dataset.variables and role not in columns.keys() - counters else str(name)
-        if name in counters and usual([header], "time") is None:
+        if name in counters and name not in further and usual([header], "time") is None:
             continue
         if name in dataset.data_vars and not role:
             variable = _spelled_flags(within_range(variable, header, notes))
@@ -111,6 +116,36 @@ def from_xarray(source: xr.Dataset | xr.DataArray, notes: Notes) -> Table:
         if variable.attrs.get("units"):
             units[header] = str(variable.attrs["units"])
     return Table(pd.DataFrame(columns), crs, units)
+
+
+def _further_dimensions(dataset: xr.Dataset) -> set[Hashable]:
+    """The dimensions along which neither the time, the place nor the variable changes, such as depth."""
+    known: set[Hashable] = {dim for dim, size in dataset.sizes.items() if size == 1}
+    for name, variable in dataset.variables.items():
+        standard = str(variable.attrs.get("cf_role", variable.attrs.get("standard_name"))) in _STANDARD_NAMES
+        if standard or variable.dtype.kind in "MOSU" or role_of(str(name), *_KEY_ROLES):
+            known.update(variable.dims)
+    return {dim for dim in dataset.sizes if dim not in known and not role_of(str(dim), *_KEY_ROLES)}
+
+
+def _without_deeper(dataset: xr.Dataset, further: set[Hashable], options: Options, notes: Notes) -> xr.Dataset:
+    """``dataset`` without the variables along ``further`` dimensions, unless they are asked for or are all there is."""
+    deeper = [str(name) for name, variable in dataset.data_vars.items() if further.intersection(variable.dims)]
+    most = max((len(set(variable.dims) - further) for variable in dataset.data_vars.values()), default=0)
+    plain = [
+        name
+        for name, variable in dataset.data_vars.items()
+        if name not in deeper and variable.ndim == most and variable.dtype.kind == "f" and key(str(name)) not in KNOWN
+    ]
+    asked = [*options.variables, *(options.layout.having("variable", "value") if options.layout else ())]
+    if not deeper or not plain or not most or set(map(key, asked)) & set(map(key, deeper)):
+        return dataset
+    dimension = min(map(str, further.intersection(dataset[deeper[0]].dims)))
+    notes.loss(
+        f"Left out {listing(deeper)}, along the further dimension {dimension}. To read one, give --variables "
+        f"{deeper[0]} --where {dimension}={as_text(dataset[dimension].to_numpy()[0])}."
+    )
+    return dataset.drop_dims(further)
 
 
 def _unragged(dataset: xr.Dataset) -> xr.Dataset:

@@ -3,19 +3,22 @@
 import re
 from collections import Counter
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pandas as pd
 
 from bayes_stlcm.data.names import key, split_unit
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.applying.places import find_axes, plain, station_column
+from bayes_stlcm.readers.applying.places import plain
 from bayes_stlcm.readers.cells.dates import looks_like_dates
 from bayes_stlcm.readers.cells.names import role_of, usual
 from bayes_stlcm.readers.cells.numbers import with_decimal_point
 from bayes_stlcm.readers.cells.units import is_unit, unit_of
 from bayes_stlcm.readers.finding.companions import companions, unnumbered
+from bayes_stlcm.readers.finding.place_columns import find_axes, station_column
 from bayes_stlcm.readers.finding.time_columns import time_columns
+from bayes_stlcm.readers.layout import Form
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Table, coded, end_to_end
 
@@ -23,6 +26,10 @@ _KEYS = ("station", "lon", "lat", "x", "y", "quantity", "value", "unit")
 
 
 def _timing(table: Table, options: Options) -> list[str]:
+    if options.layout and not options.time and (listed := options.layout.time_columns()):
+        present = [name for name in listed.values() if name in table.cells]
+        if len(present) == len(listed):
+            return present
     try:
         found = list(time_columns(table, options).values())
     except InputError:  # it lacks the column that an option names
@@ -110,4 +117,12 @@ def combine(tables: list[Table], options: Options) -> Table:
         tuple(dict.fromkeys(line for table in tables for line in table.above)),
         pd.concat(facts).sort_index() if facts else None,
         combine(lists, options) if lists else None,
+        form=shared_form(tables),
+        below=tuple(dict.fromkeys(line for table in tables for line in table.below)),
     )
+
+
+def shared_form(tables: list[Table]) -> Form:
+    """What the forms of all ``tables`` agree on. Cells beyond the header are read if any has them."""
+    form = reduce(Form.shared_with, (table.form for table in tables))
+    return replace(form, extra_cells="read") if any(table.form.extra_cells for table in tables) else form

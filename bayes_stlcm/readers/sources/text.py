@@ -17,9 +17,20 @@ import pyarrow.csv
 from bayes_stlcm.data.names import key
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.readers.cells.names import KNOWN, role_of
+from bayes_stlcm.readers.layout import Form
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.sources.fixed_width import with_tabs
-from bayes_stlcm.readers.sources.headers import SAMPLE_ROWS, Header, header_row, read_header, trimmed, under_header
+from bayes_stlcm.readers.sources.fixed_width import cut_at_widths, with_tabs
+from bayes_stlcm.readers.sources.headers import (
+    HEADER_ROWS,
+    SAMPLE_ROWS,
+    Header,
+    has_no_header,
+    header_row,
+    read_header,
+    refuse_headless,
+    trimmed,
+    under_header,
+)
 from bayes_stlcm.readers.sources.preamble import facts_in, station_lines
 from bayes_stlcm.readers.table import Notes, Table, coded
 
@@ -39,9 +50,11 @@ class Block:
     cells: pa.Table
     first: int
     comma: bool = False
+    header_row: int | None = None
+    encoding: str | None = None
 
 
-def blocks(text: str, options: Options, seen: dict[str, str]) -> Iterator[Block]:
+def blocks(text: str, options: Options, seen: dict[str, str], notes: Notes) -> Iterator[Block]:
     """The tables in ``text``, one for each header. Rows are numbered as a spreadsheet would.
 
     ``seen`` gives the separator of each header line that earlier files had, and gains this one's.
@@ -51,9 +64,17 @@ def blocks(text: str, options: Options, seen: dict[str, str]) -> Iterator[Block]
         options, text = replace(options, separator=options.separator or declared[1]), text[declared.end() - 1 :]
     if "#" in text:  # a stray quote in a comment would swallow the lines after it
         text = re.sub(r'(?m)^#[^\n]*"[^\n]*', lambda m: m[0].replace('"', "'") if m[0].count('"') % 2 else m[0], text)
-    top = "\n" + text[:20_000]
-    start = next((at for line in seen if (at := top.find(f"\n{line}\n")) >= 0), None)
-    start, separator = _find_header(text, options) if start is None else (start, seen[_line(text, start)])
+    form, top = options.form, "\n" + text[:20_000]
+    if form.header_row is not None:
+        start, separator = _given_header(text, options)
+    elif (known := next((at for line in seen if (at := top.find(f"\n{line}\n")) >= 0), None)) is not None:
+        start, separator = known, seen[_line(text, known)]
+    else:
+        start, separator, headless = _find_header(text, options, notes)
+        form = replace(form, header_row=0) if headless else form
+    if form.header_row == 0:
+        yield replace(_block(text, separator, (), 1, form), header_row=0)
+        return
     line = _line(text, start)
     seen[line] = separator
     # Each station may have a header of its own, with other columns after the first two.
@@ -68,7 +89,9 @@ def blocks(text: str, options: Options, seen: dict[str, str]) -> Iterator[Block]
     row = 1
     for start, (top_edge, end) in zip(starts, pairwise(edges), strict=True):
         above = tuple(text[top_edge:start].split("\n")[:-1])
-        block = _block(text[start:end], separator, above, row + len(above))
+        block = _block(text[start:end], separator, above, row + len(above), form)
+        if len(starts) == 1:
+            block = replace(block, header_row=row + len(above))
         row = block.first + len(block.cells)
         yield block
 
@@ -98,8 +121,21 @@ def _records(text: str, separator: str, count: int) -> tuple[list[list[str | Non
     return found, starts
 
 
-def _find_header(text: str, options: Options) -> tuple[int, str]:
-    """Where the header starts, and the separator. Of the leading comments only the last few may be the header."""
+def _given_header(text: str, options: Options) -> tuple[int, str]:
+    """Where the header starts that the layout numbers, and the separator."""
+    row = options.form.header_row or 1
+    *above, rest = text.split("\n", row - 1)
+    sample = [line for line in rest[:2_000_000].split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS] if line.strip()]
+    if not text.strip():
+        raise InputError(EMPTY_FILE)
+    if len(above) < row - 1 or not sample:
+        raise InputError(f"The layout has header_row = {row}, but the file ends before that. Correct that line.")
+    return len(text) - len(rest), options.separator or (" " if options.form.widths else _separator(sample))
+
+
+def _find_header(text: str, options: Options, notes: Notes) -> tuple[int, str, bool]:
+    """Where the header starts, the separator, and whether there is no header after all."""
+    # Of the leading comments only the last few may be the header.
     comments = re.match(r"(?:(?:#[^\n]*)?\n)*", text)
     skip = sum(len(line) + 1 for line in comments[0].split("\n")[:-20]) if comments else 0
     text = text[skip : skip + 2_000_000]
@@ -108,7 +144,10 @@ def _find_header(text: str, options: Options) -> tuple[int, str]:
         raise InputError(EMPTY_FILE)
     separator = options.separator or _separator(sample)
     records, starts = _records(text, separator, SAMPLE_ROWS)
-    return skip + starts[header_row(records, options)], separator
+    at = header_row(records, options)
+    if headless := has_no_header(records, at):
+        refuse_headless(records[at], notes)
+    return skip + starts[at], separator, headless
 
 
 def _top_of_preamble(text: str, before: int, start: int, separator: str, opening: re.Match[str] | None) -> int:
@@ -131,13 +170,15 @@ def _top_of_preamble(text: str, before: int, start: int, separator: str, opening
     return start
 
 
-def _block(text: str, separator: str, above: tuple[str, ...], row: int) -> Block:
+def _block(text: str, separator: str, above: tuple[str, ...], row: int, form: Form) -> Block:
     """The block of ``text``, which starts with its header in the numbered ``row``."""
     own = separator
-    if separator == " " and (aligned := with_tabs(text)):
+    if form.widths:
+        text, own = cut_at_widths(text, form.widths), "\t"
+    elif separator == " " and form.header_row != 0 and (aligned := with_tabs(text)):
         text, own = aligned, "\t"
-    records, starts = _records(text, own, 8)
-    header, used = read_header(records)
+    records, starts = _records(text, own, HEADER_ROWS + len(form.below_header or ()))
+    header, used = read_header(records, form)
     cells = _split(text[starts[used] :], own, len(header.names))
     comma = re.search(r'"-?\d+,\d+"' if separator == "," else r"\d,\d", text[starts[used] : starts[used] + 4000])
     return Block(header, separator, above, cells, row + used, bool(comma))
@@ -212,6 +253,7 @@ def side_by_side(block: Block) -> list[Block]:
         ]
         units = [*block.header.units, *[""] * len(names)]
         header = Header((*given, *(names[i] for i in own)), ("",) * len(given) + tuple(units[i] for i in own))
+        header = replace(header, below=block.header.below)
         parts.append(replace(block, header=header, cells=pa.table(columns, list(map(str, range(len(columns)))))))
     return parts
 
@@ -229,8 +271,16 @@ def table_of(parts: list[Block], options: Options, notes: Notes) -> Table:
     above = tuple(dict.fromkeys(line for part in parts for line in part.above))
     stations = None
     if listed := station_lines(above, separator):
-        stations = table_of([_block("\n".join(listed[0]), listed[1], (), 1)], options, Notes())
-    return replace(under_header(grid, header, notes), comma=comma, above=above, stations=stations)
+        stations = table_of([_block("\n".join(listed[0]), listed[1], (), 1, Form())], options, Notes())
+    table = under_header(grid, header, options.form, notes)
+    header_rows, encodings = {part.header_row for part in parts}, {part.encoding for part in parts} - {None}
+    form = replace(
+        table.form,
+        separator=separator,
+        header_row=header_rows.pop() if len(header_rows) == 1 else None,
+        encoding=encodings.pop() if len(encodings) == 1 else None,
+    )
+    return replace(table, comma=comma, above=above, stations=stations, form=form)
 
 
 def _column(cells: pa.ChunkedArray, point: bool) -> pd.Categorical | np.ndarray:

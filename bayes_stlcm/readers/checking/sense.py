@@ -1,0 +1,218 @@
+"""Signs that a table was misread, whatever its layout. They change nothing, and each raises a warning."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from bayes_stlcm.data.names import listing, matching
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.applying.locating import Located
+from bayes_stlcm.readers.cells.dates import DAY, formatted, looks_like_dates, read_dates
+from bayes_stlcm.readers.cells.names import words
+from bayes_stlcm.readers.cells.numbers import is_usual_code, missing_codes
+from bayes_stlcm.readers.layout import Column
+from bayes_stlcm.readers.options import Options
+from bayes_stlcm.readers.table import Notes, counted, rows
+
+SAMPLE = 200_000
+"""A pile or a flag shows in so many values, taken evenly."""
+
+_RAIN = re.compile(
+    r"\b(?:rain\w*|precip\w*|prcp|prec|ppt|pluie|lluvia|chuva|pioggia|niederschlag\w*|neerslag|nederbord\w*|rr\d*|rsk)\b"
+)
+_NOT_AMOUNT = re.compile(r"anom|\blog|\bln\b|\bdiff|resid|index|depart|bias|change|delta|18o|standard")
+_SPAN = re.compile(r"\bperiod|accumul|\bdapr\b|\bduration\b|\bdays (?:in|of|over)\b|\bn ?days\b")
+_END = re.compile(r"\b(?:end|to|until|stop|fin|fine|bis|hasta)\b")
+_NUMBERS_AS_DATES = (
+    (r"\d{5,6}", "%y%m%d"),
+    (r"\d{5,6}", "%d%m%y"),
+    (r"\d{7,8}", "%d%m%Y"),
+    (r"\d{7,8}", "%m%d%Y"),
+    (r"(?:19|20)\d{5}", "%Y%j"),
+    (r"\d{7,8}", "%y%m%d%H"),
+    (r"\d{9,10}", "%y%m%d%H%M"),
+)
+
+
+def check_sense(data: Data, located: Located, asked: list[str], options: Options, notes: Notes) -> None:
+    """Warn of what looks wrong in ``data``. The variables that were ``asked`` for by name are no flags."""
+    signs = [*_dates_as_numbers(data, located), *_lone_dates(located), *_long_spans(located, options)]
+    ends = np.searchsorted(data.variable, np.arange(len(data.variables) + 1))
+    for a, name in enumerate(data.variables):
+        values, site = data.values[ends[a] : ends[a + 1]], data.site[ends[a] : ends[a + 1]]
+        if not values.size:
+            continue
+        distinct, counts = np.unique(values[:: values.size // SAMPLE + 1], return_counts=True)
+        if options.drops_codes:
+            signs += _codes(name, values, distinct, counts) or _negatives(name, distinct, counts)
+        if len(data.variables) > 1 and not matching(name, asked):
+            # Zeros and ones that are both common are more likely a yes or no that was observed.
+            is_even = distinct.tolist() == [0, 1] and counts.min() > counts.sum() / 5
+            for sign in _flag(name, distinct, counts):
+                (notes.doubt if is_even else notes.alarm)(sign)
+        signs += _running_total(name, values, site)
+    for sign in signs:
+        notes.alarm(sign)
+
+
+def _is_rain(name: str) -> bool:
+    phrase = " ".join(words(name))
+    return bool(_RAIN.search(phrase)) and not _NOT_AMOUNT.search(phrase)
+
+
+def _dropping(name: str, codes: np.ndarray) -> str:
+    items = ",".join(f"{name}={code:.10g}" for code in codes[:4])
+    return f"--missing {items}" if re.fullmatch(r"[\w.,=+-]+", items) else f"--missing '{items}'"
+
+
+def _codes(name: str, values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
+    """A few numbers at either end, beyond a gap as wide as all the rest: piled up, or usual codes."""
+    ends = np.array([values.min(), values.max()])
+    suspect = is_usual_code(ends).any() or np.abs(ends).max() >= 9.9e19
+    if suspect and (codes := np.unique(values[missing_codes(values)])).size:
+        shown = listing(f"{code:g}" for code in codes)
+        return [f"{name} holds {shown}, far from the rest. If that is no value, give {_dropping(name, codes)}."]
+    for size in range(1, min(4, distinct.size - 7)):
+        for pile, rest in ((slice(-size, None), slice(-size)), (slice(size), slice(size, None))):
+            codes, others = distinct[pile], distinct[rest]
+            gap = max(codes[0] - others[-1], others[0] - codes[-1])
+            is_pile = counts[pile].sum() >= max(3, 2 * size) and counts[pile].max() >= 3
+            nines = bool(np.all(np.abs(codes) >= 88)) and all(re.match(r"-?(99|88|77)", f"{code:g}") for code in codes)
+            if gap > np.ptp(others) * (0.25 if is_pile and nines else 1.0 if is_pile or nines else np.inf):
+                return [
+                    f"{name} has a pile of values at {listing(f'{code:g}' for code in codes)}, far from the rest "
+                    f"({others[0]:g} to {others[-1]:g}). If that is no value, give {_dropping(name, codes)}."
+                ]
+    return []
+
+
+def _negatives(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
+    """Negative rain; or one negative number, again and again, below an amount that otherwise ends at 0 or above."""
+    codes = distinct[distinct < 0]
+    if not 0 < codes.size < distinct.size:
+        return []
+    if _is_rain(name) and codes.size <= 3:
+        return [
+            f"{name} is negative ({listing(f'{code:g}' for code in codes)}), which rain cannot be. If that is a trace, "
+            f"put trace = {codes[-1]:g} in a layout; {_dropping(name, codes)} drops it."
+        ]
+    if _is_rain(name) and counts[distinct == 0].sum() > counts.sum() / 10:
+        return [f"{name} is negative, down to {codes[0]:g}, which rain cannot be. Is it another quantity?"]
+    if codes.size > 1 or counts[0] < 3 or distinct.size < 12:
+        return []
+    # The lower tail of a temperature thins out step by step. A code stands apart, or lies beside many zeros.
+    apart = distinct[1] - distinct[0] > 3 * np.median(np.diff(distinct[1:12]))
+    if not apart and counts[distinct == 0].sum() < max(counts.sum() / 5, 3 * counts[2]):
+        return []
+    return [f"{name} is negative only at {codes[0]:g}. If that is a code, give {_dropping(name, codes)}."]
+
+
+def _flag(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
+    if not 1 < distinct.size <= 4 or counts.sum() < 20 or np.any(distinct % 1) or np.abs(distinct).max() > 255:
+        return []
+    return [
+        f"{name} is only ever {listing(f'{value:g}' for value in distinct)}, like a flag, but was read as a variable. "
+        'Name the measured ones with --variables, or give it the role "flag" in a layout.'
+    ]
+
+
+def _running_total(name: str, values: np.ndarray, site: np.ndarray) -> list[str]:
+    """Rain that keeps a value above 0 or rises, and falls only seldom."""
+    if not _is_rain(name) or values.size < 30:
+        return []
+    values, site = values[:SAMPLE], site[:SAMPLE]
+    steps = np.diff(values)[(np.diff(site) == 0) & (values[:-1] > 0)]
+    if steps.size < 20 or np.mean(steps < 0) > 0.15 or np.mean(steps > 0) < 0.05:
+        return []
+    return [f"{name} hardly ever falls, like a running total. If it is one, take its differences first."]
+
+
+def _dates_as_numbers(data: Data, located: Located) -> Iterator[str]:
+    header = located.layout.one("number")
+    if header is None or located.times.dated or len(located.layout.time_columns()) > 1:
+        return
+    times = np.unique(located.times.wall[np.isfinite(located.times.wall)])
+    if pattern := _date_format(times):
+        yield (
+            f"{header} was read as plain numbers, but {times[0]:.15g} looks like a date. "
+            f"If it is, give --time '{header}' --date-format '{pattern}'."
+        )
+        return
+    cells = located.table.cells
+    for name in located.roles.having("ignore")[:60]:
+        if looks_like_dates(cells[name], digits=False) and cells[name].nunique() > max(times.size, len(data.stations)):
+            yield f"The time was read from {header}, but {name} holds more dates. --time '{name}' reads those."
+
+
+def _date_format(times: np.ndarray) -> str | None:
+    """The format in which all these numbers are dates over the shortest period, if that is no accident."""
+    if times.size < 2 or times[0] < 10_000:
+        return None
+    texts = [f"{time:.15g}" for time in times[:: times.size // 300 + 1]]
+    spans = {}
+    for digits, pattern in _NUMBERS_AS_DATES:
+        if all(re.fullmatch(digits, text) for text in texts):
+            spans[pattern] = np.ptp([formatted(text, pattern)[0] for text in texts])
+    if spans := {pattern: span for pattern, span in spans.items() if np.isfinite(span)}:
+        return min(spans, key=spans.__getitem__)
+    for pattern, low, high in (("unix", 3e8, 3e9), ("unix ms", 3e11, 3e12), ("spreadsheet", 25_000, 60_000)):
+        if low < times[0] and times[-1] < high:
+            return pattern
+    return None
+
+
+def _lone_dates(located: Located) -> Iterator[str]:
+    """A few first or last times, most of a year or more from all the others, which have no gap nearly as long."""
+    wall = located.times.wall
+    if not located.times.dated or not np.nanmax(wall) - np.nanmin(wall) > 300 * DAY:
+        return
+    days = np.sort(pd.unique(wall[np.isfinite(wall)]))
+    gaps = np.diff(days)
+    few = min(3, days.size // 10)
+    if not few:
+        return
+    wide = np.flatnonzero(gaps > max(300 * DAY, 5 * gaps[few:-few].max()))
+    first = days[wide[wide < few].max(initial=-1) + 1]
+    last = days[wide[wide >= few].min(initial=days.size - 1)]
+    lone = (wall < first) | (wall > last)
+    if lone.any():
+        shown = [str(np.datetime64(int(seconds // DAY), "D")) for seconds in (wall[lone][0], first, last)]
+        yield (
+            f"{shown[0]} ({rows(located.times.row[lone])}) lies far from the other times, {shown[1]} to {shown[2]}. "
+            "If its year is mistyped, correct it, or list it under drop in a layout."
+        )
+
+
+def _long_spans(located: Located, options: Options) -> Iterator[str]:
+    """Rows that cover more time than most, by a column of periods or by one of end times."""
+    cells, start = located.table.cells, located.times.wall
+    for name in located.free[:200]:
+        phrase = " ".join(words(name))
+        if _SPAN.search(phrase):
+            span = located.numbers(name, options, Notes(lenient=True)).values
+            usual = 1.0 if np.any(span == 1) or phrase == "dapr" else np.inf
+            longer = (span > usual) & (span % 1 == 0)
+            cure = 'To leave them out, give that column keep = ["1", ""] in a layout.'
+        elif _END.search(phrase) and located.times.dated and looks_like_dates(cells[name], digits=False):
+            span = _ends(cells[name], located) - start
+            known = span[np.isfinite(span)]
+            usual = np.median(known) if known.size and np.mean(known >= 0) > 0.99 else np.inf
+            longer = (span > 1.9 * usual + 3600) & (usual > 0)
+            cure = "Each was placed at its start. To leave them out, list their starts under drop in a layout."
+        else:
+            continue
+        if 0 < longer.sum() < longer.size / 2:
+            cited = f"{counted(longer.sum(), 'row')} ({rows(located.times.row[longer])})"
+            yield f"By {name}, the values span several steps in {cited}. {cure}"
+
+
+def _ends(column: pd.Series, located: Located) -> np.ndarray:
+    """The end times, written as the starts are; NaN if they are not."""
+    style = located.layout.columns.get(located.layout.one("date") or "", Column())
+    try:
+        return read_dates(column, Options(date_format=style.format, date_order=style.order), Notes())[0]
+    except InputError:
+        return np.full(len(column), np.nan)

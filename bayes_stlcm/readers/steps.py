@@ -1,0 +1,75 @@
+"""The steps of one reading: open the table, find what its layout leaves out, apply the layout, check the result."""
+
+from dataclasses import dataclass, field, replace
+
+from bayes_stlcm.data.names import listing
+from bayes_stlcm.data.observations import Data
+from bayes_stlcm.readers.applying.assembling import assemble
+from bayes_stlcm.readers.applying.choosing import chosen_rows
+from bayes_stlcm.readers.applying.locating import Located, locate
+from bayes_stlcm.readers.applying.variables import Contents, read_contents
+from bayes_stlcm.readers.checking.overlooked import check_one_quantity
+from bayes_stlcm.readers.checking.sense import check_sense
+from bayes_stlcm.readers.finding.contents import find_contents
+from bayes_stlcm.readers.finding.keys import find_keys
+from bayes_stlcm.readers.layout import Layout
+from bayes_stlcm.readers.options import Options, Source
+from bayes_stlcm.readers.sources.tables import open_tables
+from bayes_stlcm.readers.table import Notes, Table
+
+
+@dataclass(eq=False)
+class Reading:
+    """One reading, perhaps in the frame of ``like``. It keeps what it has found, also if a later step refuses.
+
+    The layout is found in two parts, since what a column holds shows only once its rows have places and times.
+    """
+
+    options: Options
+    notes: Notes
+    like: Data | None = None
+    layout: Layout = field(default_factory=Layout)
+    table: Table | None = None
+    stations: Table | None = None
+    located: Located | None = None
+    contents: Contents | None = None
+
+    def locate(self, source: Source) -> Located:
+        """The rows of ``source`` with their places and times."""
+        options, notes = self.options, self.notes
+        self.layout = options.layout or Layout()
+        table, self.stations = open_tables(source, options, notes)
+        self.table = table
+        if not (chosen := chosen_rows(table, table.columns, self.layout, options, notes)).all():
+            table = replace(table, cells=table.cells[chosen])
+        self.layout = find_keys(table, self.stations, self.layout, options, notes, self.like)
+        self.located = locate(table, self.stations, self.layout, options, notes, self.like)
+        return self.located
+
+    def data(self, source: Source, *, check: bool = True) -> Data:
+        """The observations in ``source``; with ``check``, after a look at whether they make sense."""
+        options, notes, like = self.options, self.notes, self.like
+        offers = find_contents(self.locate(source), options, notes, like)
+        located = offers.located
+        self.layout = located.layout
+        self._compare_columns(located)
+        self.contents = read_contents(offers, options, notes, like)
+        headers = [header for origin in self.contents.origins.values() for header in origin]
+        if offers.positions is None and len(headers) == 1:
+            check_one_quantity(located, headers[0], options)
+        data = assemble(located, self.contents, options, notes, like)
+        if check:
+            check_sense(data, located, [*options.variables, *(like.variables if like else ())], options, notes)
+        return replace(data, notes=tuple(notes.lines))
+
+    def _compare_columns(self, located: Located) -> None:
+        """Warn where a table's columns are no longer those of the layout that was given."""
+        layout, opened = self.layout, self.table.columns if self.table else []
+        if layout.other_columns == "warn" and (new := [name for name in opened if name not in layout.columns]):
+            self.notes.alarm(
+                f'The layout does not list {listing(new)}, which the table has. Give each a role, such as "ignore".'
+            )
+        present = {*opened, *located.table.columns}
+        needed = ("flag",) if self.like else ("variable", "value", "flag", "unit", "limit", "aspect")
+        if lacking := [name for name in layout.having(*needed) if name not in present]:
+            self.notes.alarm(f"The table lacks the layout's {listing(lacking)}.")
