@@ -1,5 +1,7 @@
 """A variable's bounds, its rounding and a first warp, from its values alone."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -10,6 +12,9 @@ PILE, PILE_SHARE = 1.5, 0.005  # a pile holds so many times the next value's cou
 COARSE = 0.02  # the share of the commonest value, beyond which rounding matters
 POWERS, SHIFTS = np.arange(0, 2.6, 0.125), (0.03, 0.1, 0.3, 1.0)  # the shifts are shares of the median's height
 EVIDENCE, MANY_LIMITS, SAMPLE = 8.0, 0.05, 8000
+SPELL, SPELL_PRIOR = 30, 6  # values that share a scale in time, and how many more the whole record counts as
+# Nats a value, or intervals 3 % narrower. A warp also bends effects that add up, such as height's, at about that cost.
+WORTH = 0.03
 
 
 def _pile(values: np.ndarray) -> bool:
@@ -54,7 +59,75 @@ def _neighbours(data: Data) -> np.ndarray:
     return np.where(found == np.arange(n)[:, None], around[:, :1], found)
 
 
-def first_warp(data: Data, exact: np.ndarray) -> BoxCox | None:
+def _other_stations(data: Data, rows: np.ndarray) -> np.ndarray:
+    """For the values ``rows`` (r,), the nearest (r, 6) at other stations, at their own time if there are any."""
+    points = np.column_stack([data.xy[data.site] / data.extent, data.t / data.step * 2])
+    near = KDTree(points).query(points[rows], min(24, len(data)))[1]
+    same = data.site[near] == data.site[rows, None]
+    order = np.argsort(same, axis=1, kind="stable")[:, :6]
+    near, same = np.take_along_axis(near, order, 1), np.take_along_axis(same, order, 1)
+    return np.where(same, near[:, :1], near)
+
+
+class _Trial:
+    """Some values of one variable, each told from its neighbours and the ``covariates`` by least squares."""
+
+    def __init__(self, data: Data, rows: np.ndarray, covariates: Sequence[str]) -> None:
+        self._data, self._rows = data, rows
+        columns = np.array([data.covariates[name] for name in covariates]).reshape(-1, len(data)).T
+        columns = np.nan_to_num(columns)
+        self._known = (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)
+        self._near = _neighbours(data)[rows]
+        self._elsewhere = _other_stations(data, rows)
+        earlier = np.searchsorted(np.sort(data.t[rows]), data.t[rows])
+        self._spell = earlier // SPELL
+
+    def _errors(self, z: np.ndarray, near: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        rows, known = self._rows, self._known
+        design = np.column_stack([np.ones(rows.size), z[near], known[rows], known[near].mean(axis=1), *others])
+        return z[rows] - design @ np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
+
+    def in_gaps(self, warp: BoxCox) -> np.ndarray:
+        """The errors (r,) on the scale of ``warp``, where the station's other values are known."""
+        z, site = warp.forward(self._data.values), self._data.site
+        levels = (np.bincount(site, z)[site] - z) / np.maximum(np.bincount(site)[site] - 1, 1)
+        return self._errors(z, self._near, levels[self._rows])
+
+    def at_new_stations(self, warp: BoxCox) -> np.ndarray:
+        """The same where they are not. A lone station has only its gaps."""
+        if (self._data.site[self._elsewhere] == self._data.site[self._rows, None]).any():
+            return self.in_gaps(warp)
+        return self._errors(warp.forward(self._data.values), self._elsewhere)
+
+    def merit(self, warp: BoxCox, errors: np.ndarray, changing: bool = False) -> float:
+        """The log density of the values. If the scale is ``changing``, each error's is that of others of its spell."""
+        squares, spell = errors**2, self._spell
+        variance = np.full(squares.size, squares.mean() + 1e-300)
+        if changing:
+            others = np.bincount(spell, squares)[spell] - squares
+            variance = (others + SPELL_PRIOR * variance) / (np.bincount(spell)[spell] - 1 + SPELL_PRIOR)
+        jacobian = warp.log_slope(self._data.values[self._rows]).sum()
+        return float(jacobian - np.sum(np.log(variance) + squares / variance) / 2)
+
+    def earns_its_place(self, warp: BoxCox) -> bool:
+        """Whether ``warp`` does more than a scale that changes in time would, in gaps and at new stations together.
+
+        Errors that are larger in winter look like a skew of the temperature. So a warp must add clearly to that
+        scale. For a skewed amount, whose effects multiply anyway, it is enough to do as well without it.
+        """
+
+        def merits(warp: BoxCox) -> np.ndarray:
+            both = self.in_gaps(warp), self.at_new_stations(warp)
+            return np.mean([[self.merit(warp, errors, changing) for changing in (False, True)] for errors in both], 0)
+
+        alone, with_scale = np.max([merits(warp.at(power)) for power in POWERS[::2].tolist() if power != 1], axis=0)
+        scale_alone = merits(warp.at(1.0))[1]
+        if warp.power < 1 and self._data.values.min() >= 0 and alone > scale_alone:
+            return True
+        return bool(max(alone, with_scale) > scale_alone + WORTH * self._rows.size)
+
+
+def first_warp(data: Data, exact: np.ndarray, covariates: Sequence[str] = ()) -> BoxCox | None:
     """The warp under which each value of one variable is best told from its neighbours; None if there is no need.
 
     The values that are not ``exact`` are the ends of intervals. They serve as neighbours only.
@@ -62,18 +135,14 @@ def first_warp(data: Data, exact: np.ndarray) -> BoxCox | None:
     y, many = data.values, exact.mean() < 1 - MANY_LIMITS
     if np.unique(y[exact]).size < 8 or exact.sum() < 20:
         return None
-    rows = np.flatnonzero(exact)[:: 1 + exact.sum() // SAMPLE]
-    near, least, centre = _neighbours(data)[rows], float(y.min()), float(np.median(y[exact]))
+    trial = _Trial(data, np.flatnonzero(exact)[:: 1 + exact.sum() // SAMPLE], covariates)
+    least, centre = float(y.min()), float(np.median(y[exact]))
     gap = float(y[y > least].min() - least)
     base = 0.0 if least > 0 else gap - least
     shifts = [base] if many else [base, *(share * (centre + base) + base for share in SHIFTS)]
 
     def merit(warp: BoxCox) -> float:
-        z = warp.forward(y)
-        levels = (np.bincount(data.site, z)[data.site] - z) / np.maximum(np.bincount(data.site)[data.site] - 1, 1)
-        design = np.column_stack([np.ones(rows.size), z[near], levels[rows]])
-        errors = z[rows] - design @ np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
-        return warp.log_slope(y[rows]).sum() - rows.size / 2 * np.log(np.mean(errors**2) + 1e-300)
+        return trial.merit(warp, trial.in_gaps(warp))
 
     best, most, plain = None, -np.inf, merit(BoxCox(1.0, base, centre, least, float(y.max())))
     for shift in shifts:
@@ -88,4 +157,6 @@ def first_warp(data: Data, exact: np.ndarray) -> BoxCox | None:
         gain, power = max((merit(family.at(power)), power) for power in POWERS.tolist())
         if gain > most + EVIDENCE / 2:
             best, most = family.at(power), gain
-    return best if many or most - plain > EVIDENCE else None
+    if best is None or many:
+        return best
+    return best if most - plain > EVIDENCE and trial.earns_its_place(best) else None

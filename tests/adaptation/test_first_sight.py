@@ -7,7 +7,7 @@ import plain
 import pytest
 
 import bayes_stlcm as st
-from bayes_stlcm.adaptation.marginals import bounds_of
+from bayes_stlcm.adaptation.marginals import bounds_of, first_warp
 from bayes_stlcm.adaptation.report import suspects
 from bayes_stlcm.fits.recipe import Recipe
 
@@ -84,3 +84,20 @@ def test_a_trend_is_found_under_a_season_and_a_season_under_a_trend():
     season = 3 * np.sin(2 * np.pi * GAUSSIAN.t / 12)
     assert {"time", "cos(12)"} <= set(seen(Z + season + 0.3 * GAUSSIAN.t).trend.names)
     assert "time" not in seen(Z + season).trend.names
+
+
+def seasons(values):
+    """20 stations for ten years of months; ``values`` takes the season (−1 in winter) and a correlated field."""
+    rng = np.random.default_rng(0)
+    xy, t = rng.uniform(0, 50, (20, 2)), np.arange(120)
+    field = np.linalg.cholesky(np.exp(-np.linalg.norm(xy[:, None] - xy, axis=2) / 30)) @ rng.normal(size=(20, 120))
+    data = st.Data.from_arrays(xy, t, values(-np.cos(np.pi * t / 6), field)[None], ["a"])
+    return first_warp(data, np.ones(len(data), dtype=bool))
+
+
+def test_larger_errors_in_winter_are_no_skew():
+    assert seasons(lambda season, field: 5 + 10 * season + 1.5 * np.exp(-0.4 * season) * field) is None
+
+
+def test_a_skewed_amount_with_a_season_keeps_its_warp():
+    assert seasons(lambda season, field: np.exp(3 + season + 0.4 * field)).power < 0.3
