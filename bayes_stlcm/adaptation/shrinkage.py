@@ -161,11 +161,13 @@ def _shrunk(table: np.ndarray, groups: list[Group]) -> tuple[np.ndarray, np.ndar
     left, estimates = _given(gram, variances)
     noise = max(left[-1, -1] / max(freedom, 1), 1e-300)
     floors = np.zeros(variances.size)
+    charges = np.ones(variances.size)
     for group in groups:
+        charges[group.columns] = group.charge  # which would leave a clear effect's variance so many times too small
         if group.least:
             information = np.diag(_without(gram, variances, group))[group.columns]
             floors[group.columns] = group.least / np.maximum(information, 1e-12)
-    return np.sqrt(np.maximum(variances, floors) * noise), estimates
+    return np.sqrt(np.maximum(variances * charges, floors) * noise), estimates
 
 
 def _given(gram: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -126,6 +126,13 @@ class Trend:
             columns += [np.cos(2 * np.pi * t / cycle), np.sin(2 * np.pi * t / cycle)]
         return np.stack(np.broadcast_arrays(*columns), axis=-1)
 
+    def effect(self, name: str, values: np.ndarray) -> np.ndarray:
+        """The change in the regressors (n, J) as one covariate moves from its centre to ``values`` (n,)."""
+        centres = {
+            covariate: np.full(1, centre) for covariate, centre in zip(self.covariates, self.centres, strict=True)
+        }
+        return self.design(np.zeros(1), centres | {name: values}) - self.design(np.zeros(1), centres)
+
     def least_squares(self, data: Data, design: np.ndarray | None = None) -> np.ndarray:
         """Each variable's ordinary least-squares coefficients, shape (J, p); for this ``design``, if given."""
         design = self.design(data.t, data.covariates) if design is None else design

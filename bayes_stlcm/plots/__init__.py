@@ -2,6 +2,7 @@
 
 from bayes_stlcm.plots.assessment.folder import write_assessment
 from bayes_stlcm.plots.browsing import interactive
+from bayes_stlcm.plots.effects import effects
 from bayes_stlcm.plots.folder import write_animation, write_maps
 from bayes_stlcm.plots.maps import map, panels, side_by_side
 from bayes_stlcm.plots.network import departures, gain
@@ -16,6 +17,7 @@ __all__ = [
     "calibration",
     "correlations",
     "departures",
+    "effects",
     "gain",
     "interaction",
     "interactive",

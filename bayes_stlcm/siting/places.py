@@ -124,12 +124,14 @@ class Spots:
     def inside(self, boundary: Boundary | None, what: str) -> np.ndarray:
         """Which places count, shape (n,)."""
         keep = boundary.contains(self.xy) if boundary else np.ones(len(self.xy), dtype=bool)
-        keep &= np.isfinite(self.places).all(axis=1)
         if not keep.any():
             raise InputError(
                 f"No place of the {what} lies inside the boundary. Check that both give longitude before latitude, "
                 "or use a finer grid."
             )
+        keep &= np.isfinite(self.places).all(axis=1)
+        if not keep.any():
+            raise InputError(f"No place of the {what} has all the fit's attributes. Give rasters that cover it.")
         return keep
 
     def measures(self, variables: Sequence[str], default: np.ndarray) -> np.ndarray:
