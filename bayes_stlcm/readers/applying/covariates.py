@@ -1,5 +1,6 @@
 """Reading covariates: numbers, true or false, and classes."""
 
+import unicodedata
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
@@ -32,17 +33,22 @@ def is_time(name: str, time: str, columns: Sequence[str]) -> bool:
     return any(matching(name, [own]) for own in (time, "time")) and not matching(name, columns)
 
 
+def folded_class(text: str) -> str:
+    """A class's name but for its case, and for how a system encodes its accents."""
+    return unicodedata.normalize("NFKC", text).casefold()
+
+
 def indicators(cells: pd.Series, names: Sequence[str]) -> dict[str, np.ndarray]:
     """For each of ``names``, such as "kind=rural", 1 where ``cells`` (n,) hold that class, else 0; NaN if empty."""
     codes, texts = distinct_text(cells)
     column, classes = names[0].partition("=")[0], [name.partition("=")[2] for name in names]
-    folded = [own.casefold() for own in classes]
-    unknown = [text for text in texts if text.casefold() not in BLANKS.union(folded)]
+    folded = [folded_class(kind) for kind in classes]
+    unknown = [text for text in texts if folded_class(text) not in BLANKS.union(folded)]
     if unknown:
         raise InputError(
             f"The data have no {column} {listing(map(repr, unknown))}. Give one of: {listing(classes, 30)}."
         )
-    index = np.array([folded.index(text.casefold()) if text.casefold() in folded else np.nan for text in texts])[codes]
+    index = np.array([folded.index(text) if text in folded else np.nan for text in map(folded_class, texts)])[codes]
     return {name: np.where(np.isnan(index), np.nan, index == i) for i, name in enumerate(names)}
 
 

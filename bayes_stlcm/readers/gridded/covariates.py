@@ -12,7 +12,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.record import CovariateRecord, changes_in_time, nearby
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, warn_of_input
-from bayes_stlcm.readers.applying.covariates import classes_of
+from bayes_stlcm.readers.applying.covariates import classes_of, folded_class
 from bayes_stlcm.readers.cells.units import is_unit, unit_of
 from bayes_stlcm.readers.gridded.fields import Field
 from bayes_stlcm.readers.gridded.rasters import Raster, require_some, values_at
@@ -96,7 +96,7 @@ def _indicators(
     name: str, codes: np.ndarray, classes: Mapping[float, str], indicators: list[str]
 ) -> dict[str, np.ndarray]:
     fitted = [indicator.partition("=")[2] for indicator in indicators]
-    members = [[code for code, text in classes.items() if text.casefold() == kind.casefold()] for kind in fitted]
+    members = [[code for code, text in classes.items() if folded_class(text) == folded_class(kind)] for kind in fitted]
     known = np.isin(codes, sum(members, []))
     unknown = np.isfinite(codes) & ~known
     if unknown.any():

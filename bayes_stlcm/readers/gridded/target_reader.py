@@ -14,6 +14,7 @@ from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.clocks import on_clock
 from bayes_stlcm.readers.applying.covariates import classes_of, is_time, read_covariate
 from bayes_stlcm.readers.applying.locating import Located, known_stations
+from bayes_stlcm.readers.applying.places import Places
 from bayes_stlcm.readers.applying.registry import station_key
 from bayes_stlcm.readers.applying.sites import in_plane
 from bayes_stlcm.readers.cells.names import usual
@@ -60,15 +61,7 @@ def read_targets(
     lost = np.isnan(located.times.wall)
     if lost.any():
         raise InputError(f"The targets have no time in {rows(places.row[lost])}. Give every target a time.")
-    lost = np.isnan(places.xy).any(axis=1)
-    if lost.any():
-        names = sorted(set(places.names[lost]) - {""})
-        whose = f" (station {listing(names)})" if names else ""
-        raise InputError(
-            f"The targets have no coordinates in {rows(places.row[lost])}{whose}. "
-            f"Give every target its {data.frame.x} and {data.frame.y}, or list only stations of the data."
-        )
-    xy = in_plane(places, data.frame, data)[places.spot]
+    xy = _places(places, data)
     # A table with a row per variable repeats every time; only a repeat within one variable is the repeated hour.
     label = matching("variable", located.table.columns)
     series = groups(places.spot, *([distinct_text(located.table.cells[label])[0]] if label else []))
@@ -81,6 +74,32 @@ def read_targets(
     _warn_of_measurements(located, xy, t, data, colocated)
     table = located.table.cells[located.keys].reset_index(drop=True)
     return Points(xy, t, values, table.astype(dict.fromkeys(table.select_dtypes("category"), object)))
+
+
+def _places(places: Places, data: Data) -> np.ndarray:
+    """The targets (n, 2) in the model's plane. A station of ``data`` may leave its coordinates empty."""
+    xy = np.full((places.spot.size, 2), np.nan)
+    given = np.isfinite(places.xy).all(axis=1)
+    if given.any():
+        placed = places.take(given)
+        xy[given] = in_plane(placed, data.frame, data)[placed.spot]
+    sites = {
+        station_key(name): site
+        for site, station in enumerate(data.stations)
+        for name in (station, *data.members.get(station, ()))
+    }
+    for row in np.flatnonzero(np.isnan(places.xy).all(axis=1)):
+        if (name := places.stations[places.spot[row]]) and station_key(name) in sites:
+            xy[row] = data.xy[sites[station_key(name)]]
+    lost = np.isnan(xy).any(axis=1)
+    if lost.any():
+        names = sorted(set(places.names[lost]) - {""})
+        whose = f" (station {listing(names)})" if names else ""
+        raise InputError(
+            f"The targets have no coordinates in {rows(places.row[lost])}{whose}. Give every target both its "
+            f"{data.frame.x} and its {data.frame.y}, or neither and the name of a station of the data."
+        )
+    return xy
 
 
 def _listed(name: str, located: Located, xy: np.ndarray, data: Data, options: Options, notes: Notes) -> np.ndarray:

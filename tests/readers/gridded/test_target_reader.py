@@ -65,3 +65,16 @@ def test_other_reference_systems(data):
 def test_refusals(data, columns, message):
     with pytest.raises(InputError, match=message):
         read_targets(pd.DataFrame(columns), data, covariates=["altitude"])
+
+
+def test_stations_of_the_data_may_leave_their_coordinates_empty_among_new_places(data):
+    table = pd.DataFrame({"station": ["b", "new"], "lon": [None, 9.1], "lat": [None, 45.2], "when": "2021-03-13"})
+    np.testing.assert_array_equal(read_targets(table, data).xy, data.xy[::-1])
+
+
+def test_a_class_matches_however_its_accent_is_encoded():
+    data = read_data(
+        TABLE.assign(kind=["for\u00eat"] * 2 + ["ville"] * 2), lon="E", lat="N", covariates=["kind"], time="when"
+    )
+    table = pd.DataFrame({"lon": [9.2], "lat": 45.3, "when": "2021-03-13", "kind": "Fore\u0302t"})
+    assert read_targets(table, data, covariates=["kind=for\u00eat"]).covariates["kind=for\u00eat"].tolist() == [1]
