@@ -28,7 +28,7 @@ def checksum(data: Data) -> str:
     results, side = data.joined()
     clock = data.frame.clock
     covariates = sorted(results.covariates)
-    labels = [data.variables, data.stations, sorted(data.units.items()), covariates]
+    labels: list[object] = [data.variables, data.stations, sorted(data.units.items()), covariates]
     labels += [[data.frame.crs, clock.unit, clock.origin, clock.zone], len(results)]
     digest = hashlib.sha256(json.dumps(labels).encode())
     # The user's coordinates, since a projection's last bits differ between machines.

@@ -75,7 +75,8 @@ def runs_of(name: str, stamps: pd.Index, bounds: np.ndarray | None, clock: Clock
     first, stop = np.searchsorted(centres, [start, end])
     share = (stop - first) * spacing / np.where(finer, end - start, 1)
     stop = np.where(share >= COVERED, stop, first)
-    return Runs(order, *np.where(finer, [first, stop], [runs.first, runs.stop]), np.where(finer, share, runs.share))
+    first, stop = np.where(finer, [first, stop], [runs.first, runs.stop])
+    return Runs(order, first, stop, np.where(finer, share, runs.share))
 
 
 def _seconds(stamps: pd.DatetimeIndex | np.ndarray) -> np.ndarray:
@@ -99,7 +100,7 @@ def _periods(stamps: pd.DatetimeIndex, bounds: np.ndarray | None, spacing: float
         return None
     unit = "Y" if 365 <= spacing / DAY <= 366 else "M" if 28 <= spacing / DAY <= 31 else "D"
     start = stamps.tz_localize(None).to_numpy().astype(f"datetime64[{unit}]")
-    return _seconds(np.array([start, start + np.timedelta64(1, unit)]))
+    return _seconds(np.array([start, start + np.ones(1, f"timedelta64[{unit}]")]))
 
 
 def _spans(clock: Clock, t: np.ndarray, in_utc: bool) -> tuple[np.ndarray, np.ndarray]:
