@@ -8,7 +8,7 @@ from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
-from bayes_stlcm.solvers.lattice.departures import Departures, Record
+from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord
 
 
 def suspects(study: Study) -> pd.DataFrame:
@@ -42,7 +42,7 @@ def departure_table(study: Study, model: LCM, departures: Departures | None) -> 
     if departures is None:
         return pd.DataFrame(columns=columns)
     lattice = data.regular
-    assumed, own = Record(model.terms(reach_of(data.xy, data.t)), data, study.observed).precisions(departures)
+    assumed, own = StationRecord(model.terms(reach_of(data.xy, data.t)), data, study.observed).precisions(departures)
     # The variance of the error that the model's weights make under the record's own covariance.
     made = np.einsum("ij,ji->i", assumed, np.linalg.solve(own, assumed)) / np.diag(assumed) ** 2
     ties = np.subtract(*(P / np.sqrt(np.outer(np.diag(P), np.diag(P))) for P in (assumed, own)))

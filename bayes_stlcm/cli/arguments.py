@@ -106,7 +106,7 @@ def _fit(command: argparse.ArgumentParser) -> None:
         metavar="VARIABLE=1D",
         help="a variable that is a mean over time",
     )
-    add("--engine", choices=["auto", "dense", "spectral", "vecchia"])
+    add("--engine", choices=["auto", "dense", "spectral", "grouped", "vecchia"])
     add("--quick", action="store_true", default=None, help="maps as good as the default's, and rough parameters")
     add("--sampler", choices=["auto", "nuts", "laplace"])
     for name, text in (("draws", "per chain"), ("tune", "per chain"), ("chains", "default 2")):

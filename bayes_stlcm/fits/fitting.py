@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from bayes_stlcm.bayes.priors.given import Given
 
 Basics = Literal["product-sum", "integrated", "integrated-free", "gneiting"]
-EngineName = Literal["auto", "dense", "spectral", "vecchia"]
+EngineName = Literal["auto", "dense", "spectral", "grouped", "vecchia"]
 Covariates = Sequence[str] | Mapping[str, Raster | FieldSource | None]
 Transforms = str | Mapping[str, str] | None
 Seed = int | Sequence[int] | np.random.Generator | np.random.RandomState
@@ -171,7 +171,8 @@ def fit(
     progress : bool
         Show a progress bar.
     **options
-        For "bayes": ``priors`` (see ``build_model``), ``engine`` ("auto", "dense", "spectral", "vecchia"), and those
+        For "bayes": ``priors`` (see ``build_model``), ``engine`` ("auto", "dense", "spectral", "grouped" or
+        "vecchia"), and those
         of ``sample``. For "classical": those of ``classical.fitting.fit_classical``.
 
     Returns

@@ -103,9 +103,9 @@ class AveragedEngine(Engine):
             start = space.stop
         self.lags = Lags(np.hstack([e[1].lags.dx for e in engines]), np.hstack([e[1].lags.dy for e in engines]), u)
         self.work, self.directional = sum(e[1].work for e in engines), all(e[1].directional for e in engines)
-        self.description = (
-            f"{engines[0][1].description}; means over {support.count} steps given the other variables' means"
-        )
+        self.method = f"{engines[0][1].method}; means over {support.count} steps given the other variables' means"
+        for part in self._parts:
+            part.engine.limit = self.limit
 
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         return partial(self._evaluate, [self._given(part, observed, near) for part in self._parts])

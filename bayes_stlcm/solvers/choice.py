@@ -15,12 +15,12 @@ from bayes_stlcm.solvers.local.solver import LocalSolver
 from bayes_stlcm.solvers.solver import Solver
 
 ALWAYS_DENSE, DENSE_IF_SCATTERED = 300, 700  # values
-FOR_LIKELIHOOD, FOR_COKRIGING = (700, 0.4), (1000, 0.15)  # the most series, and the least filled share, of a lattice
+LEAST_FILLED = 0.1  # the share of a lattice's cells below which its values are taken as scattered
+SPECTRAL_SERIES = 160  # beyond, groups of series are much quicker than all at once
 
 
-def _regular(layout: Data, most: int, least: float) -> bool:
-    lattice = layout.lattice
-    return lattice is not None and lattice.shape[0] <= most and lattice.observed.mean() >= least
+def _regular(layout: Data) -> bool:
+    return layout.lattice is not None and layout.lattice.observed.mean() >= LEAST_FILLED
 
 
 def choose_engine(layout: Data, model: LCM) -> str:
@@ -31,8 +31,8 @@ def choose_engine(layout: Data, model: LCM) -> str:
 def _engine_for_terms(layout: Data) -> str:
     if len(layout) <= ALWAYS_DENSE:
         return "dense"
-    if _regular(layout, *FOR_LIKELIHOOD):
-        return "spectral"
+    if _regular(layout):
+        return "spectral" if layout.regular.shape[0] <= SPECTRAL_SERIES else "grouped"
     return "dense" if len(layout) <= DENSE_IF_SCATTERED else "vecchia"
 
 
@@ -47,18 +47,21 @@ def against_attributes(layout: Data, support: Support, engine: str) -> str | Non
 def _engine(name: str, model: LCM, free_periods: bool, layout: Data, trend: Trend) -> Engine:
     # The engines need Numba, which is slow to load.
     from bayes_stlcm.solvers.dense.likelihood import DenseEngine
+    from bayes_stlcm.solvers.lattice.grouped import GroupedEngine
     from bayes_stlcm.solvers.lattice.spectral import SpectralEngine
     from bayes_stlcm.solvers.vecchia.likelihood import VecchiaEngine
 
     name = choose_engine(layout, model) if name == "auto" else name
     if name == "dense":
         return DenseEngine(layout, trend, paired=not model.separable)
-    if name not in ("spectral", "vecchia"):
-        raise InputError(f"Unknown engine {name!r}. Use auto, dense, spectral or vecchia.")
+    if name not in ("spectral", "grouped", "vecchia"):
+        raise InputError(f"Unknown engine {name!r}. Use auto, dense, spectral, grouped or vecchia.")
     if not model.separable:
         raise InputError(f'The {name} engine needs separable terms, which Gneiting basics lack. Use engine "dense".')
     if name == "spectral":
         return SpectralEngine(layout, trend, model, all_lags=free_periods)
+    if name == "grouped":
+        return GroupedEngine(layout, trend, model, all_lags=free_periods)
     return VecchiaEngine(layout, trend, model)
 
 
@@ -69,7 +72,7 @@ def choose_solver(study: Study, model: LCM, engine: str = "auto", free_periods: 
     """
     layout, support = study.results, study.support
     if not support:
-        kind = LatticeSolver if model.separable and _regular(layout, *FOR_COKRIGING) else LocalSolver
+        kind = LatticeSolver if model.separable and _regular(layout) else LocalSolver
         return kind(layout, support, partial(_engine, engine, model, free_periods, layout, study.trend))
     if not model.separable:
         raise InputError("Means over time need separable terms, which Gneiting basics lack. Use other basics.")

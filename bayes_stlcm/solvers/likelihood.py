@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.observation.conditions import Observed
+from bayes_stlcm.solvers.steps import StepLimit
 
 
 class Tables(NamedTuple):
@@ -30,6 +32,11 @@ class Tables(NamedTuple):
     time: np.ndarray
     B: np.ndarray
     coefficients: np.ndarray
+
+    @property
+    def moves_covariance(self) -> bool:
+        """Whether, as a derivative, it changes more than the mean."""
+        return bool(self.space.any() or self.time.any() or self.B.any())
 
 
 @dataclass(frozen=True)
@@ -90,11 +97,21 @@ class Engine(ABC):
     """The likelihood of any values at one set of places and times."""
 
     name: str
-    description: str  # names the approximation, if any
+    method: str  # names the approximation, if any
     lags: Lags
     work: float  # roughly the floating-point operations of one gradient; choices rest on it, never on a clock
     ready = True  # whether its likelihood serves without parameters to be near
     directional = True  # whether its lags show anisotropy that the model lacked
+
+    @cached_property
+    def limit(self) -> StepLimit:
+        """Counts the solves that fell short."""
+        return StepLimit()
+
+    @property
+    def description(self) -> str:
+        """For a fit's report: the ``method``, and anything that has fallen short so far."""
+        return "; ".join([self.method, *self.limit.notes])
 
     @abstractmethod
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:

@@ -77,6 +77,16 @@ def divide(rows: np.ndarray, L: np.ndarray, transposed: bool) -> bool:
 
 
 @kernel
+def last_rows_of_inverse(L: np.ndarray, first: int) -> np.ndarray:
+    """The rows of L⁻¹ from ``first`` on. They take some values to the standardized errors of the last of them."""
+    rows = np.zeros((len(L) - first, len(L)))
+    for i in range(len(rows)):
+        rows[i, first + i] = 1.0
+    divide(rows, L, False)
+    return rows
+
+
+@kernel
 def whiten(a: np.ndarray) -> bool:
     """Overwrite ``a``, of which the lower triangle is read, with U = L⁻ᵀ, so that U Uᵀ = a⁻¹; False if it has no L."""
     if not cholesky(a):

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 
 def blocks_of(points: np.ndarray, size: int) -> list[np.ndarray]:
@@ -69,3 +70,16 @@ def _earlier(tree: KDTree, probes: np.ndarray, end: int, wanted: int) -> np.ndar
         if np.unique(index).size >= wanted or depth >= tree.n:
             return index
         depth *= 3
+
+
+def nearest_to_all(probes: np.ndarray, candidates: np.ndarray, count: int) -> np.ndarray:
+    """The indices of ``count`` candidates: each probe's nearest, then each one's second, and so on."""
+    if len(candidates) <= count:
+        return np.arange(len(candidates))
+    distances = cdist(probes, candidates)
+    near = np.argpartition(distances, count, axis=1)[:, :count]
+    distances = np.take_along_axis(distances, near, axis=1)
+    rank = np.argsort(np.argsort(distances, axis=1), axis=1)
+    dealt = near.ravel()[np.lexsort([distances.ravel(), rank.ravel()])]
+    first_seen = np.sort(np.unique(dealt, return_index=True)[1])
+    return dealt[first_seen[:count]]

@@ -1,6 +1,6 @@
 """The inputs and the result of cokriging."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -50,6 +50,13 @@ class Ensemble:
     def indices(self, count: int) -> np.ndarray:
         """``count`` draws, evenly spread."""
         return ((np.arange(count) + 0.5) * self.size / count).astype(int)
+
+    @property
+    def central(self) -> "Member":
+        """The centre, with the mean of the coefficients and of the powers."""
+        coefficients = None if self.coefficients is None else self.coefficients.mean(axis=0, keepdims=True)
+        powers = None if self.powers is None else self.powers.mean(axis=0, keepdims=True)
+        return Member(self.centre, coefficients, powers)
 
     def _member(self, model: LCM, draws: np.ndarray) -> "Member":
         return Member(model, *(None if own is None else own[draws] for own in (self.coefficients, self.powers)))
@@ -119,6 +126,21 @@ class Targets:
         """A selection of the targets."""
         columns = {name: column[index] for name, column in self.columns.items()}
         return replace(self, xy=self.xy[index], t=self.t[index], design=self.design[index], columns=columns)
+
+    def where(self, chosen: np.ndarray) -> "Targets":
+        """The targets that are ``chosen`` (n,)."""
+        return self if chosen.all() else self.take(np.flatnonzero(chosen))
+
+    def runs(self, size: int) -> Iterator[tuple[slice, np.ndarray]]:
+        """Runs of ``size`` of the ``places``, and the targets that lie at them."""
+        for start in range(0, len(self.places[0]), size):
+            stop = min(start + size, len(self.places[0]))
+            yield slice(start, stop), self.by_place[self.place_starts[start] : self.place_starts[stop]]
+
+    @cached_property
+    def place_starts(self) -> np.ndarray:
+        """Where each place's targets begin in ``by_place``, and where the last end."""
+        return np.concatenate([[0], np.cumsum(np.bincount(self.places[1]))])
 
     @cached_property
     def places(self) -> tuple[np.ndarray, np.ndarray]:

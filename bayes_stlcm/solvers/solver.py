@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterator
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,30 +11,10 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.lattice.departures import Departures
+from bayes_stlcm.solvers.lattice.filling import Filled
 from bayes_stlcm.solvers.likelihood import Engine
 from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
-
-
-class Filled(NamedTuple):
-    """Predictions of the cells of the stations' own record, on the working scale.
-
-    Attributes
-    ----------
-    covered : ndarray of bool, shape (p, n)
-        The c values among the targets' that are such cells.
-    mean, variance, doubt : ndarray, shape (c,)
-        Of the residuals; and the sd of the logarithm of their scale.
-    deviations : callable
-        Takes a count and a generator, and yields joint draws (c,) less the mean.
-    method : str
-    """
-
-    covered: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    doubt: np.ndarray
-    deviations: Callable[[int, np.random.Generator], Iterator[np.ndarray]]
-    method: str
+from bayes_stlcm.solvers.steps import StepLimit
 
 
 class Solver(ABC):
@@ -45,7 +24,10 @@ class Solver(ABC):
     """
 
     def __init__(self, layout: Data, support: Support, engine: Callable[[], Engine]) -> None:
-        self.layout, self.support, self._engine = layout, support, engine
+        self.layout = layout
+        self.support = support
+        self.limit = StepLimit()
+        self._engine = engine
 
     @cached_property
     def engine(self) -> Engine:
@@ -82,6 +64,13 @@ class Solver(ABC):
     def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
         """For each variable, how many times as large as the model says the errors at a left-out station clearly are."""
         return np.ones(len(self.layout.variables))
+
+    @property
+    def against_departures(self) -> str | None:
+        """What keeps this solver from learning ``departures``, if anything does."""
+        if self.support:
+            return "they are not learned beside means over time"
+        return "they need separable terms, and series that fill a tenth of a regular time axis"
 
     def departures(self, model: LCM, residuals: Observed, parts: Collection[str]) -> Departures | None:
         """How the stations' record departs from the model, if it does and this solver can tell."""

@@ -14,7 +14,9 @@ from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
-from bayes_stlcm.solvers.lattice.departures import Record, _Filtered
+from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, _Filter, _FilteredPrecision, _power
+from bayes_stlcm.solvers.problem import Targets
+from bayes_stlcm.solvers.steps import StepLimit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")
 FIELD, PARTS = plain.weather(8, 2000), {"scale", "departures", "delays"}
@@ -24,9 +26,12 @@ HIDDEN = (FIELD.site == 1) & (FIELD.t % 50 < 6)
 def fill_error(values, parts):
     """The root mean squared error in the hidden runs, the same in sds, and what was learned."""
     shown = replace(FIELD, values=values).subset(~HIDDEN)
-    record = Record(plain.WEATHER.terms(Reach(128, 1024)), shown, Observed.exactly(shown.values))
+    record = StationRecord(plain.WEATHER.terms(Reach(128, 1024)), shown, Observed.exactly(shown.values))
     departures = record.learn(parts)
-    mean, variance, *_ = record.fill((FIELD.t[HIDDEN].astype(int), FIELD.site[HIDDEN]), departures)
+    targets = Targets(FIELD.xy[FIELD.site[HIDDEN]], FIELD.t[HIDDEN], np.ones((HIDDEN.sum(), 1)))
+    solver = choose_solver(Study.of(shown), plain.WEATHER)
+    nothing = Departures(np.tile(np.eye(8), (record.group.max() + 1, 1, 1)), 0, np.ones((2000, 8)), np.zeros(8))
+    _, mean, variance, *_ = solver.fill(plain.WEATHER, Observed.exactly(shown.values), targets, departures or nothing)
     error = mean - values[HIDDEN]
     return np.sqrt(np.mean(error**2)), np.sqrt(np.mean(error**2 / variance)), departures
 
@@ -76,7 +81,7 @@ def test_the_filtered_precision_is_the_written_out_one():
         for k in range(12)
     )
     x, whitener = rng.normal(size=(12, 1, 2)), dense / scale.reshape(-1, 1)
-    found = _Filtered(basis, W, np.zeros((12, 2)), scale).apply(x)
+    found = _FilteredPrecision(_Filter(basis, W), scale, np.zeros((12, 2)), StepLimit()).apply(x)
     np.testing.assert_allclose(found.ravel(), whitener.T @ whitener @ x.ravel(), atol=1e-4)
 
 
@@ -113,11 +118,11 @@ def test_hidden_runs_reach_nothing_that_is_learned(stormy, monkeypatch):
 
 def test_ties_stay_positive_definite_where_a_slow_band_has_few_coefficients():
     short = FIELD.subset(FIELD.t < 200)
-    record = Record(plain.WEATHER.terms(Reach(128, 256)), short, Observed.exactly(short.values))
+    record = StationRecord(plain.WEATHER.terms(Reach(128, 256)), short, Observed.exactly(short.values))
     for seed in range(10):
         rng = np.random.default_rng(seed)
         turn = rng.standard_normal((record.group.max() + 1, 8, 8))
         turn -= turn.swapaxes(1, 2)
         ties = np.eye(8) + 0.7j * turn / np.linalg.norm(turn, 2, axis=(1, 2), keepdims=True)
         slow = 5 * rng.standard_normal((200, 8)).cumsum(axis=0)
-        assert np.linalg.eigvalsh(record._ties(slow, ties, True)[0]).min() > 0
+        assert np.linalg.eigvalsh(record._ties(slow, _power(ties, 0.5), True)[0]).min() > 0

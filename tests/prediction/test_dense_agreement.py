@@ -6,7 +6,7 @@ import pytest
 
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.solvers.lattice import cokriging as dual
+from bayes_stlcm.solvers.lattice import draws as drawing
 from bayes_stlcm.solvers.lattice import solver as on_lattice
 from bayes_stlcm.solvers.local import patch_system
 from bayes_stlcm.solvers.local import solver as anywhere
@@ -101,7 +101,7 @@ def test_times_in_tenths_meet_the_nugget():
 @pytest.mark.parametrize(("layout", "mean"), [("lattice", None), ("waves", [5, -20]), ("scattered", None)])
 def test_conditional_draws_have_the_exact_mean_and_covariance(layout, mean, monkeypatch):
     if layout == "waves":
-        monkeypatch.setattr(dual, "EXACT_PLACES", 0)
+        monkeypatch.setattr(drawing, "EXACT_PLACES", 0)
     data, count = plain.scattered(40) if layout == "scattered" else plain.network(4, 14, 0.1), 700
     points = Points(np.array([[11.0, 23.0], [13.0, 23.0], data.xy[1], [11.0, 23.0]]), np.array([6.0, 6, 16, 7.5]))
     draws = st.krige(data, plain.MODEL, mean=mean).predict(points, draws=count)["draws"].values.reshape(count, -1)

@@ -4,8 +4,11 @@ import pytest
 from scipy.linalg import toeplitz
 
 from bayes_stlcm.covariance.basics import Reach
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
-from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance, by_time
+from bayes_stlcm.solvers.lattice.covariance import record_precision
+from bayes_stlcm.solvers.lattice.exact import ExactCovariance
+from bayes_stlcm.solvers.steps import StepLimit
 
 
 @pytest.mark.parametrize(("size", "bands", "periods"), [(1, 5, ()), (2, 5, (2,)), (37, 8, ()), (50, 9, (12, 7.3, 80))])
@@ -29,9 +32,8 @@ def test_a_cycle_falls_wholly_on_the_lines():
 def test_conjugate_gradients_equal_a_dense_solve(missing):
     data = plain.network(missing=missing)
     lattice = data.lattice
-    groups = by_time(plain.MODEL.terms(Reach(60, 60)), data.xy, lattice.site, lattice.variable)
-    alpha = LatticeCovariance(groups, 1.0, np.where(lattice.observed.T, 0, np.inf), 10).solve(
-        lattice.spread(data.values).T[:, None].copy()
-    )
+    terms, observed = plain.MODEL.terms(Reach(60, 60)), Observed.exactly(data.values)
+    covariance = ExactCovariance(terms, data, observed, record_precision(terms, data, observed, 10, StepLimit()))
+    alpha = covariance.solve(lattice.spread(data.values).T[:, None].copy(), 1e-9)
     exact = np.linalg.solve(plain.covariance(plain.triple(data), plain.triple(data)), data.values)
     np.testing.assert_allclose(alpha[lattice.column, 0, lattice.row], exact, atol=1e-7 * np.abs(exact).max())

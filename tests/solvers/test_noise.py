@@ -8,7 +8,6 @@ import pytest
 from scipy.stats import multivariate_normal
 
 import bayes_stlcm as st
-from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.observation import Noise, StandIns
@@ -16,7 +15,6 @@ from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.lattice import solver as on_lattice
-from bayes_stlcm.solvers.lattice.departures import Record
 from bayes_stlcm.solvers.likelihood import Near, Tables
 from bayes_stlcm.solvers.problem import Ensemble, Targets
 
@@ -131,17 +129,21 @@ def test_a_value_of_no_weight_is_still_predicted(monkeypatch):
 
 
 def test_the_gaps_of_a_long_record(monkeypatch):
-    monkeypatch.setattr("bayes_stlcm.solvers.lattice.departures.BLOCK", 100)
+    monkeypatch.setattr("bayes_stlcm.solvers.lattice.filling.BLOCK", 100)
+    monkeypatch.setattr(on_lattice, "LARGEST", 0)
+    monkeypatch.setattr(on_lattice, "NARROW", np.inf)
     data = plain.network(6, 150)
     series, times = np.nonzero(~data.lattice.observed)
     gaps = data.xy[data.lattice.site[series]], 1.0 * times, data.lattice.variable[series]
     mean, covariance = plain.cokrige(plain.triple(data), data.values, gaps, MEAN[0])
     residuals, sd = Observed.exactly(data.values - MEAN[0, data.variable]), np.sqrt(np.diag(covariance))
-    record = Record(plain.MODEL.terms(Reach(64, 256)), data, residuals)
-    found, variance, _, deviations, _ = record.fill((times, series), None)
+    targets = Targets(*gaps[:2], np.ones((times.size, 1)))
+    filled = choose_solver(Study.of(data), plain.MODEL).fill(plain.MODEL, residuals, targets, None)
+    position = (np.cumsum(filled.covered).reshape(2, -1) - 1)[gaps[2], np.arange(times.size)]
+    found, variance = filled.mean[position], filled.variance[position]
     assert np.sqrt(np.mean(((found + MEAN[0, gaps[2]] - mean) / sd) ** 2)) < 0.06
     assert np.quantile(np.abs(np.sqrt(variance) / sd - 1), 0.97) < 0.05
-    totals = [draw.sum() for draw in deviations(200, np.random.default_rng(0))]
+    totals = [draw[position].sum() for draw in filled.deviations(200, np.random.default_rng(0))]
     assert np.std(totals) == pytest.approx(np.sqrt(covariance.sum()), rel=0.15)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.covariance import singular
+from bayes_stlcm.solvers.lattice.series_precision import singular
 
 
 class LogDensity(Protocol):

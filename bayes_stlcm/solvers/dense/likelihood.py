@@ -62,7 +62,7 @@ class DenseEngine(Engine):
     """The multivariate normal density of all values. ``paired`` serves models that are no sum of separable terms."""
 
     name = "dense"
-    description = "dense (exact)"
+    method = "dense (exact)"
 
     def __init__(self, data: Data, trend: Trend, paired: bool = False) -> None:
         n, self._layout, self._trend = len(data), data, trend

@@ -3,10 +3,13 @@
 Three steps, which docs/numerics.md derives: gaps enter by their expected scatter; the information
 that they hide is measured and taken out; and the scatter is nudged until the gradient at the anchor
 is that of the exact likelihood.
+
+Symmetric matrices are *packed* as their lower triangles. A change of band b's covariance is *whitened* as
+E = L⁻¹ δΣ L⁻ᵀ, with the anchor's Cholesky factor L. Its Fisher information is then Σ_b n_b tr(E²) / 2.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
@@ -14,16 +17,22 @@ from scipy.linalg import eigh, solve_triangular
 
 from bayes_stlcm.covariance.fields import product_field
 from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.bands import Bands, Record
-from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance, padded_fft, toeplitz_spectrum
+from bayes_stlcm.parallel import give_way, in_threads
+from bayes_stlcm.solvers.lattice.bands import BandedLattice
+from bayes_stlcm.solvers.lattice.covariance import LONG, record_precision
+from bayes_stlcm.solvers.lattice.exact import ExactCovariance, padded_fft, toeplitz_spectrum
+from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, unit_directions
+from bayes_stlcm.solvers.lattice.pairs import SeriesPairs
 from bayes_stlcm.solvers.lattice.precision import batches
-from bayes_stlcm.solvers.lattice.spectral_kernel import MOST_LOST, Summary
+from bayes_stlcm.solvers.lattice.restoring import MOST_LOST
+from bayes_stlcm.solvers.lattice.series_precision import by_band
+from bayes_stlcm.solvers.lattice.spectral_kernel import Summary
+from bayes_stlcm.solvers.lattice.summary import SummarizedRecord, scatter_of, summarize
 from bayes_stlcm.solvers.likelihood import Near, Tables
 from bayes_stlcm.solvers.problem import gls_covariance
+from bayes_stlcm.solvers.steps import StepLimit
 
-LONG = 2000  # steps
-FEW_GAPS = 0.05  # of the cells: with fewer gaps, the directions in which they hide information do not matter
+FILLING_BANDS = 64
 
 
 class Anchor:
@@ -32,219 +41,222 @@ class Anchor:
     The random numbers are always the same, so that successive anchors converge.
     """
 
-    def __init__(self, bands: Bands, observed: Observed, near: Near) -> None:
-        self.bands, self.observed, self.terms, self.tables = bands, observed, near.terms, near.tables
-        self.rng, (self.m, size) = np.random.default_rng(0), bands.lattice.shape
-        self.cells = self.m * size
-        self.system = LatticeCovariance.of(self.terms, bands.layout, observed, 64 if self.m < 200 else 32)
-        self.spectral = self.system.spectral
-        self.record, self.z = bands.summarize(observed, self.tables.coefficients, self._fill)
-        self.packed = bands.lag_weights @ self.tables.time.T @ bands.packed_terms(self.tables)
-        self.packed[:, np.equal(*bands.lower)] += self.record.summary.noise
+    def __init__(
+        self, bands: BandedLattice, pairs: SeriesPairs, observed: Observed, near: Near, limit: StepLimit
+    ) -> None:
+        self.bands = bands
+        self.basis = bands.basis
+        self.pairs = pairs
+        self.observed = observed
+        self.terms = near.terms
+        self.tables = near.tables
+        self.rng = np.random.default_rng(0)
+        self.m = bands.lattice.shape[0]
+        self.cells = bands.lattice.observed.size
+        self.precision = record_precision(near.terms, bands.layout, observed, FILLING_BANDS, limit)
+        self.record, self.z = summarize(bands, observed, near.tables.coefficients, self._fill)
+        self.covariances = pairs.covariances(near.tables, bands.lag_weights, self.record.summary.noise)
+        self.half_trace = np.where(pairs.first == pairs.second, 0.5, 1.0)  # Σ half_trace · a · b = tr(A B) / 2
 
     @cached_property
     def factors(self) -> np.ndarray:
         """The Cholesky factors of the bands' covariances."""
-        return np.linalg.cholesky(self._unpack(self.packed))
+        return np.linalg.cholesky(self._unpack(self.covariances))
 
     @cached_property
-    def whiteners(self) -> list[np.ndarray]:
+    def whiteners(self) -> np.ndarray:
         """Their inverses."""
-        return [solve_triangular(L, np.eye(self.m), lower=True) for L in self.factors]
+        return np.stack([solve_triangular(L, np.eye(self.m), lower=True) for L in self.factors])
+
+    def _pack(self, full: np.ndarray) -> np.ndarray:
+        return full[..., self.pairs.first, self.pairs.second]
 
     def _unpack(self, packed: np.ndarray) -> np.ndarray:
-        i, j = self.bands.lower
         full = np.empty(packed.shape[:-1] + (self.m, self.m))
-        full[..., i, j] = full[..., j, i] = packed
+        full[..., self.pairs.first, self.pairs.second] = packed
+        full[..., self.pairs.second, self.pairs.first] = packed
         return full
 
+    def _whitened(self, matrices: np.ndarray) -> np.ndarray:
+        return self.whiteners @ matrices @ self.whiteners.swapaxes(1, 2)
+
     def _fill(self, x: np.ndarray) -> np.ndarray:
-        return self.spectral.fill(self.system.padded(x))[: len(x)]
+        return self.precision.fill(self.precision.padded(x))[: len(x)]
 
-    def _noise(self, count: int) -> Iterator[np.ndarray]:
-        """Batches (T, R, m) of the gaps' conditional deviations, as cosine coefficients."""
-        return (self.bands.basis.forward(x[: len(self.z)]) for x in self.spectral.deviations(count, self.rng, 1e-4))
+    def _hidden_scatter(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The gaps' conditional covariance in each band, from ``count`` draws; and one of those."""
+        scatter = np.zeros_like(self.record.summary.scatter)
+        last = np.zeros(0)
+        for record in self.precision.deviations(count, self.rng):
+            scatter += scatter_of(self.basis, self.basis.forward(record[: self.basis.size])) / count
+            last = record[:, :1]
+        return scatter, last
 
-    def expected(self) -> Record:
+    def expected(self) -> SummarizedRecord:
         """The record for an EM step: safe far from the mode, but too sure of itself."""
-        summary, count = self.record.summary, int(np.clip(2e5 / self.cells, 1, 16))
-        scatter = summary.scatter + sum(map(self.bands.scatter, self._noise(count))) / count
-        return self.record._replace(summary=summary._replace(scatter=scatter))
+        summary = self.record.summary
+        hidden, _ = self._hidden_scatter(int(np.clip(2e5 / self.cells, 1, 16)))
+        return self.record._replace(summary=summary._replace(scatter=summary.scatter + hidden))
 
-    def corrected(self, tangents: Sequence[Tables]) -> Record:
+    def corrected(self, tangents: Sequence[Tables]) -> SummarizedRecord:
         """The record for inference. ``tangents`` are the tables' derivatives in the free parameters."""
-        tangents = [t for t in tangents if t.space.any() or t.time.any() or t.B.any()]
-        directions, mixing = self._directions(tangents)
-        summary = self._with_gaps(self.record.summary, directions) if self.spectral.times.size else self.record.summary
-        summary = self._matched(summary, directions, tangents, mixing)
-        traces = sum(np.sum(white @ W * white) for white, W in zip(self.whiteners, summary.scatter, strict=True))
-        level = -0.5 * float(self.bands.basis.counts @ summary.anchor_logdet + traces)
+        tangents = [tangent for tangent in tangents if tangent.moves_covariance]
+        changes = np.empty((len(tangents), *self.covariances.shape))
+        for change, tangent in zip(changes, tangents, strict=True):
+            give_way()
+            plain = self.pairs.changes(self.tables, self.bands.lag_weights, tangent)
+            change[:] = self._pack(self._whitened(self._unpack(plain)))
+        mixing = unit_directions(self._information(changes, self.basis.counts))
+        directions = np.tensordot(mixing, changes, 1)
+
+        summary = self.record.summary
+        if self.precision.times.size:
+            summary = self._with_gaps(summary, directions)
+        exact_score, scatter, alpha = self._scores(tangents)
+        spectral_score = np.tensordot(directions, self._pack(self._whitened(scatter)) * self.half_trace, 2)
+        summary = self._with_score(summary, directions, mixing @ exact_score - spectral_score)
+        summary = self._with_mean_score(summary, alpha)
+        traces = np.trace(self._whitened(summary.scatter), axis1=1, axis2=2).sum()
+        level = -0.5 * float(self.basis.counts @ summary.anchor_logdet + traces)
         return self.record._replace(summary=summary._replace(level=level))
 
-    def _term_slopes(self, tangent: Tables) -> np.ndarray:
-        pack, tables = self.bands.packed_terms, self.tables
-        return pack(tables._replace(space=tangent.space)) + pack(tables._replace(B=tangent.B))
-
-    def _directions(self, tangents: Sequence[Tables]) -> tuple[np.ndarray, np.ndarray]:
-        """Whitened changes E (d, K, packed) of the bands' covariances, of unit Fisher information each.
-
-        Also the matrix that mixes the tangents into them.
-        """
-        basis, (i, j) = self.bands.basis, self.bands.lower
-        terms = self.bands.packed_terms(self.tables)
-        changes = np.empty((len(tangents),) + self.packed.shape)
-        for change, tangent in zip(changes, tangents, strict=True):
-            change[:] = self.bands.lag_weights @ self.tables.time.T @ self._term_slopes(tangent)
-            change += self.bands.lag_weights @ tangent.time.T @ terms
-        for b, white in enumerate(self.whiteners):
-            changes[:, b] = (white @ self._unpack(changes[:, b]) @ white.T)[:, i, j]
-        information = self._information(changes, basis.counts)
-        scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-300))
-        values, vectors = np.linalg.eigh(information * scale * scale[:, None])
-        mixing = (vectors[:, values > 1e-7] / np.sqrt(values[values > 1e-7])).T * scale
-        return np.tensordot(mixing, changes, 1), mixing
-
-    @property
-    def _half_trace(self) -> np.ndarray:
-        """Weights w such that Σ w a b = tr(A B) / 2 for packed symmetric matrices."""
-        return np.where(np.equal(*self.bands.lower), 0.5, 1.0)
-
     def _information(self, changes: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        half = self._half_trace
-        return np.sum([n * (changes[:, b] * half) @ changes[:, b].T for b, n in enumerate(counts)], axis=0)
+        """The Fisher information (d, d) in whitened ``changes`` (d, bands, packed), for so many coefficients."""
+        return np.sum([n * (changes[:, b] * self.half_trace) @ changes[:, b].T for b, n in enumerate(counts)], axis=0)
+
+    def _change_times(self, direction: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """δΣ x, for a whitened ``direction`` (bands, packed) and a record ``x``."""
+        change = self.factors @ self._unpack(direction) @ self.factors.swapaxes(1, 2)
+        return self.basis.inverse(by_band(self.basis, self.basis.forward(x), change))
 
     def _with_gaps(self, summary: Summary, directions: np.ndarray) -> Summary:
-        """Louis's identity: the lost information is the variance of the score over the gaps' values."""
-        basis, (i, j), half = self.bands.basis, self.bands.lower, self._half_trace
-        if self.spectral.times.size < FEW_GAPS * self.cells:
-            directions = directions[:0]
-        count = int(np.clip(2e6 / self.cells, 12, 400) if len(directions) else np.clip(2e5 / self.cells, 2, 64))
-        scatter, linear, quadratic = np.zeros_like(summary.scatter), [], []
-        for noise in self._noise(count):
-            scatter += self.bands.scatter(noise) / count
-            scores = np.zeros((2, noise.shape[1], len(directions)))
-            for b, (band, white) in enumerate(zip(basis.slices, self.whiteners, strict=True)):
-                e = (noise[band].reshape(-1, self.m) @ white.T).reshape(noise[band].shape).transpose(1, 0, 2)
-                cross = (self.z[band] @ white.T).T @ e
-                products = np.stack([cross[:, i, j] + cross[:, j, i], (e.transpose(0, 2, 1) @ e)[:, i, j]])
-                scores += (products * half) @ directions[:, b].T
-            linear.append(scores[0])
-            quadratic.append(scores[1])
-        first, second = np.vstack(linear), np.vstack(quadratic)
-        second = second - second.mean(axis=0)
-        measured = first.T @ first / count + second.T @ second / (count - 1)
-
-        hidden = [np.sum(white @ W * white) for white, W in zip(self.whiteners, scatter, strict=True)]
-        lost = np.clip(hidden / (basis.counts * self.m), 1e-6, MOST_LOST)
-        expected = self._information(directions, basis.counts * lost)
-        d = len(directions)
-        ratios, vectors = eigh(measured, expected) if d else (np.zeros(0), np.zeros((0, 0)))
-        if d > 1:
-            # Shrink the ratios by the share of their spread that sampling noise explains.
-            noise_share = min(1.0, (d + 1) / count * ratios.mean() ** 2 / max(ratios.var(), 1e-12))
-            ratios += noise_share * (ratios.mean() - ratios)
-        projection = np.tensordot(vectors.T @ expected, directions, 1)
-        for b, white in enumerate(self.whiteners):
-            projection[:, b] = basis.counts[b] * half * (white.T @ self._unpack(projection[:, b]) @ white)[:, i, j]
+        """``summary`` with the gaps' expected scatter, and what ``restored`` needs to take their information out."""
+        counts = self.basis.counts
+        # The draws' error in the score grows with the share that they stand for.
+        effort = 2e5 + 3e6 * self.precision.times.size / self.cells
+        hidden, deviation = self._hidden_scatter(int(np.clip(effort / self.cells, 2, 200)))
+        lost = np.clip(np.trace(self._whitened(hidden), axis1=1, axis2=2) / (counts * self.m), 1e-6, MOST_LOST)
+        ratios = np.zeros(0)
+        projection = directions[:0]
+        if len(directions) and np.average(lost, weights=counts) > FEW_GAPS:
+            residuals = self.bands.residuals(self.observed, self.tables.coefficients)
+            changes = [partial(self._change_times, direction) for direction in directions]
+            by_share = self._information(directions, counts * lost)
+            ratios, vectors = eigh(lost_information(self.precision, residuals, deviation, changes), by_share)
+            # The coordinates are u = Vᵀ · by_share · θ, where θ_k = Σ_b n_b tr(E_k L⁻¹ δΣ L⁻ᵀ) / 2.
+            projection = np.tensordot(vectors.T @ by_share, directions, 1)
+            for row in projection:
+                unwhitened = self.whiteners.swapaxes(1, 2) @ self._unpack(row) @ self.whiteners
+                row[:] = counts[:, None] * self.half_trace * self._pack(unwhitened)
         return summary._replace(
-            scatter=summary.scatter + scatter,
+            scatter=summary.scatter + hidden,
             lost=lost,
-            anchor=self._unpack(self.packed),
+            anchor=self._unpack(self.covariances),
             anchor_logdet=2 * np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1),
             projection=np.ascontiguousarray(projection.transpose(1, 0, 2), dtype=np.float32),
-            ratios=np.clip(ratios, 0, MOST_LOST / lost.max()),
+            ratios=np.clip(ratios, 0, 1 / lost.min(initial=1, where=lost > FEW_GAPS)),
         )
 
-    def _simulate(self) -> np.ndarray:
+    def _simulated(self, count: int) -> Iterator[np.ndarray]:
+        """Records of ``count`` unconditional draws in all, with the values' noise and their gaps."""
         lattice = self.bands.lattice
-        field = np.sum(
-            [product_field(term, self.bands.layout.places, lattice.t, self.rng) for term in self.terms], axis=0
-        )
-        noise = np.sqrt(lattice.spread(self.observed.noise)) * self.rng.standard_normal(lattice.shape)
-        return (field[lattice.site, lattice.variable] + noise).T
+        sd = np.sqrt(lattice.spread(self.observed.noise))
 
-    def _score_gap(
-        self, directions: np.ndarray, tangents: Sequence[Tables], mixing: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The exact score less the spectral one, along ``directions``; and α = K⁻¹ y.
+        def draw() -> np.ndarray:
+            fields = [product_field(term, self.bands.layout.places, lattice.t, self.rng) for term in self.terms]
+            values = np.sum(fields, axis=0)[lattice.site, lattice.variable] + sd * self.rng.standard_normal(sd.shape)
+            return (values * lattice.observed).T
 
-        Each score is a quadratic form of the data less its expectation. The forms are close, so that
-        a few simulated data sets give the expectation of their difference.
+        return (np.stack([draw() for _ in range(size)], axis=1) for size in batches(count, self.cells))
+
+    def _scores(self, tangents: Sequence[Tables]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The exact score αᵀ K_k α / 2 along the ``tangents``, the filled values' scatter, and α = K⁻¹ y.
+
+        The first two are less their means over a few simulated records. The spectral score is linear in the scatter,
+        and so close to the exact one that those few give the expectation of the difference.
         """
-        basis, (i, j), half = self.bands.basis, self.bands.lower, self._half_trace
         count = int(np.clip(6e5 / self.cells, 4, 64))
         residuals = self.bands.residuals(self.observed, self.tables.coefficients)
-        terms, spectra = (
-            self._unpack(self.bands.packed_terms(self.tables)),
-            toeplitz_spectrum(self.tables.time @ self.bands.all_lags),
-        )
+        exact = ExactCovariance(self.terms, self.bands.layout, self.observed, self.precision)
+
+        def solved(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            alpha, filled = (part[: len(y)] for part in self.precision.solve(self.precision.padded(y)))
+            # The ends of a long record do not matter, and finer bands are as good as the exact covariance.
+            if len(y) <= LONG:
+                alpha = exact.solve(y, 3e-3, alpha)
+            return alpha, scatter_of(self.basis, self.basis.forward(filled))
+
+        # By Parseval, αᵀ (A ⊗ C) α = Σ_f spectrum_f · α̂_fᴴ A α̂_f. Its gradients in A and the spectrum are summed.
+        terms = self._unpack(self.pairs.terms(self.tables))
+        spectra = toeplitz_spectrum(self.tables.time @ self.bands.all_lags)
         parseval = np.full(spectra.shape[1], 1 / (spectra.shape[1] - 1))
         parseval[[0, -1]] /= 2
-        by_pair, by_frequency, scatter = np.zeros_like(terms), np.zeros_like(spectra), np.zeros_like(self.factors)
-
-        def solve(y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            z = self.z[:, None] if y is residuals else basis.forward(self._fill(y))
-            if len(y) <= LONG:
-                return self.system.solve(y, 1e-4), self.bands.scatter(z)
-            # The ends of a long record do not matter, and finer bands are as good as the exact covariance.
-            alpha = self.spectral.solve(self.system.padded(y), self.spectral.enough)[0][: len(y)]
-            return alpha * self.bands.lattice.observed.T[:, None], self.bands.scatter(z)
-
-        simulated = (np.stack([self._simulate() for _ in range(size)], axis=1) for size in batches(count, self.cells))
-        for batch, (solved, own) in enumerate(in_threads(solve, chain([residuals], simulated))):
+        by_pair = np.zeros_like(terms)
+        by_frequency = np.zeros_like(spectra)
+        scatter = np.zeros_like(self.factors)
+        data_alpha = np.zeros(0)
+        for batch, (alpha, batch_scatter) in enumerate(in_threads(solved, chain([residuals], self._simulated(count)))):
             weight = -1 / count if batch else 1.0
             if not batch:
-                alpha = solved[:, 0]
-            scatter += weight * own
-            fourier = padded_fft(solved)
+                data_alpha = alpha[:, 0]
+            scatter += weight * batch_scatter
+            fourier = padded_fft(alpha)
             parts = np.concatenate([fourier.real, fourier.imag], axis=1)
-            flat = parts.reshape(-1, self.m)
-            for term, A in enumerate(terms):
-                by_pair[term] += weight * flat.T @ (flat * np.repeat(parseval * spectra[term], parts.shape[1])[:, None])
-                by_frequency[term] += weight * parseval * (flat @ A * flat).reshape(parseval.size, -1).sum(axis=1)
-        exact = [
-            np.sum(self._term_slopes(t) * half * by_pair[:, i, j])
-            + np.sum(toeplitz_spectrum(t.time @ self.bands.all_lags) * by_frequency) / 2
-            for t in tangents
+            rows = parts.reshape(-1, self.m)
+            for i, A in enumerate(terms):
+                by_pair[i] += weight * rows.T @ (rows * np.repeat(parseval * spectra[i], parts.shape[1])[:, None])
+                by_frequency[i] += weight * parseval * (rows @ A * rows).reshape(parseval.size, -1).sum(axis=1)
+        by_pair = self.half_trace * self._pack(by_pair)
+        score = [
+            np.sum(self.pairs.term_changes(self.tables, tangent) * by_pair)
+            + np.sum(toeplitz_spectrum(tangent.time @ self.bands.all_lags) * by_frequency) / 2
+            for tangent in tangents
         ]
-        whitened = np.stack([(white @ W @ white.T)[i, j] for white, W in zip(self.whiteners, scatter, strict=True)])
-        return mixing @ np.array(exact) - np.tensordot(directions, whitened * half, 2), alpha
+        return np.array(score), scatter, data_alpha
 
-    def _matched(
-        self, summary: Summary, directions: np.ndarray, tangents: Sequence[Tables], mixing: np.ndarray
-    ) -> Summary:
-        """Transform the data linearly, so that the likelihood stays one of real data, to get the exact score."""
-        bands, (i, j), half = self.bands, self.bands.lower, self._half_trace
-        gap, alpha = self._score_gap(directions, tangents, mixing)
+    def _with_score(self, summary: Summary, directions: np.ndarray, missing: np.ndarray) -> Summary:
+        """``summary`` with the score that is ``missing`` along the ``directions``.
+
+        Each band's whitened coefficients are multiplied by exp(Σ_k s_k E_k / 2), so that the likelihood stays one of
+        real data. To first order, that adds Σ_l s_l tr(E_k E_l W) / 2 to score k, for the whitened scatter W.
+        """
         d = len(directions)
         response = np.zeros((d, d))
-        for b, white in enumerate(self.whiteners):
-            moved = self._unpack(directions[:, b]) @ (white @ summary.scatter[b] @ white.T)
-            response += (directions[:, b] * half) @ (moved[:, i, j] + moved[:, j, i]).T / 2
+        for b, W in enumerate(self._whitened(summary.scatter)):
+            moved = self._unpack(directions[:, b]) @ W
+            response += (directions[:, b] * self.half_trace) @ self._pack(moved + moved.swapaxes(1, 2)).T / 2
         # The ridge leaves alone directions in which the data cannot be moved.
-        step = np.linalg.solve(response.T @ response + 0.02 * np.eye(d), 1.02 * response.T @ gap)
+        step = np.linalg.solve(response.T @ response + 0.02 * np.eye(d), 1.02 * response.T @ missing)
 
-        scatter, residuals, cross = summary.scatter.copy(), summary.residuals.copy(), summary.cross.copy()
-        (_, regressors, varying, slack), owner = self.record, bands.owner
-        mean_gap = np.einsum("tjm,tm->jm", bands.design(self.observed), alpha) @ owner
-        information = np.zeros(mean_gap.shape * 2)
-        if slack is not None:
-            mean_gap -= slack[0, 1:]
-            information += np.einsum("jka,ab->jakb", slack[1:, 1:], np.eye(owner.shape[1]))
-        for b, (band, white) in enumerate(zip(bands.basis.slices, self.whiteners, strict=True)):
-            values, vectors = np.linalg.eigh(self._unpack(step @ directions[:, b]))
-            transform = (
-                self.factors[b] @ vectors * np.exp(values / 2 / max(1, np.abs(values).max())) @ vectors.T @ white
-            )
-            scatter[b], cross[b], P = transform @ scatter[b] @ transform.T, cross[b] @ transform.T, white.T @ white
-            mean_gap[varying] -= (P * cross[b]).sum(axis=-1) @ owner
-            information[varying[:, None], :, varying] += owner.T @ (P * summary.gram[b]) @ owner
-            if band.start < len(residuals):
-                residuals[band] = residuals[band] @ transform.T
-                x = regressors[band][:, :, None, :] * owner.T @ white.T
-                mean_gap -= np.einsum("kjam,km->ja", x, residuals[band] @ white.T)
-                information += (1 - summary.lost[b]) * np.tensordot(x, x, ((0, 3), (0, 3)))
-        shift = (gls_covariance(information.reshape(mean_gap.size, -1)) @ mean_gap.ravel()).reshape(mean_gap.shape)
+        values, vectors = np.linalg.eigh(self._unpack(np.tensordot(step, directions, 1)))
+        stretches = np.exp(values / 2 / np.abs(values).max(axis=1, keepdims=True, initial=1))
+        transforms = self.factors @ (vectors * stretches[:, None]) @ vectors.swapaxes(1, 2) @ self.whiteners
+        transposed = transforms.swapaxes(1, 2)
+        residuals = summary.residuals.copy()
+        for band, matrix in zip(self.basis.slices, transposed, strict=True):
+            residuals[band] = residuals[band] @ matrix
         return summary._replace(
-            scatter=scatter, residuals=residuals, cross=cross, coefficients=summary.coefficients + shift
+            scatter=transforms @ summary.scatter @ transposed,
+            residuals=residuals,
+            cross=summary.cross @ transposed[:, None],
         )
+
+    def _with_mean_score(self, summary: Summary, alpha: np.ndarray) -> Summary:
+        """``summary`` with its coefficients shifted by a Newton step, so that their score is the exact Xᵀ α."""
+        owner = self.bands.owner
+        varying = self.record.varying
+        missing = np.einsum("tjm,tm->jm", self.bands.design(self.observed), alpha) @ owner
+        information = np.zeros(missing.shape * 2)
+        if self.record.slack is not None:
+            missing -= self.record.slack[0, 1:]
+            information += np.einsum("jka,ab->jakb", self.record.slack[1:, 1:], np.eye(owner.shape[1]))
+        for b, (band, whitener) in enumerate(zip(self.basis.slices, self.whiteners, strict=True)):
+            P = whitener.T @ whitener
+            missing[varying] -= (P * summary.cross[b]).sum(axis=-1) @ owner
+            information[varying[:, None], :, varying] += owner.T @ (P * summary.gram[b]) @ owner
+            if band.start < self.basis.lines:
+                white = self.record.regressors[band][:, :, None, :] * owner.T @ whitener.T
+                missing -= np.einsum("kjam,km->ja", white, summary.residuals[band] @ whitener.T)
+                information += (1 - summary.lost[b]) * np.tensordot(white, white, ((0, 3), (0, 3)))
+        shift = gls_covariance(information.reshape(missing.size, -1)) @ missing.ravel()
+        return summary._replace(coefficients=summary.coefficients + shift.reshape(missing.shape))

@@ -1,38 +1,18 @@
-"""A lattice's series in bands of frequencies, and a record summarized in them."""
+"""What both spectral likelihoods need of a lattice: its bands of frequencies, and its regressors in every cell."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.linalg import qr
 from scipy.sparse import eye_array
 
+from bayes_stlcm.covariance.basics import Reach
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.marginals import Constant, Cosine, Exponential, Nugget
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.solvers.lattice.cosine_basis import cosine_basis
-from bayes_stlcm.solvers.lattice.spectral_kernel import Summary, pack_terms
-from bayes_stlcm.solvers.likelihood import Lags, Tables, site_pairs
-
-
-class Record(NamedTuple):
-    """Values as the spectral likelihood needs them, for J regressors.
-
-    Attributes
-    ----------
-    summary : Summary
-    regressors : ndarray, shape (lines, J, m)
-        Their coefficients on the basis's lines.
-    varying : ndarray of int
-        Those that also reach other coefficients.
-    slack : ndarray, shape (1 + J, 1 + J, p), or None
-        The weighted products of what filling takes from the residuals and the regressors of noisy values.
-    """
-
-    summary: Summary
-    regressors: np.ndarray
-    varying: np.ndarray
-    slack: np.ndarray | None
 
 
 def _few_lags(size: int, smooth: bool, periods: Sequence[float]) -> tuple[np.ndarray, np.ndarray]:
@@ -51,24 +31,35 @@ def _few_lags(size: int, smooth: bool, periods: Sequence[float]) -> tuple[np.nda
     return chosen, np.linalg.solve(basis[:, chosen], basis)
 
 
-class Bands:
-    """The places and times of a lattice, with ``count`` bands besides the lines of the ``periods``.
+class BandedLattice:
+    """The m series of ``layout`` in ``count`` bands, besides the lines of the cycles of ``model`` and ``trend``.
 
-    If the model is ``smooth``, its correlations in time are needed at a few lags only; ``all_lags`` gives the rest.
+    It serves models with the structures and the periods of ``model``; with ``any_period``, also other periods.
+
+    Attributes
+    ----------
+    time_lags : ndarray, shape (k,)
+        Where the correlations in time are needed.
+    all_lags : array, shape (k, T)
+        Takes them to all lags.
+    lag_weights : ndarray, shape (bands, k)
+        Takes them to the bands' variances.
+    owner : ndarray, shape (m, p)
+        1 for each series' variable.
     """
 
-    def __init__(self, layout: Data, trend: Trend, periods: Sequence[float], count: int, smooth: bool) -> None:
-        self.layout, self.lattice = layout, layout.regular
+    def __init__(self, layout: Data, trend: Trend, model: LCM, count: int, any_period: bool) -> None:
+        self.layout = layout
+        self.lattice = layout.regular
         m, size = self.lattice.shape
-        self.basis = cosine_basis(size, count, tuple(period / layout.step for period in (*periods, *trend.cycles)))
-        steps, self.all_lags = _few_lags(size, smooth, [period / layout.step for period in periods])
-        lags, index = site_pairs(layout.places)
-        self.lags = Lags.of(lags, layout.step * steps)
+        periods = [period / layout.step for period in model.periods]
+        self.basis = cosine_basis(size, count, (*periods, *(cycle / layout.step for cycle in trend.cycles)))
+        kinds = {type(s) for term in model.terms(Reach(layout.extent, layout.span)) for s in term.time.structures}
+        smooth = kinds <= {Nugget, Constant, Exponential, Cosine} and not any_period
+        steps, self.all_lags = _few_lags(size, smooth, periods)
+        self.time_lags = layout.step * steps
         self.lag_weights = self.basis.lag_weights @ self.all_lags.T
-        self.lower = i, j = np.tril_indices(m)
-        self.lag = index[self.lattice.site[i], self.lattice.site[j]].astype(np.uint32)
-        self.pair = (self.lattice.variable[i] * len(layout.variables) + self.lattice.variable[j]).astype(np.uint32)
-        self.owner = np.eye(len(layout.variables))[self.lattice.variable]  # (m, p)
+        self.owner = np.eye(len(layout.variables))[self.lattice.variable]
         known = {name: self.lattice.spread(layout.covariates[name], np.nan) for name in trend.covariates}
         whole = {name: np.where(np.isnan(x), np.nanmean(x, axis=1, keepdims=True), x) for name, x in known.items()}
         self._design = trend.design(np.broadcast_to(self.lattice.t, (m, size)), whole).transpose(1, 2, 0)
@@ -80,55 +71,22 @@ class Bands:
         return np.concatenate([self._design, -self.lattice.spread(observed.slope).T[:, None]], axis=1)
 
     def residuals(self, observed: Observed, coefficients: np.ndarray) -> np.ndarray:
-        """The values less their mean, shape (T, 1, m); meaningless in the gaps."""
+        """The values less their mean, shape (T, 1, m); 0 in the gaps."""
         mean = np.einsum("tjm,jm->tm", self.design(observed), coefficients @ self.owner.T)
-        return (self.lattice.spread(observed.values).T - mean)[:, None]
+        return ((self.lattice.spread(observed.values).T - mean) * self.lattice.observed.T)[:, None]
 
-    def scatter(self, z: np.ndarray) -> np.ndarray:
-        """Σ z zᵀ, shape (bands, m, m), of cosine coefficients (T, ..., m)."""
-        rows = (z[band].reshape(-1, z.shape[-1]) for band in self.basis.slices)
-        return np.stack([r.T @ r for r in rows])
+    def slack(self, observed: Observed, taken: np.ndarray) -> np.ndarray:
+        """Σ a b / noise over each variable's noisy values, (k, k, p), of what filling has ``taken`` (T, k, m)."""
+        noise = self.lattice.spread(observed.own_noise).T
+        scaled = taken / np.sqrt(np.where(noise > 0, noise, np.inf))[:, None]
+        by_series = scaled.transpose(2, 1, 0)
+        return np.moveaxis(by_series @ by_series.transpose(0, 2, 1), 0, -1) @ self.owner
 
-    def packed_terms(self, tables: Tables) -> np.ndarray:
-        """The lower triangles of the A_i, shape (I, m (m + 1) / 2)."""
-        return pack_terms(tables.space, tables.B.reshape(len(tables.B), -1), self.lag, self.pair)
 
-    def complete(self, observed: Observed) -> Record:
-        """The record of values that have no gaps."""
-        coefficients = np.zeros((self.design(observed).shape[1], self.owner.shape[1]))
-        coefficients[0] = np.bincount(self.layout.variable, observed.values) / np.bincount(self.layout.variable)
-        return self.summarize(observed, coefficients, lambda x: x)[0]
+def slack_logp(slack: np.ndarray, change: np.ndarray) -> tuple[float, np.ndarray]:
+    """What the noisy values' own densities gain when the coefficients ``change`` (J, p), and its gradient.
 
-    def summarize(
-        self, observed: Observed, coefficients: np.ndarray, fill: Callable[[np.ndarray], np.ndarray]
-    ) -> tuple[Record, np.ndarray]:
-        """The record of the residuals from ``coefficients``, and their cosine coefficients (T, m).
-
-        ``fill`` completes them, and the regressors that vary in time likewise.
-        """
-        design, lines, count, m = self.design(observed), self.basis.lines, len(self.basis.slices), len(self.owner)
-        x = self.basis.forward(design)
-        varying = np.flatnonzero(np.abs(x[lines:]).max(axis=(0, 2), initial=0) > 1e-8 * np.abs(x).max(axis=(0, 2)))
-        given = np.concatenate([self.residuals(observed, coefficients), design[:, varying]], axis=1)
-        filled = fill(given)
-        both = self.basis.forward(filled)
-        z, x[:, varying] = both[:, 0], both[:, 1:]
-        products = self.scatter(both.reshape(len(z), -1)).reshape(count, -1, m, 1 + varying.size, m).swapaxes(2, 3)
-        scatter = products[:, 0, 0].copy()
-        products[self.basis.edges[:-1] < lines] = 0
-        slack = None
-        if observed.own_noise.any():
-            noise = self.lattice.spread(observed.own_noise).T
-            taken = np.zeros((len(z), 1 + x.shape[1], m))
-            taken[:, np.append(0, 1 + varying)] = (given - filled) / np.sqrt(np.where(noise > 0, noise, np.inf))[
-                :, None
-            ]
-            slack = np.einsum("tjm,tkm->jkm", taken, taken) @ self.owner
-        zeros = np.zeros(count)
-        summary = Summary(
-            scatter, z[:lines].copy(), coefficients, zeros, np.zeros_like(scatter), zeros,
-            np.zeros((count, 0, self.lag.size), np.float32), np.zeros(0), 0.0,
-            self.lattice.spread(observed.series_noise).max(axis=1),
-            products[:, 1:, 0].copy(), products[:, 1:, 1:].copy(),
-        )  # fmt: skip
-        return Record(summary, x[:lines].copy(), varying, slack), z
+    The first row of ``slack`` (1 + J, 1 + J, p) is of the residuals, and the others of the regressors.
+    """
+    pull = np.einsum("jka,ka->ja", slack[1:, 1:], change)
+    return float(np.sum(change * (slack[0, 1:] - pull / 2))), slack[0, 1:] - pull

@@ -7,19 +7,22 @@ from bayes_stlcm.solvers.linalg import kernel, whiten
 
 @kernel
 def block_root(
-    precisions: np.ndarray, sums: np.ndarray, times: np.ndarray, series: np.ndarray, weights: np.ndarray
+    entries: np.ndarray, rows: np.ndarray, sums: np.ndarray, times: np.ndarray, series: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """U, where U Uᵀ is the covariance of some cells given all others; zero if rounding spoils it.
 
-    ``precisions`` is (m, m, bands), ``sums`` are the basis's cosine sums, and ``weights`` the cells' own precisions.
+    Two cells have the precision Σ_b P_b[i, j] (w_b[|t − u|] + w_b[t + u + 1]), where P_b[i, j] is
+    ``entries[rows[i, j], b]`` and w are the basis's cosine ``sums``. ``weights`` are the cells' own precisions.
     """
     U = np.zeros((times.size, times.size))
     for i in range(times.size):
         for j in range(i + 1):
-            own, total = precisions[series[i], series[j]], 0.0
-            direct, mirrored = sums[abs(times[i] - times[j])], sums[times[i] + times[j] + 1]
-            for b in range(own.size):
-                total += own[b] * (direct[b] + mirrored[b])
+            pair = rows[series[i], series[j]]
+            direct = abs(times[i] - times[j])
+            mirrored = times[i] + times[j] + 1
+            total = 0.0
+            for b in range(entries.shape[1]):
+                total += entries[pair, b] * (sums[direct, b] + sums[mirrored, b])
             U[i, j] = total
         U[i, i] += weights[i]
     return U if whiten(U) else np.zeros(U.shape)

@@ -1,156 +1,100 @@
-"""The covariance Σ_q Ct_q ⊗ A_q of series on a regular time axis, as an operator and its inverse."""
+"""The spectral covariance of series on a regular time axis: in each band of frequencies, Σ_b = Σ_i λ_bi A_i."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.fft
-from scipy.linalg import lapack
 
 from bayes_stlcm.covariance.fields import correlation_matrix
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import Cosine, Marginal, Nugget
+from bayes_stlcm.data.lattice import Lattice
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.solvers.lattice.cosine_basis import cosine_basis
-from bayes_stlcm.solvers.lattice.precision import MAX_ITERATIONS, BandPrecision, dot, ratio
+from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis, cosine_basis
+from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.lattice.series_precision import DensePrecision, inverse
+from bayes_stlcm.solvers.likelihood import Lags
+from bayes_stlcm.solvers.steps import StepLimit
 
-FILLING = 1e-5  # the tolerance of the gaps in the preconditioner
-LONG = 2000  # steps; times with no value at all slow the solver, so a shorter record is left as it is
+if TYPE_CHECKING:
+    from bayes_stlcm.solvers.lattice.groups import SeriesGroups
 
-
-def singular() -> InputError:
-    """The error for a covariance matrix that cannot be solved."""
-    return InputError(
-        "The model makes some observations exact functions of others, so it cannot be cokriged. "
-        "Add a nugget basic with a positive definite B."
-    )
-
-
-def inverse(matrix: np.ndarray) -> np.ndarray:
-    """The inverse of a symmetric positive definite matrix."""
-    factor, failed = lapack.dpotrf(matrix.T, lower=1)
-    if failed:
-        raise singular()
-    lower = lapack.dpotri(factor, lower=1, overwrite_c=1)[0]
-    full = lower + lower.T
-    np.fill_diagonal(full, np.diag(lower))
-    return full
+LONG = 2000  # steps; times with no value at all slow the solver, so a shorter record is not padded
 
 
 def by_time(
-    terms: Sequence[Term], xy: np.ndarray, site: np.ndarray, variable: np.ndarray
+    terms: Sequence[Term], places: np.ndarray, site: np.ndarray, variable: np.ndarray, noise: np.ndarray
 ) -> dict[Marginal, np.ndarray]:
-    """A_q, shape (m, m), for each distinct temporal correlation, of the series (``site``, ``variable``)."""
-    groups: dict[Marginal, np.ndarray] = {}
-    for term in terms:
-        matrix = term.B[variable][:, variable] * correlation_matrix(term.space, xy, xy)[site][:, site]
-        groups[term.time] = groups.get(term.time, 0) + matrix
-    return groups
+    """Σ A_i (m, m) by temporal correlation, of the series (``site``, ``variable``) with white ``noise``."""
+    sites, row = np.unique(site, return_inverse=True)
+    in_space: dict[Marginal, np.ndarray] = {}
+    matrices: dict[Marginal, np.ndarray] = {}
+    for B, space, time in terms:
+        if space not in in_space:
+            in_space[space] = correlation_matrix(space, places[sites], places[sites])[row][:, row]
+        matrices[time] = matrices.get(time, 0) + B[variable][:, variable] * in_space[space]
+    if noise.any():
+        white = next((time for time in matrices if all(s.white for s in time.structures)), Marginal.of(Nugget()))
+        matrices[white] = matrices.get(white, 0) + np.diag(noise)
+    return matrices
 
 
-def toeplitz_spectrum(rho: np.ndarray) -> np.ndarray:
-    """The eigenvalues of a circulant matrix that holds the Toeplitz matrix of ``rho`` (..., T)."""
-    return scipy.fft.dct(rho, type=1, n=scipy.fft.next_fast_len(rho.shape[-1], real=True) + 1)
+def series_noise(lattice: Lattice, observed: Observed) -> np.ndarray:
+    """Each series' further white noise, shape (m,)."""
+    return lattice.spread(observed.series_noise).max(axis=1)
 
 
-def padded_fft(x: np.ndarray) -> np.ndarray:
-    """The Fourier coefficients along axis 0 that go with ``toeplitz_spectrum``."""
-    return scipy.fft.rfft(x, 2 * scipy.fft.next_fast_len(len(x), real=True), axis=0)
+def with_shared_noise(lattice: Lattice, observed: Observed) -> Observed:
+    """The same values, with most of the noise that all of a series' values have counted as the series'.
 
-
-def groups_of(terms: Sequence[Term], layout: Data, observed: Observed) -> dict[Marginal, np.ndarray]:
-    """``by_time`` for the series of ``layout``, with the noise that each has."""
-    lattice = layout.regular
-    groups = by_time(terms, layout.places, lattice.site, lattice.variable)
-    if observed.series_noise.any():
-        white = next(
-            (time for time in groups if [s.kind for s in time.structures] == ["nugget"]), Marginal.of(Nugget())
-        )
-        groups[white] = groups.get(white, 0) + np.diag(lattice.spread(observed.series_noise).max(axis=1))
-    return groups
-
-
-class LatticeCovariance:
-    """The covariance K of m series at T regular times, with the values' ``own_noise`` (T, m), which is inf in gaps.
-
-    Arrays of R right-hand sides have shape (T, R, m).
-
-    Attributes
-    ----------
-    covariances : ndarray, shape (bands, m, m)
-        Of the cosine coefficients, in the spectral approximation to K.
-    spectral : BandPrecision
-        The inverse of that approximation.
+    The bands take that noise exactly, so less is left to filling.
     """
+    shared = 0.9 * lattice.spread(observed.own_noise, np.inf).min(axis=1)[lattice.row]
+    return observed._replace(series_noise=observed.series_noise + shared, own_noise=observed.own_noise - shared)
 
-    def __init__(self, groups: dict[Marginal, np.ndarray], step: float, own_noise: np.ndarray, bands: int) -> None:
-        size = len(own_noise)
-        periods = [s.period / step for time in groups for s in time.structures if isinstance(s, Cosine)]
-        basis = cosine_basis(size, bands, tuple(periods))
-        self._matrices = np.stack(list(groups.values()))
-        rho = np.stack([time.correlation(step * np.arange(size)) for time in groups])
-        self._spectra = toeplitz_spectrum(rho)
-        self._constant, self._white = [(row == 1).all() for row in rho], [not row[1:].any() for row in rho]
-        self.covariances = np.tensordot(basis.lag_weights @ rho.T, self._matrices, 1)
-        self.spectral = BandPrecision(basis, np.stack([inverse(band) for band in self.covariances]), own_noise)
-        self._mask = np.isfinite(own_noise)[:, None, :]
-        self._noise = np.where(self._mask, own_noise[:, None, :], 0)
 
-    @classmethod
-    def of(cls, terms: Sequence[Term], layout: Data, observed: Observed, bands: int) -> "LatticeCovariance":
-        """That of the series of ``layout``. A long record with gaps gets a few more, to transform fast."""
-        noise = layout.regular.spread(observed.own_noise, np.inf).T
-        if noise.any() and len(noise) > LONG:
-            noise = np.pad(
-                noise, ((0, scipy.fft.next_fast_len(len(noise)) - len(noise)), (0, 0)), constant_values=np.inf
-            )
-        return cls(groups_of(terms, layout, observed), layout.step, noise, bands)
+def band_variances(basis: CosineBasis, step: float, times: Sequence[Marginal]) -> np.ndarray:
+    """λ (bands, len(times)): the mean variance of each band's coefficients under each correlation in time."""
+    lags = step * np.arange(basis.size)
+    return basis.lag_weights @ np.stack([time.correlation(lags) for time in times], axis=1)
 
-    def padded(self, x: np.ndarray) -> np.ndarray:
-        """``x`` with zeros for any times that were added."""
-        return np.pad(x, ((0, len(self._mask) - len(x)), (0, 0), (0, 0)))
 
-    def times(self, x: np.ndarray) -> np.ndarray:
-        """K x, exactly, at all times."""
-        out = self._noise * x
-        fourier = padded_fft(x)
-        parts = np.stack([fourier.real, fourier.imag])
-        total = np.zeros_like(parts)
-        for A, spectrum, constant, white in zip(
-            self._matrices, self._spectra, self._constant, self._white, strict=True
-        ):
-            if constant:
-                out += x.sum(axis=0) @ A
-            elif white:
-                out += (x.reshape(-1, len(A)) @ A).reshape(x.shape)
-            else:
-                total += (parts.reshape(-1, len(A)) @ A).reshape(parts.shape) * spectrum[:, None, None]
-        return out + scipy.fft.irfft(total[0] + 1j * total[1], axis=0)[: len(x)]
+def band_covariances(
+    terms: Sequence[Term], layout: Data, noise: np.ndarray, basis: CosineBasis, series: np.ndarray | slice = slice(None)
+) -> np.ndarray:
+    """The Σ_b of some ``series``, shape (bands, k, k), with the white ``noise`` (m,) of all."""
+    lattice = layout.regular
+    matrices = by_time(terms, layout.places, lattice.site[series], lattice.variable[series], noise[series])
+    return np.tensordot(band_variances(basis, layout.step, list(matrices)), np.stack(list(matrices.values())), 1)
 
-    def solve(self, y: np.ndarray, tolerance: float = 1e-9) -> np.ndarray:
-        """α, zero in the gaps, with K α = y at the observed values.
 
-        Flexible conjugate gradients. The preconditioner fills the gaps before it applies P: treating
-        them as zeros would cost many times the iterations where series share a strong signal. The residual keeps
-        that filling, and carries it along as the guess for the next step.
-        """
-        residual = self.padded(y) * self._mask
-        alpha, direction, image = np.zeros_like(residual), None, np.zeros_like(residual)
-        curvature = target = np.zeros(y.shape[1])
-        for _ in range(MAX_ITERATIONS):
-            z, filled = self.spectral.solve(residual, FILLING)
-            residual = np.where(self._mask, residual, filled)
-            size = np.abs(dot(residual, z))
-            if direction is None:
-                target, direction = tolerance**2 * size, z
-            else:
-                direction = z - ratio(dot(z, image), curvature)[:, None] * direction
-            image = self.times(direction)
-            curvature = dot(direction, image)
-            step = ratio(dot(direction, residual), curvature)[:, None]
-            alpha += step * direction
-            if np.all(size <= target):
-                return alpha[: len(y)]
-            residual -= step * image
-        raise singular()
+def record_precision(
+    terms: Sequence[Term],
+    layout: Data,
+    observed: Observed,
+    bands: int,
+    limit: StepLimit,
+    groups: "SeriesGroups | None" = None,
+) -> RecordPrecision:
+    """The inverse of the spectral covariance in about so many ``bands``: in full, or from ``groups`` of series.
+
+    A long record with gaps gets a few more, to transform fast.
+    """
+    lattice = layout.regular
+    own_noise = lattice.spread(observed.own_noise, np.inf).T
+    if own_noise.any() and len(own_noise) > LONG:
+        added = scipy.fft.next_fast_len(len(own_noise)) - len(own_noise)
+        own_noise = np.pad(own_noise, ((0, added), (0, 0)), constant_values=np.inf)
+    periods = [s.period / layout.step for term in terms for s in term.time.structures if isinstance(s, Cosine)]
+    basis = cosine_basis(len(own_noise), bands, tuple(sorted(set(periods))))
+    noise = series_noise(lattice, observed)
+    if groups is None:
+        matrices = np.stack([inverse(band) for band in band_covariances(terms, layout, noise, basis)])
+        return RecordPrecision(DensePrecision(basis, matrices), own_noise, limit)
+    from bayes_stlcm.solvers.lattice.grouped_precision import GroupedPrecision  # Numba is slow to load
+
+    tables = Lags.of(groups.pairs.differences, layout.step * np.arange(basis.size)).tables(list(terms), np.zeros(0))
+    covariances = groups.pairs.covariances(tables, basis.lag_weights, noise)
+    return RecordPrecision(GroupedPrecision(basis, groups, covariances), own_noise, limit)

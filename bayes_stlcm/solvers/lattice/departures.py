@@ -3,31 +3,35 @@
 Each band's covariance has an inverse-Wishart prior centred on the LCM's (Le and Zidek 1992, Journal of Multivariate
 Analysis). In the LCM's whitened coefficients that is a matrix M near the identity, shared by neighbouring bands. Its
 imaginary part holds delays. The innovations that M leaves have a scale by time and series.
+
+Every part is shrunk continuously towards nothing, and random numbers follow the series wherever they stand in the
+data, so that the result does not depend on the order of the stations or of the variables.
 """
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 import scipy.fft
 from scipy.signal.windows import tukey
-from scipy.special import multigammaln
+from scipy.special import multigammaln, softmax
 
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.scale import FOLDS, common_variance, doubt_of, own_variance
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
-from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance
-from bayes_stlcm.solvers.lattice.precision import BandPrecision
+from bayes_stlcm.solvers.lattice.covariance import band_covariances, record_precision, series_noise
+from bayes_stlcm.solvers.lattice.filling import Cells, Filled
+from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.lattice.series_precision import DensePrecision, by_band
+from bayes_stlcm.solvers.steps import StepLimit
 
 BANDS, POOLED = 30, 3  # of the LCM's covariance, and of them to one M
 SHORTEST, SWEEPS = 48, 8  # steps of a record that can show departures; rounds of drawing the gaps
-EVIDENCE = 12.0  # nats, below which a band keeps the LCM's covariance
+EVIDENCE = 6.0, 18.0  # nats, over which the weight of a band's own covariance rises from nothing to its estimate
 TRIAL, RUN = 0.06, 12  # the share of the record that is hidden to try the ties on, and the steps of its runs
 LONGEST = 0.7  # the largest coherence that delays alone may give
-DRAWS, BLOCK = 16, 640  # for the gaps' variances
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,12 +57,16 @@ class Departures:
 
 
 def _power(M: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(M)
-    return (
-        vectors
-        * np.maximum(values, 1e-12 * values[..., -1:])[..., None, :] ** exponent
-        @ vectors.conj().swapaxes(-1, -2)
-    )
+    """Of Hermitian matrices (..., m, m), with their eigenvalues kept positive."""
+    values, vectors = np.linalg.eigh(M if M.imag.any() else M.real)
+    values = np.maximum(values, 1e-12 * values[..., -1:])
+    return vectors * values[..., None, :] ** exponent @ vectors.conj().swapaxes(-1, -2)
+
+
+def even_whitener(covariance: np.ndarray) -> np.ndarray:
+    """The matrices W with W C Wᵀ = I that keep each series most like itself."""
+    sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
+    return _power(covariance / sd[..., None] / sd[..., None, :], -0.5) / sd[..., None, :]
 
 
 def _sines(basis: CosineBasis, x: np.ndarray) -> np.ndarray:
@@ -66,188 +74,253 @@ def _sines(basis: CosineBasis, x: np.ndarray) -> np.ndarray:
     return scipy.fft.dst(x, axis=0, norm="ortho")[basis.frequency - 1]
 
 
-class _Filtered(BandPrecision):
-    """P = Wᵀ S⁻² W, for a filter W with a complex matrix (bands, m, m) in each band, and a ``scale`` S (T, m)."""
+def _ramp(x: float, low: float, high: float) -> float:
+    """0 up to ``low``, 1 from ``high`` on, and straight between."""
+    return float(np.clip((x - low) / (high - low), 0, 1))
 
-    def __init__(self, basis: CosineBasis, W: np.ndarray, own_noise: np.ndarray, scale: np.ndarray) -> None:
-        super().__init__(basis, np.ascontiguousarray((W.conj().swapaxes(1, 2) @ W).real), own_noise, scale)
-        self._real, self._delays = W.real.astype(np.float32), W.imag.astype(np.float32) if W.imag.any() else None
-        self._shrink, self._back = (
-            (1 / scale[:, None]).astype(np.float32),
-            np.argsort((basis.frequency - 1) % basis.size),
-        )
+
+class _Filter:
+    """W, with a complex matrix (bands, m, m) in each band. Its imaginary part turns each cosine partly into a sine."""
+
+    def __init__(self, basis: CosineBasis, W: np.ndarray) -> None:
+        self.basis = basis
+        self.between = DensePrecision(basis, np.ascontiguousarray((W.conj().swapaxes(1, 2) @ W).real))
+        self._real = W.real.astype(np.float32)
+        self._delays = W.imag.astype(np.float32) if W.imag.any() else None
+        self._by_frequency = np.argsort((basis.frequency - 1) % basis.size)
 
     def innovations(self, x: np.ndarray) -> np.ndarray:
-        """W x. A delay turns each cosine partly into a sine."""
+        """W x."""
         z = self.basis.forward(x.astype(np.float32))
-        out = self.basis.inverse(self.by_band(z, self._real.swapaxes(1, 2)))
+        out = self.basis.inverse(by_band(self.basis, z, self._real.swapaxes(1, 2)))
         if self._delays is not None:
-            out -= scipy.fft.idst(self.by_band(z, self._delays.swapaxes(1, 2))[self._back], axis=0, norm="ortho")
+            sines = by_band(self.basis, z, self._delays.swapaxes(1, 2))[self._by_frequency]
+            out -= scipy.fft.idst(sines, axis=0, norm="ortho")
         return out
 
-    def shake(self, white: np.ndarray) -> np.ndarray:
-        e = white.astype(np.float32) * self._shrink
-        z = self.by_band(self.basis.forward(e), self._real)
+    def transposed(self, e: np.ndarray) -> np.ndarray:
+        """Wᵀ e."""
+        z = by_band(self.basis, self.basis.forward(e), self._real)
         if self._delays is not None:
-            z -= self.by_band(_sines(self.basis, e), self._delays)
+            z -= by_band(self.basis, _sines(self.basis, e), self._delays)
         return self.basis.inverse(z).astype(float)
 
+
+class _FilteredPrecision(RecordPrecision):
+    """P = Wᵀ S⁻² W, for a filter W and a ``scale`` S (T, m)."""
+
+    def __init__(self, filter_: _Filter, scale: np.ndarray, own_noise: np.ndarray, limit: StepLimit) -> None:
+        super().__init__(filter_.between, own_noise, limit, scale.astype(float))
+        self.filter = filter_
+        self._inverse_scale = (1 / scale[:, None]).astype(np.float32)
+
+    def from_white(self, white: np.ndarray) -> np.ndarray:
+        return self.filter.transposed(white.astype(np.float32) * self._inverse_scale)
+
     def apply(self, x: np.ndarray) -> np.ndarray:
-        return self.shake(self.innovations(x) * self._shrink)
+        return self.from_white(self.filter.innovations(x) * self._inverse_scale)
 
 
-def _share(found: np.ndarray, n: int) -> float:
-    """The weight n / (n + κ) of a sample covariance of n vectors beside the identity, by the evidence for κ."""
-    values, m = np.maximum(np.linalg.eigvalsh(found), 0), len(found)
+def _sample_weight(values: np.ndarray, n: int) -> float:
+    """The weight of a sample covariance of n vectors, with these eigenvalues, beside the identity.
 
-    def evidence(kappa: float) -> float:
-        degrees = kappa + m + 1
-        gammas = multigammaln((degrees + n) / 2, m) - multigammaln(degrees / 2, m)
-        return gammas - n * m / 2 * np.log(kappa / 2) - (degrees + n) / 2 * np.log1p(n * values / kappa).sum()
+    It is the mean of n / (n + κ) under the evidence for the prior's concentration κ, and less where even the best κ
+    does little better than the identity itself.
+    """
+    m = values.size
+    kappa = n * np.geomspace(0.01, 100, 120)
+    degrees = kappa + m + 1
+    evidence = multigammaln((degrees + n) / 2, m) - multigammaln(degrees / 2, m) - n * m / 2 * np.log(kappa / 2)
+    evidence -= (degrees + n) / 2 * np.log1p(n * values / kappa[:, None]).sum(axis=1)
+    gain = evidence.max() + n * values.sum() / 2
+    return float(softmax(evidence) @ (n / (n + kappa))) * _ramp(gain, *EVIDENCE)
 
-    kappa = max(n * np.geomspace(0.01, 100, 30), key=evidence)
-    return n / (n + kappa) if evidence(kappa) + n * values.sum() / 2 > EVIDENCE else 0.0
+
+def _blended(shares: Sequence[float], errors: np.ndarray) -> float:
+    """The mean of the ``shares`` that leave ``errors`` (shares, cells) within about a standard error of the least."""
+    totals = errors.sum(axis=1)
+    # The cells of a run err alike, so that about a third of them count.
+    error = np.sqrt(3 * np.sum((errors[-1] - errors[0]) ** 2)) / (len(shares) - 1)
+    return float(np.average(shares, weights=np.maximum(error + 1e-12 - (totals - totals.min()), 0)))
 
 
-class Record:
+class StationRecord:
     """The ``residuals`` of the series of ``layout``, under the LCM with these ``terms``."""
 
-    def __init__(self, terms: Sequence[Term], layout: Data, residuals: Observed) -> None:
+    def __init__(
+        self, terms: Sequence[Term], layout: Data, residuals: Observed, limit: StepLimit | None = None
+    ) -> None:
+        self.layout = layout
         self.lattice = lattice = layout.regular
-        system = LatticeCovariance.of(terms, layout, residuals, BANDS)
-        self.model, self.basis, self.p = system.spectral, system.spectral.basis, len(layout.variables)
-        self.x = system.padded(lattice.spread(residuals.values).T[:, None])
-        self.whiteners = self.whitener(system.covariances)
+        self.model = record_precision(terms, layout, residuals, BANDS, limit or StepLimit())
+        self.basis = self.model.basis
+        self.x = self.model.padded(lattice.spread(residuals.values).T[:, None])
+        self.whiteners = even_whitener(band_covariances(terms, layout, series_noise(lattice, residuals), self.basis))
         # The lines stay the LCM's, and so do the slowest bands, which hold too few coefficients.
         self.pooled = np.flatnonzero(self.basis.edges[:-1] >= self.basis.lines + 2)[::-1]
-        self.group = np.arange(self.pooled.size) // POOLED
-        self.group = self.group.max(initial=0) - self.group
+        from_fastest = np.arange(self.pooled.size) // POOLED
+        self.group = from_fastest.max(initial=0) - from_fastest
+        # Each series' place in an order that follows from its own values.
+        totals = np.bincount(lattice.row, layout.values * np.sqrt(2 + lattice.column))
+        self.rank = np.argsort(np.argsort(totals, kind="stable"))
 
-    @staticmethod
-    def whitener(covariance: np.ndarray) -> np.ndarray:
-        """The matrices W with W C Wᵀ = I that keep each series most like itself."""
-        sd = np.sqrt(np.diagonal(covariance, axis1=-2, axis2=-1))
-        return _power(covariance / sd[..., None] / sd[..., None, :], -0.5) / sd[..., None, :]
-
-    def _filter(self, roots: np.ndarray, scale: np.ndarray, hidden: np.ndarray | bool = False) -> _Filtered:
-        W = self.whiteners.astype(complex)
+    def _precision(self, roots: np.ndarray, scale: np.ndarray, hidden: np.ndarray | bool = False) -> _FilteredPrecision:
+        """For the matrices M^(−1/2), with the cells that are ``hidden`` as further gaps."""
+        W = self.whiteners.astype(roots.dtype)
         W[self.pooled] = roots[self.group] @ W[self.pooled]
-        return _Filtered(self.basis, W, np.where(hidden, np.inf, self.model.own_noise), scale.astype(float))
+        own_noise = np.where(hidden, np.inf, self.model.own_noise)
+        return _FilteredPrecision(_Filter(self.basis, W), scale, own_noise, self.model.limit)
+
+    def _redrawn(self, precision: RecordPrecision, rng: np.random.Generator, last: np.ndarray | None) -> np.ndarray:
+        white, cell_white = rng.standard_normal((2, *self.x.shape))[..., self.rank]
+        return precision.redraw(self.x, white, cell_white, last)
 
     def _scale(self, innovations: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A scale common to each variable's series times a slower one of each, and its doubt."""
-        lattice, known = self.lattice, self.model.own_noise == 0
+        """A scale (T, m) common to each variable's series times a slower one of each, and its doubt (m,)."""
+        lattice = self.lattice
+        p = len(self.layout.variables)
+        known = self.model.own_noise == 0
+        if not known.any():
+            return np.ones(known.shape), np.zeros(known.shape[1])
+
+        def level(squares: np.ndarray) -> np.ndarray:
+            return ((squares * known).sum(axis=0) + 10) / (known.sum(axis=0) + 10)
+
         squares = innovations.astype(float) ** 2
-        squares /= ((squares * known).sum(axis=0) + 10) / (known.sum(axis=0) + 10)
-        column, row = np.nonzero(known)
+        squares /= level(squares)
+        row, column = np.nonzero(known.T[np.argsort(self.rank)])
+        row = np.argsort(self.rank)[row]
         fold = lattice.site % FOLDS
-        common = common_variance(squares[known], column, lattice.variable[row], fold[row], (len(known), self.p))
+        common = common_variance(squares[column, row], column, lattice.variable[row], fold[row], (len(known), p))
         common = common[:, lattice.variable, 1 + fold]
         variance = common * own_variance(squares / common, known)
-        variance *= ((squares / variance * known).sum(axis=0) + 10) / (known.sum(axis=0) + 10)
-        left, changing = squares / variance, np.ptp(variance, axis=0) > 0
-        doubt = [
-            doubt_of(left[known & (lattice.variable == a)]) if known[:, lattice.variable == a].any() else 0
-            for a in range(self.p)
-        ]
-        return np.sqrt(np.where(changing, variance, 1)), np.array(doubt)[lattice.variable] * changing
+        variance *= level(squares / variance)
+        changing = np.ptp(variance, axis=0) > 0
+        doubt = np.zeros(p)
+        for a in np.unique(lattice.variable[row]):
+            doubt[a] = doubt_of((squares / variance)[known & (lattice.variable == a)])
+        return np.sqrt(np.where(changing, variance, 1)), np.where(changing, doubt[lattice.variable], 0)
 
-    def _ties(self, innovations: np.ndarray, ties: np.ndarray, delays: bool) -> tuple[np.ndarray, np.ndarray]:
-        """New matrices M and their weights, from the standardized innovations (T, m) that ``ties`` left."""
-        basis, m = self.basis, innovations.shape[1]
+    def _ties(self, innovations: np.ndarray, roots: np.ndarray, delays: bool) -> tuple[np.ndarray, np.ndarray]:
+        """New matrices M and their weights, from the standardized innovations (T, m) that M^(1/2) = ``roots`` left."""
+        basis = self.basis
+        m = innovations.shape[1]
         z = basis.forward(innovations.astype(float))
         z[: basis.lines] = 0
         taper = tukey(basis.size, 0.1)[:, None]
         tapered = basis.inverse(z.copy()) * taper / np.sqrt(np.mean(taper**2))
-        cosines, sines = basis.forward(tapered), _sines(basis, tapered)
-        new, weights = np.empty_like(ties), np.zeros((len(ties), 2))
-        for g, root in enumerate(_power(ties, 0.5)):
+        cosines = basis.forward(tapered)
+        sines = _sines(basis, tapered)
+        ties = np.empty(roots.shape, complex)
+        weights = np.zeros((len(roots), 2))
+        for g, root in enumerate(roots):
             rows = np.concatenate([np.arange(basis.size)[basis.slices[b]] for b in self.pooled[self.group == g]])
-            n, turn = rows.size, cosines[rows].T @ sines[rows]
-            found = root @ (z[rows].T @ z[rows] + 0.5j * (turn - turn.T)) @ root / n
-            even = _power(found.real, 1)  # with few coefficients, earlier delays can leave it negative eigenvalues
-            weights[g, 0] = _share(even, n)
-            real = weights[g, 0] * even + (1 - weights[g, 0]) * np.eye(m)
+            n = rows.size
+            turn = cosines[rows].T @ sines[rows]
+            sample = root @ (z[rows].T @ z[rows] + 0.5j * (turn - turn.T)) @ root / n
+            values, vectors = np.linalg.eigh(sample.real)
+            values = np.maximum(values, 0)  # with few coefficients, earlier delays can leave negative ones
+            weights[g, 0] = _sample_weight(values, n)
+            values = 1 + weights[g, 0] * (values - 1)
+            ties[g] = np.eye(m) + vectors * (values - 1) @ vectors.T
+            if not delays or m == 1:
+                continue
             # Delays keep the share of their size that chance does not explain (James and Stein).
-            size, chance = np.sum(found.imag**2), 1.1 * (np.trace(real) ** 2 - np.sum(real**2)) / n
-            if delays and m > 1 and size > chance * (1 + 8 / m):
+            size = np.sum(sample.imag**2)
+            chance = 1.1 * (values.sum() ** 2 - np.sum(values**2)) / n
+            if clear := _ramp(size / chance, 1 + 4 / m, 1 + 12 / m):
                 # The two parts are estimated apart, so nothing else keeps their sum positive definite.
-                white = _power(real, -0.5)
-                weights[g, 1] = min(1 - chance / size, LONGEST / np.linalg.norm(white @ found.imag @ white, 2))
-            new[g] = real + 1j * weights[g, 1] * found.imag
-        return new, weights
+                white = vectors / np.sqrt(values)
+                coherence = np.linalg.norm(white.T @ sample.imag @ white, 2)
+                weights[g, 1] = clear * min(1 - chance / size, LONGEST / coherence)
+                ties[g] += 1j * weights[g, 1] * sample.imag
+        return ties, weights
+
+    def _trial_cells(self, rng: np.random.Generator) -> np.ndarray:
+        """Runs of known cells (T, m) to hide."""
+        size, _, m = self.x.shape
+        run = (np.arange(size)[:, None] + rng.integers(RUN, size=m)) // RUN
+        hidden = rng.random((size // RUN + 2, m))[run, np.arange(m)] < TRIAL
+        return hidden[:, self.rank] & (self.model.own_noise == 0)
 
     def learn(self, parts: Collection[str]) -> Departures | None:
         """The "departures", "delays" and "scale" among ``parts``, by drawing the gaps and estimating in turn."""
-        (size, _, m), rng = self.x.shape, np.random.default_rng(0)
+        size, _, m = self.x.shape
         if size < SHORTEST:
             return None
-        ties, scale = np.tile(np.eye(m, dtype=complex), (int(self.group.max()) + 1, 1, 1)), np.ones((size, m))
-        x, weights, doubt = None, np.zeros((len(ties), 2)), np.zeros(m)
-        runs = rng.random((size // RUN + 2, m))[(np.arange(size)[:, None] + rng.integers(RUN, size=m)) // RUN, range(m)]
-        hidden = (runs < TRIAL) & (self.model.own_noise == 0) & ("departures" in parts)
-        for _ in range(int(np.clip(4 + 25 * np.mean(self.model.own_noise > 0), 4, SWEEPS))):
-            precision = self._filter(_power(ties, -0.5), scale, hidden)
-            x = precision.redraw(self.x, rng, x)
-            innovations = precision.innovations(x)[:, 0]
+        rng = np.random.default_rng(0)
+        hidden = self._trial_cells(rng) & ("departures" in parts)
+        ties = inverse_roots = np.tile(np.eye(m), (int(self.group.max()) + 1, 1, 1))
+        weights = np.zeros((len(ties), 2))
+        scale = np.ones((size, m))
+        doubt = np.zeros(m)
+        x = None
+        for _ in range(int(np.clip(4 + 25 * np.mean(np.isinf(self.model.own_noise)), 4, SWEEPS))):
+            precision = self._precision(inverse_roots, scale, hidden)
+            x = self._redrawn(precision, rng, x)
+            innovations = precision.filter.innovations(x)[:, 0]
             if "scale" in parts:
                 scale, doubt = self._scale(innovations)
             if "departures" in parts:
-                ties, weights = self._ties(innovations / scale, ties, "delays" in parts)
+                ties, weights = self._ties(innovations / scale, ties @ inverse_roots, "delays" in parts)
+                inverse_roots = _power(ties, -0.5)
             if not weights.any() and (scale == 1).all():
                 return None
         if weights.any() and hidden.any():
-            ties, shares = self._tried(ties, scale, hidden)
-            weights, precision = weights * shares, self._filter(_power(ties, -0.5), scale)
+            assert x is not None
+            shares = self._tried(ties, scale, hidden, x)
+            ties = _weakened(ties, *shares)
+            weights *= shares
             if "scale" in parts:
-                scale, doubt = self._scale(precision.innovations(precision.redraw(self.x, rng))[:, 0])
-        steady = not weights.any() and (scale == 1).all()
-        return None if steady else Departures(ties.astype(np.complex64), weights, scale.astype(np.float32), doubt)
+                precision = self._precision(_power(ties, -0.5), scale)
+                scale, doubt = self._scale(precision.filter.innovations(self._redrawn(precision, rng, None))[:, 0])
+        if not weights.any() and (scale == 1).all():
+            return None
+        return Departures(ties.astype(np.complex64), weights, scale.astype(np.float32), doubt)
 
-    def _tried(self, ties: np.ndarray, scale: np.ndarray, hidden: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ``ties``, and the shares of their real and imaginary parts, that best fill the ``hidden`` (T, m) cells.
+    def _tried(self, ties: np.ndarray, scale: np.ndarray, hidden: np.ndarray, guess: np.ndarray) -> tuple[float, float]:
+        """The shares of the real and the imaginary part of the ``ties`` that best fill the ``hidden`` (T, m) cells.
 
-        The evidence alone overrates them, since a few episodes can look like many coefficients.
+        The evidence alone overrates the ties, since a few episodes can look like many coefficients.
         """
-        plain, sizes = np.eye(ties.shape[1]), np.sqrt(np.diagonal(self.model.precisions[-1]))
+        sizes = np.sqrt(self.model.between.diagonal[-1])
+        gaps = (hidden | np.isinf(self.model.own_noise))[:, None]
 
-        def weakened(shares: tuple[float, float]) -> np.ndarray:
-            return plain + shares[0] * (ties.real - plain) + 1j * shares[1] * ties.imag
+        def errors(real: float, imaginary: float) -> np.ndarray:
+            nonlocal guess
+            precision = self._precision(_power(_weakened(ties, real, imaginary), -0.5), scale, hidden)
+            guess = precision.fill(np.where(gaps, guess, self.x))
+            return (np.abs(guess - self.x)[:, 0] * sizes)[hidden]
 
-        @cache
-        def error(shares: tuple[float, float]) -> float:
-            filled = self._filter(_power(weakened(shares), -0.5), scale, hidden).fill(self.x)
-            return float((np.abs(filled - self.x)[:, 0] * sizes)[hidden].sum())
-
-        best = min(((share, 0.0) for share in (0.0, 0.3, 0.6, 1.0)), key=error)
-        if ties.imag.any():
-            best = min((best, (best[0], best[0] / 2), (best[0], best[0])), key=error)
-        return weakened(best), np.array(best)
+        shares = 0.0, 0.3, 0.6, 1.0
+        real = _blended(shares, np.stack([errors(share, 0.0) for share in shares]))
+        if not real or not ties.imag.any():
+            return real, 0.0
+        parts = 0.0, real / 2, real
+        return real, _blended(parts, np.stack([errors(real, part) for part in parts]))
 
     def precisions(self, departures: Departures) -> tuple[np.ndarray, np.ndarray]:
         """The precision (m, m) of the series at one time given all other times: the LCM's, and the record's own."""
-        own = self._filter(_power(departures.ties.astype(complex), -0.5), np.ones(departures.scale.shape))
-        model, record = (np.average(P.precisions, axis=0, weights=self.basis.counts) for P in (self.model, own))
+        tied = self._precision(_power(departures.ties.astype(complex), -0.5), np.ones(departures.scale.shape))
+        m = self.x.shape[2]
+        assumed, found = (
+            np.average(precision.between.entries, axis=1, weights=self.basis.counts).reshape(m, m)
+            for precision in (self.model, tied)
+        )
         level = np.sqrt(np.mean(departures.scale.astype(float) ** 2, axis=0))
-        return model, record / level / level[:, None]
+        return assumed, found / level / level[:, None]
 
-    def fill(
-        self, cells: tuple[np.ndarray, np.ndarray], departures: Departures | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Callable[[int, np.random.Generator], Iterator[np.ndarray]], str]:
-        """The fields of ``Filled`` after ``covered``, for the ``cells`` (times, series)."""
-        whole = steady = self.model
-        scale, doubt, method = np.ones(whole.own_noise.shape), np.zeros(self.x.shape[2]), "the spectral covariance"
-        if departures is not None:
-            scale, doubt = departures.scale.astype(float), departures.doubt
-            whole = self._filter(_power(departures.ties.astype(complex), -0.5), scale)
-            steady = BandPrecision(self.basis, whole.precisions, whole.own_noise / scale**2)
-            method = "the stations' own ties and scales"
-        mean = whole.fill(self.x)[:, 0]
-        variance = steady.variances(DRAWS, BLOCK, np.random.default_rng(0))[0] * scale**2
+    def fill(self, cells: Cells, departures: Departures) -> Filled:
+        """The ``cells`` under the ``departures``. The variances are those without delays, times the local scale."""
+        scale = departures.scale.astype(float)
+        whole = self._precision(_power(departures.ties.astype(complex), -0.5), scale)
+        steady = RecordPrecision(whole.between, whole.own_noise / scale**2, whole.limit)
+        return cells.filled(
+            whole.fill(self.x)[:, 0], steady, scale, departures.doubt, "the stations' own ties and scales"
+        )
 
-        def deviations(count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
-            for batch in steady.deviations(count, rng, 1e-4):
-                yield from (batch[cells[0], :, cells[1]] * scale[cells][:, None]).T
 
-        method = f"gaps from {method}, with variances exact within blocks and from {DRAWS} draws beyond"
-        return mean[cells], variance[cells], doubt[cells[1]], deviations, method
+def _weakened(ties: np.ndarray, real: float, imaginary: float) -> np.ndarray:
+    """The ``ties`` with these shares of their two parts' distance from the identity."""
+    identity = np.eye(ties.shape[1])
+    return identity + real * (ties.real - identity) + 1j * imaginary * ties.imag

@@ -1,151 +1,233 @@
-"""Cokriging of series on a regular time axis: exact means at any size, and variances from windows."""
+"""Cokriging of series on a regular time axis: exact means at any size, and variances from windows or bands."""
 
 from collections.abc import Collection, Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtri
 
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM, Term
 from bayes_stlcm.observation.conditions import Conditions, Observed
-from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.cokriging import DualSystem
-from bayes_stlcm.solvers.lattice.covariance import LatticeCovariance
-from bayes_stlcm.solvers.lattice.departures import Departures, Record
-from bayes_stlcm.solvers.local.patches import LARGEST, Plan, Span, windows
-from bayes_stlcm.solvers.local.solver import BUDGET, MOST_DRAWS, LocalSolver
-from bayes_stlcm.solvers.problem import ENOUGH, Components, Ensemble, Member, Targets, powers_of
-from bayes_stlcm.solvers.solver import Filled
+from bayes_stlcm.solvers.lattice.conditioned import ConditionedLattice
+from bayes_stlcm.solvers.lattice.covariance import by_time, record_precision, series_noise, with_shared_noise
+from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, even_whitener
+from bayes_stlcm.solvers.lattice.filling import Cells, Filled
+from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
+from bayes_stlcm.solvers.lattice.left_out import LeftOut
+from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.local.patches import LARGEST, Plan, Span, neighbourhoods, windows
+from bayes_stlcm.solvers.local.solver import BUDGET, LocalSolver
+from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
+
+if TYPE_CHECKING:
+    from bayes_stlcm.solvers.lattice.groups import SeriesGroups
 
 EXACT_FOR_POSTERIOR = 1200  # values; a posterior pays for the factorization once per draw
-FEWEST_MEANS = 16
-FIXED_TOLERANCE, POSTERIOR_TOLERANCE = 1e-9, 1e-3  # of the solver; the second is far below the Monte Carlo error
-CLEAR = 2.0  # standard errors, within which the errors at left-out stations are taken to be the model's
-NARROW = 16  # steps: a window with a lesser margin overstates the sd inside long gaps
+BANDS = 24
+DENSE_SERIES = 400  # beyond, the bands' precisions come from groups of series
+WINDOW_SERIES = 1000  # beyond, a window of all series would be too large
+DUAL_STATIONS = 4000  # beyond, the exact covariance between all stations would be
+QUICK_BUDGET = BUDGET / 20  # for windows where bands could do the job
+WIDE, NARROW = 4, 16  # steps of margin: a lesser one overstates the sd at new places, or inside long gaps
 
 
 class LatticeSolver(LocalSolver):
-    """Uses the Toeplitz structure in time."""
+    """Uses the Toeplitz structure in time. It keeps the solves for the last ensemble and values that it was given."""
 
     entry_work = 600.0
-    local = False
+    _last: ConditionedLattice | None = None
 
-    def plan(self, model: LCM, xy: np.ndarray, t: np.ndarray, posterior: bool, budget: float) -> Plan:
-        lattice, n = self.layout.regular, len(self.layout)
-        if n > (EXACT_FOR_POSTERIOR if posterior else LARGEST):
-            return windows(lattice, self.layout.step, t, model.periods, budget)
-        patch = Span(0, lattice.t.size, (), ()) if lattice.observed.mean() > 0.6 else np.arange(n)
-        return Plan([(np.arange(t.size), patch)], n, "")
+    @cached_property
+    def _groups(self) -> "SeriesGroups | None":
+        if self.layout.regular.shape[0] <= DENSE_SERIES:
+            return None
+        from bayes_stlcm.solvers.lattice.groups import SeriesGroups  # Numba is slow to load
 
-    def _work(self, model: LCM, plan: Plan, targets: Targets) -> float:
-        width = self.layout.regular.shape[0] * len({term.time for term in model.terms(self.reach(model, targets))})
-        shared = len(model.variables) * targets.size * width * (2.0 * width + self.entry_work)
-        return min(super()._work(model, plan, targets), shared + targets.times[0].size * width * float(plan.size) ** 2)
-
-    def _dual(self, ensemble: Ensemble, member: Member, conditions: Conditions, targets: Targets) -> DualSystem:
-        tolerance = POSTERIOR_TOLERANCE if ensemble.draw else FIXED_TOLERANCE
-        return DualSystem(self.layout, member, conditions, targets, self.reach(ensemble.centre, targets), tolerance)
-
-    def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
-        plan, members, method = self._prepare(ensemble, targets)
-        if not plan.method:
-            return super().cokrige(ensemble, conditions, targets)
-
-        def variance(member: Member) -> np.ndarray:
-            first = Member(member.model, *(None if own is None else own[:1] for own in member[1:]))
-            return self._from_patches(first, conditions, targets, plan)[1]
-
-        count = int(np.clip(3e6 / self.layout.regular.observed.size, FEWEST_MEANS, MOST_DRAWS / 2))
-        drawn = ensemble.members(int(np.clip(1.2e6 / len(self.layout), 4, ENOUGH)) if ensemble.sparing else count)
-        means = in_threads(lambda member: self._dual(ensemble, member, conditions, targets).mean(), drawn)
-        return Components(
-            np.stack(list(means)),
-            np.stack(list(in_threads(variance, members))),
-            powers_of(drawn),
-            f"means from all the data; variances from {method}",
-        )
-
-    def draws(
-        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
-    ) -> Iterator[np.ndarray]:
-        members = ensemble.members(count)
-        shared = self._dual(ensemble, members[0], conditions, targets) if len(members) == 1 else None
-        return in_threads(
-            lambda i: (shared or self._dual(ensemble, members[i], conditions, targets)).draw([seed, i]), range(count)
-        )
+        return SeriesGroups(self.layout)
 
     def _terms(self, model: LCM) -> list[Term]:
         return model.terms(reach_of(self.layout.xy, self.layout.t))
 
+    def _precision(self, model: LCM, observed: Observed) -> RecordPrecision:
+        return record_precision(self._terms(model), self.layout, observed, BANDS, self.limit, self._groups)
+
+    def _record(self, precision: RecordPrecision, values: np.ndarray) -> np.ndarray:
+        """``values`` (n,) as a record (T, 1, m) with zeros in the gaps."""
+        return precision.padded(self.layout.regular.spread(values).T[:, None])
+
+    # Cokriging
+
+    def plan(self, model: LCM, xy: np.ndarray, t: np.ndarray, posterior: bool, budget: float) -> Plan:
+        lattice = self.layout.regular
+        n = len(self.layout)
+        if self._exact(posterior):
+            patch = Span(0, lattice.t.size, (), ()) if lattice.observed.mean() > 0.6 else np.arange(n)
+            return Plan([(np.arange(t.size), patch)], n, "")
+        if lattice.shape[0] > WINDOW_SERIES:
+            return neighbourhoods(self.layout, model, xy, t, np.zeros(n, dtype=bool))
+        return windows(lattice, self.layout.step, t, model.periods, budget)
+
+    def _exact(self, posterior: bool) -> bool:
+        return len(self.layout) <= (EXACT_FOR_POSTERIOR if posterior else LARGEST)
+
+    def _work(self, model: LCM, plan: Plan, targets: Targets) -> float:
+        width = self.layout.regular.shape[0] * len({term.time for term in self._terms(model)})
+        shared = len(model.variables) * targets.size * width * (2.0 * width + self.entry_work)
+        return min(super()._work(model, plan, targets), shared + targets.times[0].size * width * float(plan.size) ** 2)
+
+    def _conditioned(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> ConditionedLattice:
+        reach = self.reach(ensemble.centre, targets)
+        last = self._last
+        if last is None or last.ensemble is not ensemble or last.conditions is not conditions or last.reach != reach:
+            spectral = self._precision(ensemble.centre, conditions.observed)
+            self._last = last = ConditionedLattice(self.layout, ensemble, conditions, reach, spectral)
+        return last
+
+    def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
+        posterior = ensemble.draw is not None
+        if self._exact(posterior) or len(self.layout.xy) > DUAL_STATIONS:
+            return super().cokrige(ensemble, conditions, targets)
+        conditioned = self._conditioned(ensemble, conditions, targets)
+        means, powers = conditioned.means(targets)
+        variance = np.empty(means.shape[1:])
+        quick = self._windows_are_quick(ensemble.centre, targets)
+        by_bands = self._steps(targets.t)[1] & (not quick)
+        sources = []
+        if by_bands.any():
+            variance[:, by_bands] = conditioned.variance_by_bands(targets.where(by_bands))
+            sources.append(conditioned.band_kriging.method)
+        if not by_bands.all():
+            rest = targets.where(~by_bands)
+            # A single window need not take the whole budget.
+            brief = posterior and np.ptp(rest.t) < 48 * self.layout.step
+            plan = self.plan(ensemble.centre, rest.xy, rest.t, posterior, QUICK_BUDGET if quick or brief else BUDGET)
+            variance[:, ~by_bands] = self._from_patches(ensemble.central, conditions, rest, plan)[1]
+            sources.append(plan.method)
+        under = "the posterior's central covariance" if ensemble.draw else "the fixed model"
+        method = f"means from all the data; variances from {' and from '.join(sources)}, under {under}"
+        return Components(means, variance[None], powers, "; ".join([method, *self.limit.notes]))
+
+    def _steps(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest step of the record to each of the times ``t``, and whether it is that very time."""
+        lattice = self.layout.regular
+        offsets = (t - lattice.t[0]) / self.layout.step
+        steps = np.clip(np.round(offsets), 0, lattice.t.size - 1).astype(int)
+        return steps, np.abs(offsets - steps) < 1e-7
+
+    def _windows_are_quick(self, model: LCM, targets: Targets) -> bool:
+        """Whether wide windows cost little. They are then preferred, as they need no random numbers."""
+        plan = windows(self.layout.regular, self.layout.step, targets.times[0], model.periods, QUICK_BUDGET)
+        return plan.margin >= WIDE and self._work(model, plan, targets) <= QUICK_BUDGET
+
+    def draws(
+        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
+    ) -> Iterator[np.ndarray]:
+        if len(self.layout.xy) > DUAL_STATIONS:
+            return super().draws(ensemble, conditions, targets, count, seed)
+        return self._conditioned(ensemble, conditions, targets).draws(targets, count, seed)
+
+    # Leaving out
+
+    def leave_out(self, ensemble: Ensemble, conditions: Conditions, unit: str) -> Components:
+        lattice = self.layout.regular
+        least = windows(lattice, self.layout.step, lattice.t, ensemble.centre.periods, 0.0)
+        if self._exact(ensemble.draw is not None) or len(least.jobs) * float(least.size) ** 3 <= BUDGET / 2:
+            return super().leave_out(ensemble, conditions, unit)
+        member = ensemble.central
+        values = conditions.values(None if member.powers is None else member.powers[0])
+        trend = conditions.mean(conditions.least_squares if member.coefficients is None else member.coefficients[0])
+        residuals = conditions.observed._replace(values=values - trend)
+        if unit == "value":
+            errors, variance, method = self.cavities(member.model, residuals)
+            mean = values - errors
+            variance = np.maximum(variance - residuals.own_noise, 0)
+        else:
+            precision = self._precision(member.model, residuals)
+            left_out = LeftOut(precision, lattice.site if unit == "station" else np.arange(lattice.site.size))
+            means, variances = left_out.with_gaps(
+                self._record(precision, residuals.values), self.layout.xy[lattice.site]
+            )
+            mean = trend + means[lattice.column, lattice.row]
+            variance = variances[lattice.column, lattice.row]
+            method = "spectral, band by band"
+        under = "the posterior's centre" if ensemble.draw else "the fixed model with its trend as known"
+        return Components(mean[None], variance[None], member.powers, f"{method}, under {under}")
+
     def cavities(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray, str]:
-        if len(self.layout) <= EXACT_FOR_POSTERIOR:
+        if self._exact(True):
             return super().cavities(model, residuals)
         lattice = self.layout.regular
-        system = LatticeCovariance.of(self._terms(model), self.layout, residuals, 32)
-        spectral = system.spectral
+        precision = self._precision(model, with_shared_noise(lattice, residuals))
         count = int(np.clip(4e5 / lattice.observed.size, 2, 24))
-        precision = spectral.variances(count, 192, np.random.default_rng(0))[1][lattice.column, lattice.row]
-        x = system.padded(lattice.spread(residuals.values).T[:, None])
-        alpha = spectral.solve(x, spectral.enough)[0][lattice.column, 0, lattice.row]
-        return alpha / precision, 1 / precision, f"spectral, with the gaps' share from {count} draws"
+        given_others = GapSpread(precision, count, 128, 1e-3).precision_given_others()[lattice.column, lattice.row]
+        alpha = precision.solve(self._record(precision, residuals.values))[0][lattice.column, 0, lattice.row]
+        return alpha / given_others, 1 / given_others, f"spectral, with the gaps' share from {count} draws"
+
+    def _completed(self, precision: RecordPrecision, residuals: Observed) -> np.ndarray:
+        """The record (T, 1, m) with its open cells drawn."""
+        x = self._record(precision, residuals.values)
+        return precision.redraw(x, *np.random.default_rng(0).standard_normal((2, *x.shape)))
 
     def contrasts(self, model: LCM, residuals: Observed) -> np.ndarray:
         # What a new place would miss shows between the series at one time, not along them.
-        lattice, system = self.layout.regular, LatticeCovariance.of(self._terms(model), self.layout, residuals, 16)
-        x = system.spectral.redraw(
-            system.padded(lattice.spread(residuals.values).T[:, None]), np.random.default_rng(0)
-        )[:, 0]
-        at_once = np.average(system.covariances, axis=0, weights=system.spectral.basis.counts)
-        return (x @ Record.whitener(at_once).T)[lattice.column, lattice.row]
+        lattice = self.layout.regular
+        terms = self._terms(model)
+        noise = series_noise(lattice, residuals)
+        x = self._completed(self._precision(model, residuals), residuals)[:, 0]
+        if self._groups is None:
+            at_once = sum(by_time(terms, self.layout.places, lattice.site, lattice.variable, noise).values())
+            return (x @ even_whitener(np.asarray(at_once)).T)[lattice.column, lattice.row]
+        from bayes_stlcm.solvers.lattice.grouped_precision import at_one_time
+
+        between = at_one_time(self._groups, terms, noise)
+        return (between.times(x[None])[0] / np.sqrt(between.diagonal))[lattice.column, lattice.row]
 
     def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
-        if len(self.layout) <= EXACT_FOR_POSTERIOR:
+        if self._exact(True):
             return super().without_station(model, residuals)
         lattice = self.layout.regular
-        system = LatticeCovariance.of(self._terms(model), self.layout, residuals, 24)
-        spectral, basis = system.spectral, system.spectral.basis
-        x = spectral.redraw(system.padded(lattice.spread(residuals.values).T[:, None]), np.random.default_rng(0))
-        # In each band, a station's errors without itself have the inverse of its block of the precision as covariance.
-        blocks = np.linalg.inv(spectral.precisions * (lattice.site[:, None] == lattice.site))
-        errors = basis.inverse(spectral.by_band(basis.forward(x), spectral.precisions @ blocks))
-        variance = basis.counts @ np.diagonal(blocks, axis1=1, axis2=2) / basis.size
-        return (x - errors)[lattice.column, 0, lattice.row], variance[lattice.row]
+        precision = self._precision(model, residuals)
+        left_out = LeftOut(precision, lattice.site)
+        mean = left_out.predicted(self._completed(precision, residuals))
+        return mean[lattice.column, 0, lattice.row], left_out.variance[lattice.row]
 
-    def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
-        lattice, system = self.layout.regular, LatticeCovariance.of(self._terms(model), self.layout, residuals, 24)
-        spectral, basis = system.spectral, system.spectral.basis
-        x = spectral.redraw(system.padded(lattice.spread(residuals.values).T[:, None]), np.random.default_rng(0))
-        # In each band, a station's errors without itself have the inverse of its block of the precision as covariance.
-        blocks = np.linalg.inv(spectral.precisions * (lattice.site[:, None] == lattice.site))
-        errors = basis.inverse(spectral.by_band(basis.forward(x), spectral.precisions @ blocks))[:, 0]
-        variances = np.diagonal(blocks, axis1=1, axis2=2)
-        sizes = np.abs(errors) / np.sqrt(basis.counts @ variances / basis.size)
-        chance = basis.counts @ variances**2 / (basis.counts @ variances) ** 2  # that of a series' mean square, halved
-        found = np.ones(len(self.layout.variables))
-        for a in np.flatnonzero(np.bincount(lattice.variable) >= 3):
-            own = lattice.variable == a
-            ratio = np.log(np.quantile(sizes[: lattice.t.size, own][lattice.observed.T[:, own]], 0.9) / ndtri(0.95))
-            found[a] = np.exp(ratio * max(1 - CLEAR**2 * chance[own].mean() / own.sum() / 2 / ratio**2, 0))
-        return found
+    # The stations' own record
+
+    @property
+    def against_departures(self) -> str | None:
+        m, size = self.layout.regular.shape
+        # The ties are a full matrix between the series, which a short record cannot show.
+        if m > WINDOW_SERIES or (m > DENSE_SERIES and m > 2 * size):
+            return f"{m:,} series are too many for a record of {size:,} times"
+        return None
 
     def departures(self, model: LCM, residuals: Observed, parts: Collection[str]) -> Departures | None:
-        return Record(self._terms(model), self.layout, residuals).learn(parts)
+        if self.against_departures:
+            return None
+        return StationRecord(self._terms(model), self.layout, residuals, self.limit).learn(parts)
 
     def fill(self, model: LCM, residuals: Observed, targets: Targets, departures: Departures | None) -> Filled | None:
-        lattice, data = self.layout.regular, self.layout
-        distance, site = KDTree(data.xy).query(targets.places[0][:, :2])
-        series = np.full((len(data.variables), len(data.xy)), -1)
-        series[lattice.variable, lattice.site] = np.arange(lattice.site.size)
-        row = np.where(distance == 0, series[:, site], -1)[:, targets.places[1]]
-        steps = (targets.t - lattice.t[0]) / data.step
-        column = np.clip(np.round(steps), 0, lattice.t.size - 1).astype(int)
-        covered = (row >= 0) & (np.abs(steps - column) < 1e-7)
-        cells = np.broadcast_to(column, row.shape)[covered], row[covered]
-        if not targets.noise or lattice.spread(residuals.own_noise == 0)[cells[::-1]].all():
+        layout = self.layout
+        lattice = layout.regular
+        places, place = targets.places
+        distance, site = KDTree(layout.xy).query(places[:, :2])
+        if not targets.noise or distance.min() > 0:
             return None
-        if departures is None and (
-            len(data) <= LARGEST or self.plan(model, targets.xy, targets.t, True, BUDGET).margin >= NARROW
-        ):
+        series_at = np.full((len(layout.variables), len(layout.xy)), -1)
+        series_at[lattice.variable, lattice.site] = np.arange(lattice.site.size)
+        row = np.where(distance == 0, series_at[:, site], -1)[:, place]
+        column, on_axis = self._steps(targets.t)
+        covered = (row >= 0) & on_axis
+        cells = Cells(covered, np.broadcast_to(column, row.shape)[covered], row[covered])
+        if lattice.spread(residuals.own_noise == 0)[cells.series, cells.times].all():
             return None
-        return Filled(covered, *Record(self._terms(model), data, residuals).fill(cells, departures))
+        if departures is not None:
+            return StationRecord(self._terms(model), layout, residuals, self.limit).fill(cells, departures)
+        plan = windows(lattice, layout.step, targets.times[0], model.periods, QUICK_BUDGET)
+        if len(layout) <= LARGEST or plan.margin >= NARROW:
+            return None
+        precision = self._precision(model, residuals)
+        mean = precision.fill(self._record(precision, residuals.values))[:, 0]
+        return cells.filled(mean, precision, np.ones(mean.shape), np.zeros(mean.shape[1]), "the spectral covariance")

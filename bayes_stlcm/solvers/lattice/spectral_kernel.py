@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_stlcm.solvers.lattice.pairs import pack_terms, pull_terms
+from bayes_stlcm.solvers.lattice.restoring import restored
 from bayes_stlcm.solvers.linalg import inverse_of_whitener, kernel, lower_product, product, whiten
-
-MOST_LOST = 0.9  # the largest share of the information that gaps can be taken to hide
 
 
 class Summary(NamedTuple):
@@ -51,31 +51,6 @@ class Summary(NamedTuple):
 
 
 @kernel
-def pack_terms(space: np.ndarray, B: np.ndarray, lag: np.ndarray, pair: np.ndarray) -> np.ndarray:
-    """The lower triangles of A_i = B_i ∘ ρs_i, shape (I, m (m + 1) / 2); B is flat, (I, p²)."""
-    packed = np.empty((space.shape[0], lag.size))
-    for i in range(space.shape[0]):
-        sills, rho, out = B[i], space[i], packed[i]
-        for e in range(lag.size):
-            out[e] = sills[pair[e]] * rho[lag[e]]
-    return packed
-
-
-@kernel
-def _pull_terms(
-    space: np.ndarray, B: np.ndarray, lag: np.ndarray, pair: np.ndarray, d_terms: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The gradients in ``space`` and ``B``, from that in ``pack_terms``."""
-    d_space, d_B = np.zeros(space.shape), np.zeros(B.shape)
-    for e in range(lag.size):
-        h, ab = lag[e], pair[e]
-        for i in range(space.shape[0]):
-            d_space[i, h] += d_terms[i, e] * B[i, ab]
-            d_B[i, ab] += d_terms[i, e] * space[i, h]
-    return d_space, d_B
-
-
-@kernel
 def _unpack(packed: np.ndarray, anchor: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
     """Fill the lower triangle of ``out``, adding ``noise``, and leave in ``packed`` its change from ``anchor``."""
     e = np.uint64(0)
@@ -83,7 +58,8 @@ def _unpack(packed: np.ndarray, anchor: np.ndarray, noise: np.ndarray, out: np.n
         packed[e + np.uint64(i)] += noise[i]
         for j in range(i + 1):
             value = packed[e + np.uint64(j)]
-            out[i, j], packed[e + np.uint64(j)] = value, value - anchor[i, j]
+            out[i, j] = value
+            packed[e + np.uint64(j)] = value - anchor[i, j]
         e += np.uint64(i + 1)
 
 
@@ -102,7 +78,8 @@ def _pack_gradient(first: np.ndarray, weight: float, second: np.ndarray, out: np
 def _project(projection: np.ndarray, change: np.ndarray, u: np.ndarray) -> None:
     """u += projection · change. Four rows share each pass; BLAS would round ``change`` to single precision."""
     for k in range(0, u.size - 3, 4):
-        rows, a, b, c, d = projection[k : k + 4], 0.0, 0.0, 0.0, 0.0
+        rows = projection[k : k + 4]
+        a = b = c = d = 0.0
         for e in range(change.size):
             x = change[e]
             a, b, c, d = a + rows[0, e] * x, b + rows[1, e] * x, c + rows[2, e] * x, d + rows[3, e] * x
@@ -118,38 +95,14 @@ def _project(projection: np.ndarray, change: np.ndarray, u: np.ndarray) -> None:
 def _project_back(projection: np.ndarray, d_u: np.ndarray, d_change: np.ndarray) -> None:
     """The reverse of ``_project``."""
     for k in range(0, d_u.size - 3, 4):
-        rows, a, b, c, d = projection[k : k + 4], d_u[k], d_u[k + 1], d_u[k + 2], d_u[k + 3]
+        rows = projection[k : k + 4]
+        a, b, c, d = d_u[k : k + 4]
         for e in range(d_change.size):
             d_change[e] += rows[0, e] * a + rows[1, e] * b + rows[2, e] * c + rows[3, e] * d
     for k in range(d_u.size - d_u.size % 4, d_u.size):
         weight = d_u[k]
         for e in range(d_change.size):
             d_change[e] += projection[k, e] * weight
-
-
-@kernel
-def _restored(
-    u: np.ndarray, ratios: np.ndarray, divergence: float, drop: float
-) -> tuple[float, float, float, np.ndarray]:
-    """What the gaps give back to the log likelihood, and its derivatives in ``drop``, ``divergence`` and ``u``.
-
-    It is the bands' weighted ``divergence`` from the anchor, times the ratio measured in the direction u.
-    Far from the anchor the ratio returns to 1, and the result stays below the ``drop`` of the expected log
-    likelihood: otherwise it could grow without bound as a variance vanishes.
-    """
-    d = max(u.size, 1)
-    far = 1e-8 + 0.4 * divergence**2 / d
-    below = (u * u).sum() + far
-    ratio = ((ratios * u * u).sum() + far) / below
-    limit = MOST_LOST * max(drop, 0.0) + d / 2
-    share = min(ratio * divergence / limit, 1e6)
-    slope = (1 + share**8) ** -1.125
-    return (
-        limit * share * (1 + share**8) ** -0.125,
-        MOST_LOST * slope * share**9 if drop > 0 else 0.0,
-        slope * (ratio + 0.8 * divergence**2 / d * (1 - ratio) / below),
-        slope * divergence * 2 * u * (ratios - ratio) / below,
-    )
 
 
 @kernel
@@ -164,15 +117,16 @@ def _moved_scatter(
         cross = summary.cross[b, v]
         pulled[:] = 0.0
         for w in range(len(move)):
-            gram, other = summary.gram[b, v, w], move[w]
+            gram = summary.gram[b, v, w]
+            other = move[w]
             for i in range(m):
                 for j in range(m):
                     pulled[i, j] += gram[i, j] * other[j]
         for i in range(m):
-            total, own = 0.0, move[v, i]
+            total = 0.0
             for j in range(m):
                 total += P[i, j] * (cross[i, j] - pulled[i, j])
-                pulled[i, j] = own * (cross[i, j] - 0.5 * pulled[i, j])
+                pulled[i, j] = move[v, i] * (cross[i, j] - 0.5 * pulled[i, j])
             d_move[v, i] += total
         for i in range(m):
             for j in range(m):
@@ -192,19 +146,26 @@ def spectral_logp(
     summary: Summary,
     gradient: bool,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log likelihood up to a constant, and its gradient in the first five arguments.
+    """−Σ_b (n_b log det Σ_b + tr(Σ_b⁻¹ W_b)) / 2 plus ``restored``, and its gradient in the first five arguments.
 
     ``variances`` (K, I) are the terms' temporal variances per band, and ``shift`` (rows, m) is the
     change of the mean since the residuals were taken. ``move`` (V, m) is that of the varying regressors' coefficients.
     """
-    m, bands = summary.scatter.shape[1], edges.size - 1
-    d_shift, d_move, u = np.zeros(shift.shape), np.zeros(move.shape), np.zeros(summary.ratios.size)
+    m = summary.scatter.shape[1]
+    bands = edges.size - 1
+    d_shift = np.zeros(shift.shape)
+    d_move = np.zeros(move.shape)
+    u = np.zeros(summary.ratios.size)
     terms = pack_terms(space, B, lag, pair)
     packed = variances @ terms  # each band's covariance, later overwritten by its gradient
-    precisions, scatters, work = np.empty((bands, m, m)), np.empty((bands, m, m)), np.empty((m, m))
+    precisions = np.empty((bands, m, m))
+    scatters = np.empty((bands, m, m))
+    work = np.empty((m, m))
     logp = divergence = 0.0
     for b in range(bands):
-        P, n, lost = precisions[b], edges[b + 1] - edges[b], summary.lost[b]
+        P = precisions[b]
+        n = edges[b + 1] - edges[b]
+        lost = summary.lost[b]
         _unpack(packed[b], summary.anchor[b], summary.noise, work)
         _project(summary.projection[b], packed[b], u)
         if not whiten(work):
@@ -225,26 +186,32 @@ def spectral_logp(
                 for j in range(m):
                     logp += shift[edges[b] + k, j] * (push[k, j] - 0.5 * (1 - lost) * pull[k, j])
                     d_shift[edges[b] + k, j] = push[k, j] - (1 - lost) * pull[k, j]
-    restored, d_drop, d_divergence, d_u = _restored(u, summary.ratios, divergence, summary.level - logp)
-    logp, own = logp + restored, 1 - d_drop
+    gain, d_drop, d_divergence, d_u = restored(u, summary.ratios, divergence, summary.level - logp)
+    logp += gain
+    weight = 1 - d_drop  # of the expected log likelihood in the gradient
     if not gradient:
         return logp, np.zeros(space.shape), np.zeros(variances.shape), np.zeros(B.shape), d_shift, d_move
 
     W = np.empty((m, m))
     for b in range(bands):
-        P, n, lost = precisions[b], edges[b + 1] - edges[b], summary.lost[b]
-        hidden, scatter, anchor = d_divergence * lost * n, scatters[b], summary.anchor[b]
+        P = precisions[b]
+        n = edges[b + 1] - edges[b]
+        lost = summary.lost[b]
+        # The gradient in Σ_b is (P W P − (weight · n − hidden) P) / 2, with W = weight · scatter − hidden · anchor.
+        hidden = d_divergence * lost * n
+        scatter = scatters[b]
+        anchor = summary.anchor[b]
         for i in range(m):
             for j in range(m):
-                W[i, j] = own * scatter[i, j] - hidden * anchor[i, j]
+                W[i, j] = weight * scatter[i, j] - hidden * anchor[i, j]
         if edges[b] < shift.shape[0]:
             moved = shift[edges[b] : edges[b + 1]]
             other = 0.5 * (1 - lost) * moved - summary.residuals[edges[b] : edges[b + 1]]
-            product(W, moved.T, other, own, 1.0)
-            product(W, other.T, moved, own, 1.0)
+            product(W, moved.T, other, weight, 1.0)
+            product(W, other.T, moved, weight, 1.0)
         product(work, P, W, 1.0, 0.0)
         lower_product(W, work, P)
-        _pack_gradient(W, hidden - own * n, P, packed[b])
+        _pack_gradient(W, hidden - weight * n, P, packed[b])
         _project_back(summary.projection[b], d_u, packed[b])
-    d_space, d_B = _pull_terms(space, B, lag, pair, variances.T @ packed)
-    return logp, d_space, packed @ terms.T, d_B, own * d_shift, own * d_move
+    d_space, d_B = pull_terms(space, B, lag, pair, variances.T @ packed)
+    return logp, d_space, packed @ terms.T, d_B, weight * d_shift, weight * d_move

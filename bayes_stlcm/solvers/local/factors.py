@@ -5,7 +5,7 @@ from scipy.linalg import lapack, solve_triangular
 
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.lattice import Lattice
-from bayes_stlcm.solvers.lattice.covariance import singular
+from bayes_stlcm.solvers.lattice.series_precision import singular
 
 
 class Cholesky:

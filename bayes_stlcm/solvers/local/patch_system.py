@@ -13,7 +13,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.covariance import groups_of
+from bayes_stlcm.solvers.lattice.covariance import by_time, series_noise
 from bayes_stlcm.solvers.local.factors import Cholesky, Folded
 from bayes_stlcm.solvers.local.patches import Span, Window
 from bayes_stlcm.solvers.problem import gls_covariance, sites_of
@@ -47,7 +47,9 @@ class Inputs:
     @cached_property
     def groups(self) -> dict[Marginal, np.ndarray]:
         """The covariance of the lattice's series, by temporal correlation."""
-        return groups_of(self.model.terms(self.reach), self.data, self.residuals)
+        lattice = self.data.regular
+        noise = series_noise(lattice, self.residuals)
+        return by_time(self.model.terms(self.reach), self.data.places, lattice.site, lattice.variable, noise)
 
     @cached_property
     def noise(self) -> np.ndarray | None:

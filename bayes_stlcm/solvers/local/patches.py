@@ -12,7 +12,7 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.lattice import Lattice
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.solvers.lattice.covariance import padded_fft, toeplitz_spectrum
+from bayes_stlcm.solvers.lattice.exact import padded_fft, toeplitz_spectrum
 from bayes_stlcm.solvers.neighbours import blocks_of, nearest_first, views
 
 # From coarse to fine: the steps kept singly on each side of a window, then the lengths of summed blocks.
@@ -142,12 +142,15 @@ class Plan(NamedTuple):
         Names the approximation; empty if the one patch holds all the data.
     margin : float
         The steps that a window holds on each side of its targets.
+    local : bool
+        Whether a patch is too small to show a trend.
     """
 
     jobs: list[Job]
     size: int
     method: str
     margin: float = np.inf
+    local: bool = False
 
     def holding(self) -> "Plan":
         """The same, for targets that are the data themselves, with each target inside its patch."""
@@ -202,4 +205,4 @@ def neighbourhoods(data: Data, model: LCM, xy: np.ndarray, t: np.ndarray, means:
         apart = np.linalg.norm(known[0][means] - wanted[0][own].mean(axis=0), axis=1)
         near.append(np.flatnonzero(means)[np.argsort(apart)])
         jobs.append((own, nearest_first(near, (*TILE_NEIGHBOURS, TILE))))
-    return Plan(jobs, sum(TILE_NEIGHBOURS), f"local neighbourhoods of {sum(TILE_NEIGHBOURS)} values")
+    return Plan(jobs, sum(TILE_NEIGHBOURS), f"local neighbourhoods of {sum(TILE_NEIGHBOURS)} values", local=True)

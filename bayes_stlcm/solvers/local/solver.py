@@ -26,7 +26,6 @@ class LocalSolver(Solver):
     """Factorizes patches of the data: one that holds them all, if it can."""
 
     entry_work = 3000.0  # flops of one covariance
-    local = True  # whether a patch is too small to show a trend
 
     def plan(self, model: LCM, xy: np.ndarray, t: np.ndarray, posterior: bool, budget: float) -> Plan:
         """The patches for some targets."""
@@ -51,7 +50,7 @@ class LocalSolver(Solver):
         coefficients, unknown = member.coefficients, 0
         if coefficients is None:
             coefficients = conditions.least_squares[None]
-            unknown = 1 if self.local and plan.method else conditions.design.shape[1]
+            unknown = 1 if plan.local else conditions.design.shape[1]
         regressors = by_variable(conditions.design[:, :unknown], self.layout.variable, len(self.layout.variables))
         residuals = conditions.observed._replace(
             values=conditions.values(member.powers) - less - conditions.mean(coefficients)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.typed import List
 
-from bayes_stlcm.solvers.linalg import cholesky, divide, kernel, lower_product, product
+from bayes_stlcm.solvers.linalg import cholesky, divide, kernel, last_rows_of_inverse, lower_product, product
 from bayes_stlcm.solvers.vecchia.lookup import add_covariances, pull_covariances
 
 
@@ -121,16 +121,6 @@ def _covariance(
 
 
 @kernel
-def _standardizer(L: np.ndarray, given: int) -> np.ndarray:
-    """The last rows R of L⁻¹, which take a block's members to the standardized errors of its own values."""
-    R = np.zeros((len(L) - given, len(L)))
-    for i in range(len(R)):
-        R[i, given + i] = 1.0
-    divide(R, L, False)
-    return R
-
-
-@kernel
 def conditionals(
     model: Covariances, space: Axis, time: Axis, blocks: Blocks, residuals: np.ndarray, keep: int
 ) -> tuple[float, np.ndarray, np.ndarray, List]:
@@ -147,7 +137,7 @@ def conditionals(
         if not cholesky(L):
             return -np.inf, linear, information, kept
         latents, given = blocks.members[edges[0] : edges[2]], edges[3] - edges[0]
-        R, size = _standardizer(L, given), latents.size
+        R, size = last_rows_of_inverse(L, given), latents.size
         errors = R @ np.concatenate((np.zeros(size), residuals[blocks.members[edges[2] : edges[4]]]))
         for i in range(errors.size):
             level += np.log(R[i, given + i]) - 0.5 * (errors[i] ** 2 + np.log(2 * np.pi))
@@ -168,7 +158,7 @@ def _expected_gradient(L: np.ndarray, given: int, z: np.ndarray, spread: np.ndar
     It is averaged over members with the mean ``z``, of which the first have the covariance ``spread``.
     """
     n, own, size = len(L), len(L) - given, len(spread)
-    R = _standardizer(L, given)
+    R = last_rows_of_inverse(L, given)
     errors = R @ z
     Y = np.outer(errors, z)
     product(Y[:, :size], R[:, :size], spread, 1.0, 1.0)  # V = R E[z zᵀ]

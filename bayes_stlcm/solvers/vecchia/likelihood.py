@@ -47,7 +47,7 @@ class VecchiaEngine(Engine):
         self._speed = np.inf
         self._follow(model.terms(Reach(data.extent, data.span)))
         space, time = (f"{len(own):,} {'values' if own.exact else 'local means'}" for own in self._whole.latents)
-        self.description = (
+        self.method = (
             f"Vecchia (blocks of {BLOCK} values, each given {neighbours} neighbours; "
             f"the lasting pattern as {space}, and the common signal as {time})"
         )
