@@ -19,11 +19,11 @@ from bayes_stlcm.covariance.fields import product_field
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.parallel import give_way, in_threads
 from bayes_stlcm.solvers.lattice.bands import BandedLattice
-from bayes_stlcm.solvers.lattice.covariance import LONG, record_precision
+from bayes_stlcm.solvers.lattice.covariance import record_precision
 from bayes_stlcm.solvers.lattice.exact import ExactCovariance, padded_fft, toeplitz_spectrum
 from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, unit_directions
 from bayes_stlcm.solvers.lattice.pairs import SeriesPairs
-from bayes_stlcm.solvers.lattice.precision import batches
+from bayes_stlcm.solvers.lattice.precision import DRAW_TOLERANCE, ROUGH_TOLERANCE, batches
 from bayes_stlcm.solvers.lattice.restoring import MOST_LOST
 from bayes_stlcm.solvers.lattice.series_precision import by_band
 from bayes_stlcm.solvers.lattice.spectral_kernel import Summary
@@ -33,6 +33,7 @@ from bayes_stlcm.solvers.problem import gls_covariance
 from bayes_stlcm.solvers.steps import StepLimit
 
 FILLING_BANDS = 64
+LONG = 2000  # steps
 
 
 class Anchor:
@@ -83,11 +84,11 @@ class Anchor:
     def _fill(self, x: np.ndarray) -> np.ndarray:
         return self.precision.fill(self.precision.padded(x))[: len(x)]
 
-    def _hidden_scatter(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+    def _hidden_scatter(self, count: int, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """The gaps' conditional covariance in each band, from ``count`` draws; and one of those."""
         scatter = np.zeros_like(self.record.summary.scatter)
         last = np.zeros(0)
-        for record in self.precision.deviations(count, self.rng):
+        for record in self.precision.deviations(count, self.rng, tolerance):
             scatter += scatter_of(self.basis, self.basis.forward(record[: self.basis.size])) / count
             last = record[:, :1]
         return scatter, last
@@ -95,7 +96,7 @@ class Anchor:
     def expected(self) -> SummarizedRecord:
         """The record for an EM step: safe far from the mode, but too sure of itself."""
         summary = self.record.summary
-        hidden, _ = self._hidden_scatter(int(np.clip(2e5 / self.cells, 1, 16)))
+        hidden, _ = self._hidden_scatter(int(np.clip(1e5 / self.cells, 1, 16)), ROUGH_TOLERANCE)
         return self.record._replace(summary=summary._replace(scatter=summary.scatter + hidden))
 
     def corrected(self, tangents: Sequence[Tables]) -> SummarizedRecord:
@@ -133,8 +134,8 @@ class Anchor:
         """``summary`` with the gaps' expected scatter, and what ``restored`` needs to take their information out."""
         counts = self.basis.counts
         # The draws' error in the score grows with the share that they stand for.
-        effort = 2e5 + 3e6 * self.precision.times.size / self.cells
-        hidden, deviation = self._hidden_scatter(int(np.clip(effort / self.cells, 2, 200)))
+        effort = 2e5 + 2e6 * self.precision.times.size / self.cells
+        hidden, deviation = self._hidden_scatter(int(np.clip(effort / self.cells, 2, 200)), DRAW_TOLERANCE)
         lost = np.clip(np.trace(self._whitened(hidden), axis1=1, axis2=2) / (counts * self.m), 1e-6, MOST_LOST)
         ratios = np.zeros(0)
         projection = directions[:0]
@@ -183,7 +184,7 @@ class Anchor:
             alpha, filled = (part[: len(y)] for part in self.precision.solve(self.precision.padded(y)))
             # The ends of a long record do not matter, and finer bands are as good as the exact covariance.
             if len(y) <= LONG:
-                alpha = exact.solve(y, 3e-3, alpha)
+                alpha = exact.solve(y, 0.05, alpha)
             return alpha, scatter_of(self.basis, self.basis.forward(filled))
 
         # By Parseval, αᵀ (A ⊗ C) α = Σ_f spectrum_f · α̂_fᴴ A α̂_f. Its gradients in A and the spectrum are summed.

@@ -20,7 +20,7 @@ from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
 from bayes_stlcm.solvers.lattice.covariance import band_covariances, band_variances
 from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
-from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.lattice.precision import ROUGH_TOLERANCE, RecordPrecision
 from bayes_stlcm.solvers.lattice.series_precision import by_band, singular
 from bayes_stlcm.solvers.neighbours import blocks_of, nearest_to_all
 from bayes_stlcm.solvers.problem import Targets
@@ -44,9 +44,8 @@ class BandKriging:
         size, m = precision.own_noise.shape
         self._deviations = np.zeros((size, self._count, m), np.float32)  # become cosine coefficients
         if self._count:
-            self._deviations[precision.times, :, precision.series] = GapSpread(
-                precision, self._count, BLOCK, 1e-3
-            ).draws
+            spread = GapSpread(precision, self._count, BLOCK, ROUGH_TOLERANCE)
+            self._deviations[precision.times, :, precision.series] = spread.draws
             self._deviations = self._basis.forward(self._deviations)
 
     @property

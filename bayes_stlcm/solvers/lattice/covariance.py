@@ -21,7 +21,7 @@ from bayes_stlcm.solvers.steps import StepLimit
 if TYPE_CHECKING:
     from bayes_stlcm.solvers.lattice.groups import SeriesGroups
 
-LONG = 2000  # steps; times with no value at all slow the solver, so a shorter record is not padded
+LONG = 2000  # steps; times with no value at all slow the solver, so a shorter record is padded only if it is sparse
 
 
 def by_time(
@@ -84,7 +84,7 @@ def record_precision(
     """
     lattice = layout.regular
     own_noise = lattice.spread(observed.own_noise, np.inf).T
-    if own_noise.any() and len(own_noise) > LONG:
+    if (own_noise.any() and len(own_noise) > LONG) or lattice.observed.mean() < 0.5:
         added = scipy.fft.next_fast_len(len(own_noise)) - len(own_noise)
         own_noise = np.pad(own_noise, ((0, added), (0, 0)), constant_values=np.inf)
     periods = [s.period / layout.step for term in terms for s in term.time.structures if isinstance(s, Cosine)]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.lattice.precision import DRAW_TOLERANCE, RecordPrecision
 
 
 class GapSpread:
@@ -23,7 +23,7 @@ class GapSpread:
     variance : ndarray, shape (n,)
     """
 
-    def __init__(self, precision: RecordPrecision, count: int, block: int, tolerance: float = 1e-4) -> None:
+    def __init__(self, precision: RecordPrecision, count: int, block: int, tolerance: float = DRAW_TOLERANCE) -> None:
         self._precision = precision
         n = precision.times.size
         draws = [np.zeros((n, 0))]

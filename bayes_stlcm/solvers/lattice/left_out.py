@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
-from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.lattice.precision import ROUGH_TOLERANCE, RecordPrecision
 
 CLASSES = 12  # of sets that lie far apart, and so can be hidden together
 DRAWS, BLOCK = 16, 192  # for the gaps' share of the variance
@@ -72,7 +72,7 @@ class LeftOut:
 
         mean = np.sum(list(in_threads(without, np.unique(classes))), axis=0)
         deviation = np.zeros_like(x)
-        for draw in GapSpread(precision, DRAWS, BLOCK, 1e-3).draws.T:
+        for draw in GapSpread(precision, DRAWS, BLOCK, ROUGH_TOLERANCE).draws.T:
             deviation[precision.times, 0, precision.series] = draw
             variance += self.predicted(deviation)[:, 0] ** 2 / DRAWS
         return mean, variance

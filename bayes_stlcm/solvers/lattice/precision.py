@@ -16,7 +16,7 @@ from bayes_stlcm.solvers.steps import StepLimit
 
 LONGEST_RUN = 64  # of open cells in one block of the preconditioner
 BATCH_VALUES = 500_000
-DRAW_TOLERANCE = 1e-4  # of a draw's energy, so that it is off by about 1 % of an sd
+DRAW_TOLERANCE, ROUGH_TOLERANCE = 1e-4, 1e-3  # of a draw's energy, so that it is off by about 1 % or 3 % of an sd
 
 
 def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, ev
 from bayes_stlcm.solvers.lattice.filling import Cells, Filled
 from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
 from bayes_stlcm.solvers.lattice.left_out import LeftOut
-from bayes_stlcm.solvers.lattice.precision import RecordPrecision
+from bayes_stlcm.solvers.lattice.precision import ROUGH_TOLERANCE, RecordPrecision
 from bayes_stlcm.solvers.local.patches import LARGEST, Plan, Span, neighbourhoods, windows
 from bayes_stlcm.solvers.local.solver import BUDGET, LocalSolver
 from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
@@ -161,7 +161,9 @@ class LatticeSolver(LocalSolver):
         lattice = self.layout.regular
         precision = self._precision(model, with_shared_noise(lattice, residuals))
         count = int(np.clip(4e5 / lattice.observed.size, 2, 24))
-        given_others = GapSpread(precision, count, 128, 1e-3).precision_given_others()[lattice.column, lattice.row]
+        given_others = GapSpread(precision, count, 128, ROUGH_TOLERANCE).precision_given_others()[
+            lattice.column, lattice.row
+        ]
         alpha = precision.solve(self._record(precision, residuals.values))[0][lattice.column, 0, lattice.row]
         return alpha / given_others, 1 / given_others, f"spectral, with the gaps' share from {count} draws"
 
