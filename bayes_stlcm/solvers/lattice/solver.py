@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
+from scipy.special import ndtri
 
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM, Term
@@ -194,6 +195,16 @@ class LatticeSolver(LocalSolver):
         left_out = LeftOut(precision, lattice.site)
         mean = left_out.predicted(self._completed(precision, residuals))
         return mean[lattice.column, 0, lattice.row], left_out.variance[lattice.row]
+
+    def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
+        mean, variance = self.without_station(model, residuals)
+        sizes = np.abs(residuals.values - mean) / np.sqrt(variance + residuals.own_noise)
+        found = np.ones(len(self.layout.variables))
+        for a in np.flatnonzero(np.bincount(self.layout.regular.variable) >= 3):
+            of_variable = sizes[self.layout.variable == a]
+            ratio = np.log(np.quantile(of_variable, 0.9) / ndtri(0.95))
+            found[a] = np.exp(ratio * max(1 - 20 / of_variable.size / ratio**2, 0))
+        return found
 
     # The stations' own record
 
