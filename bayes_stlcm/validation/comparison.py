@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.prediction.dataset import checked_thresholds
@@ -104,7 +105,8 @@ def compare(
     notes = [f"{name}: {t.attrs.get('scheme')}. Method: {t.attrs.get('method')}." for name, t in tables.items()]
     notes += _unequal_terms(tables)
     notes.append(f"Standard errors from resampling {'stations' if resample == 'station' else 'blocks of time'}.")
-    found.attrs = {"level": next(iter(tables.values())).attrs.get("level"), "notes": notes}
+    described = next(iter(tables.values())).attrs
+    found.attrs = {"level": described.get("level"), "notes": notes, **stamp_in(described)}
     return found
 
 

@@ -60,9 +60,10 @@ def test_outputs_carry_the_version_and_the_checksum(classical_fit, tmp_path):
     assert main(["fill", str(tmp_path / "fit.nc"), "--out", str(tmp_path / "filled.csv")]) == 0
     with xr.open_dataset(tmp_path / "maps.nc") as netcdf, rasterio.open(tmp_path / "maps.tif") as tiff:
         found = [maps.attrs, netcdf.attrs, tiff.tags(), classical_fit.fill(layout="wide").attrs]
-    found.append(st.cross_validate(classical_fit, "value").attrs)
+    held_out = st.cross_validate(classical_fit, "value")
+    found += [held_out.attrs, st.compare({"one": held_out, "other": held_out}).attrs]
     found += json.loads((tmp_path / "filled.csv-metadata.json").read_text())["notes"]
-    assert [{name: attrs.get(name) for name in stamp} for attrs in found] == [stamp] * 6
+    assert [{name: attrs.get(name) for name in stamp} for attrs in found] == [stamp] * 7
 
 
 @pytest.mark.parametrize(("name", "old", "new"), [("header", "2006-11-01", "2016-11-01"), ("model", "0", "1")])
