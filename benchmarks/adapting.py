@@ -86,7 +86,7 @@ def rows(name):
     if "--gaps" not in sys.argv:
         fits = {"classical": st.fit(shown, "classical"), "adapt=False": st.fit(shown, adapt=False, **SHORT)}
     for label, parts in {"measurements": ["warp"], **LATER}.items():
-        fits[label] = conditioned(replace(default, report={**default.report, "parts": parts}))
+        fits[label] = conditioned(replace(default, parts=frozenset(parts)))
     lines = [f"## {name}: {default.suspects['count'].sum()} of {len(shown):,} values suspect"]
     for task, held in tasks.items():
         if "--gaps" in sys.argv and task != "gaps":

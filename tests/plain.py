@@ -73,7 +73,7 @@ def scattered(n, seed=0):
 
 def gaussian(transform, mean, sd):
     """The predictive distribution under which the transformed values are N(mean, sd²)."""
-    return Predictive(transform, np.atleast_2d(mean), np.atleast_2d(sd))
+    return Predictive.of(transform, np.atleast_2d(mean), np.atleast_2d(sd) ** 2)
 
 
 def gaussian_table(data, mean, variance, transforms, level, seed):

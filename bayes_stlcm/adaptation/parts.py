@@ -5,8 +5,8 @@ from collections.abc import Collection
 from bayes_stlcm.errors import InputError
 
 PARTS = (
-    *("warp", "bounds", "limits", "faults", "noise", "trend", "levels", "scale", "departures", "delays", "forecasts"),
-    *("smoothness", "attributes", "bends"),
+    *("warp", "bounds", "limits", "faults", "tails", "noise", "trend", "levels", "scale", "departures", "delays"),
+    *("forecasts", "smoothness", "attributes", "bends"),
 )
 
 

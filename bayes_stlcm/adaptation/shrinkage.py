@@ -57,7 +57,7 @@ def prior_sds(study: Study) -> np.ndarray:
     if not groups:
         return sds
     for a in range(len(data.variables)):
-        rows = (data.variable == a) & (study.stand_ins.fault == 0)
+        rows = (data.variable == a) & (study.pseudo.fault == 0)
         sds[:, a] = _of_variable(data.subset(rows), study.design[rows], groups)
     return sds
 

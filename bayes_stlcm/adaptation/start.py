@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,12 +11,14 @@ from bayes_stlcm.adaptation.marginals import bounds_of, first_warp, resolution_o
 from bayes_stlcm.data.cycles import detected_cycles, has_trend
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.observation.observation import Observation, StandIns
+from bayes_stlcm.observation.families import Continuous
+from bayes_stlcm.observation.observation import Observation
+from bayes_stlcm.observation.pseudo_values import IGNORED, Fault, PseudoValues
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.warps import Transform, Warp, by_variable_name
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
-IGNORED = 1e4  # the noise that takes all weight from a value, in variances of its variable
+SKEWED = 0.75  # a lower power shows a variable that cannot be negative
 
 
 def checked_bounds(bounds: Bounds | None, data: Data) -> list[tuple[float, float] | None]:
@@ -41,25 +44,31 @@ def checked_bounds(bounds: Bounds | None, data: Data) -> list[tuple[float, float
     return found
 
 
-def _screened(results: Data, exact: np.ndarray, parts: Collection[str]) -> np.ndarray:
-    """The fault (n,) of each result, as far as it shows without a model."""
+def _screened(study: Study, results: Data, exact: np.ndarray, parts: Collection[str]) -> np.ndarray:
+    """The ``Fault`` (n,) of each of the ``results``, as far as it shows without a model."""
     if "faults" not in parts:
         return np.zeros(len(results), dtype=np.int8)
-    tests = [test(results, exact) for test in (screening.copies, screening.stuck, screening.gross)]
-    fault = np.select(tests, [screening.COPY, screening.STUCK, screening.SPIKE]).astype(np.int8)
+    fields = study.observation.fields
+    exact = exact & np.array([family.gaussian for family in fields])[results.variable]
+    amounts = exact & np.array([family.ordered for family in fields])[results.variable]
+    tests = [screening.copies(results, exact), screening.stuck(results, exact), screening.gross(results, amounts)]
+    fault = np.select(tests, [Fault.COPY, Fault.STUCK, Fault.SPIKE]).astype(np.int8)
     # If most of a variable looks faulty, it is just coarse.
-    return fault * (np.bincount(results.variable, fault > 0) < 0.5 * np.bincount(results.variable))[results.variable]
+    mostly_sound = np.bincount(results.variable, fault > 0) < 0.5 * np.bincount(results.variable)
+    return fault * mostly_sound[results.variable]
 
 
 def set_aside(study: Study, fault: np.ndarray) -> Study:
-    """``study`` with stand-ins of no weight for the results that have a ``fault`` (n,)."""
-    sound = replace(study, learned=StandIns(np.zeros(fault.size), np.zeros(fault.size), fault))
-    offset, variance = np.zeros((2, fault.size))
+    """``study`` with first pseudo-values, which have no weight for the results that have a ``fault`` (n,)."""
+    study = replace(study, learned=None)
+    offset = np.zeros(fault.size)
+    variance = study.pseudo.variance.copy()
     for a in np.unique(study.results.variable[fault > 0]):
-        own = study.results.variable == a
-        values = sound.working.values[own & (fault == 0)]
-        offset[own & (fault > 0)], variance[own & (fault > 0)] = np.median(values), IGNORED * values.var()
-    return replace(study, learned=StandIns(offset, variance, fault))
+        of_variable = study.results.variable == a
+        sound = study.plain[of_variable & (fault == 0)]
+        offset[of_variable & (fault > 0)] = np.median(sound)
+        variance[of_variable & (fault > 0)] = IGNORED * sound.var()
+    return replace(study, learned=PseudoValues(offset, variance, fault))
 
 
 def with_other_data(study: Study, data: Data, parts: Collection[str]) -> Study:
@@ -67,9 +76,7 @@ def with_other_data(study: Study, data: Data, parts: Collection[str]) -> Study:
     other = replace(study, data=data, learned=None)
     if study.learned is None:
         return other
-    return set_aside(
-        other, _screened(other.results, np.arange(len(other.results)) < len(data), parts) * (other.side == 0)
-    )
+    return set_aside(other, _screened(other, other.results, ~other.censored, parts) * (other.side == 0))
 
 
 def adapted(
@@ -79,33 +86,50 @@ def adapted(
     bounds: Sequence[tuple[float, float] | None],
     harmonics: int | None,
 ) -> Study:
-    """The Gaussian ``study`` with what shows at first sight.
+    """The plain ``study`` with what shows at first sight.
 
     ``transforms`` and ``bounds`` are None where the user left them open. With ``harmonics``, cycles are looked for.
     """
-    data = study.data
-    results, side = data.joined() if "limits" in parts else (study.results, study.side)
-    fault, warps = _screened(results, side == 0, parts), []
-    for a, name in enumerate(data.variables):
-        rows = (results.variable == a) & (fault == 0)
-        own, exact = results.subset(rows), side[rows] == 0
-        evidence = own.values[exact], own.values[side[rows] < 0], data.units.get(name, "")
-        low, high = bounds[a] or (bounds_of(*evidence, False) if "bounds" in parts else (-np.inf, np.inf))
-        warp: Warp | None = transforms[a]
-        if a in study.support.variables:
-            if warp is not None and not warp.linear:
-                raise InputError(f"{name} is a mean over time, which a transform would not keep. Fit it without one.")
-        elif warp is None and "warp" in parts:
-            warp = first_warp(
-                replace(own, values=np.clip(own.values, low, high)), exact & (own.values > low) & (own.values < high)
-            )
-            if warp is not None and warp.power < 0.75 and bounds[a] is None and "bounds" in parts:
-                low, high = bounds_of(*evidence, True)
-        step = resolution_of(own.values[exact]) if "bounds" in parts and a not in study.support.variables else 0.0
-        warps.append(replace(warp or Transform(), lower=low, upper=high, resolution=step))
-    study = replace(study, observation=Observation(tuple(warps), intervals="limits" in parts))
-    study = set_aside(study, fault)
+    families = study.observation.families
+    intervals = "limits" in parts
+    unwarped = Observation(tuple(replace(family, warp=Transform()) for family in families), intervals=intervals)
+    results, side = unwarped.results(study.data)
+    fault = _screened(study, results, side == 0, parts)
+    found = list(families)
+    for a, family in enumerate(families):
+        if isinstance(family, Continuous):
+            rows = (results.variable == a) & (fault == Fault.NONE)
+            averaged = a in study.support.variables
+            warp = _first_sight(results.subset(rows), side[rows], parts, transforms[a], bounds[a], averaged)
+            found[a] = replace(family, warp=warp)
+    study = set_aside(replace(study, observation=Observation(tuple(found), intervals=intervals)), fault)
     return _with_mean(study, "trend" in parts and study.trend.origin is None, harmonics)
+
+
+def _first_sight(
+    results: Data,
+    side: np.ndarray,
+    parts: Collection[str],
+    given: Warp | None,
+    bounds: tuple[float, float] | None,
+    averaged: bool,
+) -> Warp:
+    """The warp of one continuous variable, with its bounds and its rounding. It may be ``averaged`` over time."""
+    name = results.variables[results.variable[0]]
+    values, exact = results.values, side == 0
+    seek_bounds = bounds is None and "bounds" in parts
+    find_bounds = partial(bounds_of, values[exact], values[side < 0], results.units.get(name, ""))
+    low, high = find_bounds(skewed=False) if seek_bounds else bounds or (-np.inf, np.inf)
+    if averaged and given is not None and not given.linear:
+        raise InputError(f"{name} is a mean over time, which a transform would not keep. Fit it without one.")
+    warp = given
+    if given is None and "warp" in parts and not averaged:
+        inside = exact & (values > low) & (values < high)
+        warp = first_warp(replace(results, values=np.clip(values, low, high)), inside)
+        if warp is not None and warp.power < SKEWED and seek_bounds:
+            low, high = find_bounds(skewed=True)
+    step = resolution_of(values[exact]) if "bounds" in parts and not averaged else 0.0
+    return replace(warp or Transform(), lower=low, upper=high, resolution=step)
 
 
 def _with_mean(study: Study, trend: bool, harmonics: int | None) -> Study:

@@ -106,6 +106,9 @@ def _fit(command: argparse.ArgumentParser) -> None:
         metavar="VARIABLE=1D",
         help="a variable that is a mean over time",
     )
+    add("--family", action="append", metavar="VARIABLE=count", help="or continuous, binary or direction")
+    add("--exposure", action="append", metavar="COLUMN", help="of the counts; or for each, as in cases=people")
+    add("--errors", action="append", metavar="VARIABLE=COLUMN", help="a column of known standard errors")
     add("--engine", choices=["auto", "dense", "spectral", "grouped", "vecchia"])
     add("--quick", action="store_true", default=None, help="maps as good as the default's, and rough parameters")
     add("--sampler", choices=["auto", "nuts", "laplace"])

@@ -2,7 +2,7 @@
 
 import sys
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -41,8 +41,12 @@ def _files(arguments: Namespace) -> list[str]:
     return [str(path) for path in paths_of(given) if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg")]
 
 
-def _read(arguments: Namespace) -> "st.Data":
-    data = st.read_data(arguments.source, **_given(arguments, OPTIONS))
+def _read(arguments: Namespace, columns: Sequence[str] = ()) -> "st.Data":
+    """The data, with these ``columns`` beside the covariates."""
+    options = _given(arguments, OPTIONS)
+    if columns:
+        options["covariates"] = ",".join(filter(None, [arguments.covariates, *columns]))
+    data = st.read_data(arguments.source, **options)
     print(data, flush=True)
     return data
 
@@ -60,6 +64,16 @@ def _transforms(given: list[str] | None, variables: tuple[str, ...]) -> dict[str
     named = {name.strip(): kind for name, _, kind in items if name}
     rest = [name for name in variables if name.casefold() not in {key.casefold() for key in named}]
     return {variable: kind for name, _, kind in items if not name for variable in rest} | named
+
+
+def _by_variable(given: list[str] | None) -> Any:
+    """From NAME=VALUE items, a dict; from one bare value, that value."""
+    items = [item.rpartition("=") for text in given or () for item in text.split(",")]
+    if all(name for name, _, _ in items):
+        return {name.strip(): value.strip() for name, _, value in items} or None
+    if len(items) > 1:
+        raise InputError(f"Cannot tell which variable {given} are for. Write each as VARIABLE=VALUE.")
+    return items[0][2].strip()
 
 
 def _load(arguments: Namespace) -> "st.Fit":
@@ -109,11 +123,14 @@ def check(arguments: Namespace) -> None:
 
 
 def fit(arguments: Namespace) -> None:
+    from bayes_stlcm.adaptation.kinds import Kinds
+
     for out in filter(None, (arguments.out, arguments.model_out)):
         _prepare(out, *_files(arguments), *raster_files(arguments))
     if arguments.model_out and Path(arguments.model_out).resolve() == Path(arguments.out).resolve():
         raise InputError(f"--model-out would overwrite the fit in {arguments.out}. Give each its own name.")
-    data = _read(arguments)
+    kinds = {name: _by_variable(getattr(arguments, name)) for name in ("family", "exposure", "errors")}
+    data = _read(arguments, Kinds(**kinds).columns)
     names = "method basics scales separate period harmonics seed procedure refine adapt"
     names += " engine quick sampler draws tune chains target_accept"
     columns = [name.strip() for name in (arguments.covariates or "").split(",") if name.strip()]
@@ -125,6 +142,7 @@ def fit(arguments: Namespace) -> None:
         bounds=dict(item for items in arguments.bounds or () for item in items) or None,
         support=dict(arguments.support or ()) or None,
         progress=not arguments.quiet,
+        **kinds,
         **_given(arguments, names.split()),
     )
     fitted.save(arguments.out)
@@ -139,7 +157,7 @@ def predict(arguments: Namespace) -> None:
 
     _prepare(arguments.out, arguments.source, arguments.at, arguments.stations, *raster_files(arguments))
     fitted = _load(arguments)
-    options: dict[str, Any] = _given(arguments, OPTIONS) | {"covariates": fitted.study.trend.covariates}
+    options: dict[str, Any] = _given(arguments, OPTIONS) | {"covariates": fitted.study.target_columns}
     targets = read_targets(arguments.at, fitted.data, **options)
     result, names = fitted.predict(targets, level=arguments.level), fitted.data.variables
     assert targets.table is not None

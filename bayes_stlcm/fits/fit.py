@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 
 from bayes_stlcm.adaptation import report as adapted
 from bayes_stlcm.bayes.compat import inference_data
-from bayes_stlcm.covariance.fields import gaussian_field
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import checksum
@@ -21,21 +20,22 @@ from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws as posterior
-from bayes_stlcm.fits import storage
+from bayes_stlcm.fits import pointwise, storage
 from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.fits.other_data import conformed, with_covariates_of
 from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction import dataset, filling
-from bayes_stlcm.prediction.moving import moving_components
+from bayes_stlcm.prediction.moving import check_moving, moving_components
+from bayes_stlcm.prediction.prediction import Prediction
 from bayes_stlcm.prediction.predictive import Moments
-from bayes_stlcm.prediction.predictor import Prediction, Predictor
+from bayes_stlcm.prediction.predictor import Predictor
 from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.prediction.variants import Block
 from bayes_stlcm.readers.gridded.target_reader import targets_for
 from bayes_stlcm.solvers.choice import choose_solver
-from bayes_stlcm.solvers.problem import Tile, sites_of
+from bayes_stlcm.solvers.problem import Member, Tile
 
 if TYPE_CHECKING:
     import pymc
@@ -109,8 +109,8 @@ class Fit(State):
             choose_solver(self.study, self.model),
             self.scale,
             self.ties,
-            self.report.get("mixture", True),
-            "forecasts" in self.report.get("parts", ()),
+            self.mixture,
+            "forecasts" in self.parts,
         )
 
     @cached_property
@@ -139,28 +139,39 @@ class Fit(State):
     @cached_property
     def residuals(self) -> Data:
         """The data on the working scale, less their least-squares trend."""
-        return self._sound(
-            self.study.residuals(
-                replace(
-                    self.study.working,
-                    values=self.study.working.values - self.study.stand_ins.offset * (self.study.side != 0),
-                )
-            )
-        )
-
-    def _sound(self, results: Data) -> Data:
-        return results.subset(self.study.stand_ins.fault == 0) if self.study.stand_ins.fault.any() else results
+        return self.study.plain_residuals(self.study.plain)
 
     def simulate(self, seed: int = 0) -> Data:
-        """A replicate of ``residuals`` from the model, or from a posterior draw."""
-        rng, ensemble = np.random.default_rng(seed), self._predictor.ensemble
-        model = ensemble.draw(int(rng.integers(ensemble.size))) if ensemble.draw else ensemble.centre
-        field = gaussian_field(model, sites_of(self.study.results), rng)
-        replicate = replace(
-            self.study.working,
-            values=field + np.sqrt(self.study.observed.series_noise) * rng.standard_normal(field.size),
-        )
-        return self._sound(self.study.residuals(replicate))
+        """A replicate of ``residuals`` from the model, or from a posterior draw, measured as the data were."""
+        rng = np.random.default_rng(seed)
+        ensemble = self._predictor.ensemble
+        member = Member(ensemble.centre, ensemble.coefficients)
+        if ensemble.draw and ensemble.coefficients is not None:
+            i = int(rng.integers(ensemble.size))
+            powers = None if ensemble.powers is None else ensemble.powers[[i]]
+            member = Member(ensemble.draw(i), ensemble.coefficients[[i]], powers)
+        replicate = replace(self.study.results, values=pointwise.replicated(self, member, rng))
+        return self.study.plain_residuals(self.study.observation.working(replicate))
+
+    def posterior_predictive(self, draws: int = 200, seed: int = 0) -> xr.DataTree:
+        """Replicates of the observations, for ArviZ's posterior predictive checks.
+
+        Parameters
+        ----------
+        draws : int
+            The number of replicates, each under its own draw of the parameters.
+        seed : int
+
+        Returns
+        -------
+        DataTree (before ArviZ 1, InferenceData)
+            The groups ``observed_data`` and ``posterior_predictive``, each with ``y`` in the user's units. Each
+            point has its ``station``, ``time`` and ``measurand``. A censored result stands as its limit.
+        """
+        dataset.check_draws(draws, seed)
+        if not draws:
+            raise InputError("A check needs replicates. Give draws of 1 or more.")
+        return inference_data(pointwise.posterior_predictive(self, draws, seed))
 
     def with_data(self, data: Data) -> "Fit":
         """The same parameters with other observations of the same variables.
@@ -274,7 +285,9 @@ class Fit(State):
         dataset.check_level(level)
         limits, p = dataset.checked_thresholds(thresholds, self.data.variables), len(self.data.variables)
         if _tile is None or not isinstance(targets, Grid | Points):  # the whole of the tiles was checked
-            targets = targets_for(targets, self.data, self.study.trend.covariates, colocated or ())
+            targets = targets_for(
+                targets, self.data, self.study.trend.covariates, colocated or (), self.study.observation.exposures
+            )
         dataset.check_draws(draws, seed)
         n = targets.t.size * (targets.x.size * targets.y.size if isinstance(targets, Grid) else 1)
         require_memory(
@@ -288,17 +301,11 @@ class Fit(State):
             if not known.any():
                 found = Prediction([], [], "no target has all the covariates")
             elif any(option is not None for option in (kind, search, block, colocated)):
-                curved = any(not warp.linear and warp.learned is None for warp in self.study.transforms)
-                if draws or (block is not None and curved) or not noise or self.study.support:
-                    raise InputError(
-                        "A moving neighbourhood gives no joint draws, no block means under a transform, and takes "
-                        "neither noise=False nor support. Predict a grid without these options, and average its "
-                        "draws (st.area_mean)."
-                    )
+                check_moving(self.study, draws, noise, block)
                 beside = dataset.colocated_values(colocated, self.study, known, search)
                 kind = kind or ("simple" if self.method == "bayes" or self.known_mean is not None else "ordinary")
                 components = moving_components(self._predictor.ensemble, self.study, flat, kind, search, block, beside)
-                found = self._predictor.around(components, flat)
+                found = self._predictor.around(components, flat, points=block is None)
             else:
                 found = self._predictor.at(flat, joint=draws > 0)
             return dataset.as_dataset(targets, self.study, known, found, draws, seed, level, limits)
@@ -319,7 +326,7 @@ class Fit(State):
         lines.append(f"mean: {', '.join(self.study.trend.names)}")
         scales = [
             f"{t} of {name}"
-            for name, t in zip(data.variables, self.study.transforms, strict=True)
+            for name, t in zip(self.study.results.variables, self.study.transforms, strict=True)
             if not t.linear and t.learned is None
         ]
         lines += [f"modelled as: {', '.join(scales)}"] * bool(scales)

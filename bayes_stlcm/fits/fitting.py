@@ -9,6 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayes_stlcm.adaptation.attributes import with_attributes_of
+from bayes_stlcm.adaptation.kinds import ByVariable, Kinds
 from bayes_stlcm.adaptation.start import Bounds
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS
@@ -95,12 +96,16 @@ def _in_our_words(given: Mapping[str, object], seed: int, progress: bool) -> tup
 
 
 def _read(
-    source: "Source | Data", variables: Sequence[str] | None, covariates: Covariates, support: object = None
+    source: "Source | Data",
+    variables: Sequence[str] | None,
+    covariates: Covariates,
+    support: object = None,
+    beside: Sequence[str] = (),
 ) -> tuple[Data, list[str]]:
     names = covariates.split(",") if isinstance(covariates, str) else list(covariates)
     given = covariates.items() if isinstance(covariates, Mapping) else ()
     rasters = {name: raster for name, raster in given if raster is not None}
-    columns = [name for name in names if name not in rasters]
+    columns = [name for name in dict.fromkeys([*names, *beside]) if name not in rasters]
     data = with_rasters(read_data(source, variables=variables, covariates=columns or None), rasters)
     changing = [name for name in data.record.covariates if name.partition("=")[0] in data.rasters]
     if support and changing:
@@ -127,6 +132,9 @@ def fit(
     adapt: bool | Collection[str] | None = None,
     bounds: Bounds | None = None,
     support: Mapping[str, str | float] | None = None,
+    family: ByVariable = None,
+    exposure: ByVariable = None,
+    errors: ByVariable = None,
     seed: int = 0,
     progress: bool = True,
     **options: Unpack[FitOptions],
@@ -161,12 +169,19 @@ def fit(
     adapt : bool or collection of str, optional
         Whether to adapt to skewed, bounded, censored, faulty and changeable data. By default a Bayesian fit does,
         unless it is given a ``model`` or ``priors``. Or some of the parts: "warp", "bounds", "limits", "faults",
-        "noise", "trend", "levels", "scale", "departures", "delays", "smoothness",
+        "tails", "noise", "trend", "levels", "scale", "departures", "delays", "smoothness",
         "attributes", "bends" and "forecasts".
     bounds : dict of str to (lower, upper), optional
         In the variables' units, with None for an open end. They replace those that would be found.
     support : dict of str to str, optional
         For variables that are means over time, its length, such as "1D". A mean is stamped at its start.
+    family : str or dict of str to str, optional
+        "continuous", "count", "binary" or "direction", for all variables or by name. By default zeros and ones are
+        binary, a variable that is named as a direction in degrees is one, and the rest are continuous.
+    exposure : str or dict of str to str, optional
+        A column to which the counts are proportional, such as people or hours.
+    errors : dict of str to str, optional
+        For a variable, a column with each result's known standard error, in its units.
     seed : int
     progress : bool
         Show a progress bar.
@@ -183,9 +198,25 @@ def fit(
         raise InputError(f'Unknown method {method!r}. Use "bayes" or "classical".')
     own, seed, progress = _in_our_words(options, seed, progress)
     recipe = Recipe(
-        method, model, basics, scales, separate, (), period, harmonics, transform, adapt, bounds, support, seed, own
+        method,
+        model,
+        basics,
+        scales,
+        separate,
+        (),
+        period,
+        harmonics,
+        transform,
+        adapt,
+        bounds,
+        support,
+        seed,
+        own,
+        family,
+        exposure,
+        errors,
     )
-    data, covariates = _read(data, variables, covariates, support)
+    data, covariates = _read(data, variables, covariates, support, recipe.kinds.columns)
     return Fit.of(replace(recipe, covariates=covariates).fit(data, progress))
 
 
@@ -206,6 +237,9 @@ def build_model(
     adapt: bool | Collection[str] = False,
     bounds: Bounds | None = None,
     support: Mapping[str, str | float] | None = None,
+    family: ByVariable = None,
+    exposure: ByVariable = None,
+    errors: ByVariable = None,
 ) -> "pymc.Model":
     """The ST-LCM of ``data`` as a plain ``pymc.Model``, to extend or to sample yourself.
 
@@ -230,7 +264,7 @@ def build_model(
     """
     from bayes_stlcm.bayes.model.assembly import enclosing_model
 
-    data, covariates = _read(data, variables, covariates, support)
+    data, covariates = _read(data, variables, covariates, support, Kinds(family, exposure, errors).columns)
     own = {"priors": priors, "engine": engine}
     recipe = Recipe(
         "bayes",
@@ -247,6 +281,9 @@ def build_model(
         support,
         0,
         own,
+        family,
+        exposure,
+        errors,
     )
     return recipe.build(data, enclosing_model()).pymc_model
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from bayes_stlcm.adaptation.attributes import fixed_covariates, with_attributes, with_attributes_of
+from bayes_stlcm.adaptation.kinds import ByVariable, Kinds
 from bayes_stlcm.adaptation.parts import parts_of
 from bayes_stlcm.adaptation.shrinkage import with_bends
 from bayes_stlcm.adaptation.start import Bounds, adapted, checked_bounds
@@ -22,8 +23,10 @@ from bayes_stlcm.data.trend import HARMONICS
 from bayes_stlcm.errors import FitWarning, InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws
-from bayes_stlcm.fits.conditioning import conditioned, log_likelihood
+from bayes_stlcm.fits.conditioning import conditioned
+from bayes_stlcm.fits.pointwise import log_likelihood
 from bayes_stlcm.fits.state import State
+from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.observation.warps import transforms_for
@@ -59,6 +62,9 @@ class Recipe:
     support: Mapping[str, str | float] | None = None
     seed: int = 0
     own: Mapping[str, Any] = field(default_factory=dict)
+    family: ByVariable = None
+    exposure: ByVariable = None
+    errors: ByVariable = None
 
     def __post_init__(self) -> None:
         if self.method not in ("bayes", "classical", "fixed"):
@@ -69,11 +75,14 @@ class Recipe:
         )
         refused = sorted(self.own.keys() - allowed)
         if self.method != "bayes":
-            refused += [name for name in ("adapt", "support") if getattr(self, name)]
+            refused += [name for name in ("adapt", "support", "exposure", "errors") if getattr(self, name)]
         if refused:
             raise InputError(
                 f"The {self.method} method has no option {refused[0]!r}. Leave it out, or change the method."
             )
+        named = self.family.values() if isinstance(self.family, Mapping) else [self.family or Continuous.name]
+        if self.method != "bayes" and (others := sorted(set(named) - {Continuous.name})):
+            raise InputError(f'The {self.method} method has no family {others[0]!r}. Use method="bayes".')
         if self.seed < 0:
             raise InputError(f"The seed is {self.seed}. Give 0 or more.")
 
@@ -94,10 +103,19 @@ class Recipe:
         return cls(**{"adapt": False, **shared}, method=fitted.method, own=options)
 
     @property
+    def kinds(self) -> Kinds:
+        """The options that say what kind each variable is."""
+        return Kinds(self.family, self.exposure, self.errors)
+
+    @property
+    def _unstated(self) -> bool:
+        """Whether the user left the model to the fit."""
+        return self.method == "bayes" and self.model is None and not self.own.get("priors")
+
+    @property
     def parts(self) -> frozenset[str]:
         """What the fit adapts. Those who state their model or their priors get just that, unless they ask."""
-        unstated = self.method == "bayes" and self.model is None and not self.own.get("priors")
-        parts = parts_of(unstated if self.adapt is None else self.adapt)
+        parts = parts_of(self._unstated if self.adapt is None else self.adapt)
         return parts | {"limits"} if self.bounds and self.method == "bayes" else parts
 
     @property
@@ -114,12 +132,20 @@ class Recipe:
             raise InputError(
                 f"{data.variables[counts.argmin()]} has {counts.min()} values, too few to use. Leave it out."
             )
-        support, bounds = Support.of(data, self.support), checked_bounds(self.bounds, data)
+        support = Support.of(data, self.support)
+        bounds = checked_bounds(self.bounds, data)
+        transforms = transforms_for(data, self.transform)
+        for_amounts = {
+            "transform": [warp is not None and not warp.linear for warp in transforms],
+            "bounds": [ends is not None for ends in bounds],
+            "support": [a in support.variables for a in range(len(data.variables))],
+        }
+        families = self.kinds.families(data, self._unstated, for_amounts)
         if not self.parts and not self.bounds:
-            return Study.of(data, self.transform, self.covariates, self.periods, self.harmonics, support)
-        plain = Study.of(data, self.transform, self.covariates, self.periods or (), self.harmonics, support)
+            return Study.of(data, self.transform, self.covariates, self.periods, self.harmonics, support, families)
+        plain = Study.of(data, self.transform, self.covariates, self.periods or (), self.harmonics, support, families)
         harmonics = self.harmonics if self.periods is None else None
-        return adapted(plain, self.parts, transforms_for(data, self.transform), bounds, harmonics)
+        return adapted(plain, self.parts, transforms, bounds, harmonics)
 
     def given_model(self, study: Study) -> LCM | None:
         """The user's ``model``, read or fitted to the readings that it holds."""
@@ -188,6 +214,8 @@ class Recipe:
                 posterior.keep()
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("method", "own")}
         options |= {**self.own, "model": model, "period": self.periods, "adapt": sorted(self.parts)}
+        # A part of the data, as in a fold, must not be guessed to be of another family.
+        options["family"] = dict(zip(data.variables, (kind.name for kind in study.observation.families), strict=True))
         return replace(
             result,
             options=options,
@@ -244,7 +272,14 @@ def sampled(posterior: "Posterior", seed: int, options: Mapping[str, Any]) -> St
     posterior.progress.stage("Learning the stations' own ties", 1, 1)
     result = conditioned(
         State(
-            "bayes", study, blueprint.template, blueprint.coefficients, groups, report, _pymc_model=posterior.pymc_model
+            "bayes",
+            study,
+            blueprint.template,
+            blueprint.coefficients,
+            groups,
+            report,
+            _pymc_model=posterior.pymc_model,
+            parts=evidence.parts,
         )
     )
     return (

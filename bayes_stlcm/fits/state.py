@@ -38,6 +38,10 @@ class State:
         The draws behind ``idata``.
     scale, ties : Scale and Departures, or None
         How the record departs from the stationary model.
+    parts : frozenset of str
+        What the fit adapts.
+    mixture : bool
+        Whether predictions are a mixture over the posterior. The first release's fits give single Gaussians.
     """
 
     method: str
@@ -51,6 +55,8 @@ class State:
     _pymc_model: "pymc.Model | None" = None
     scale: Scale | None = None
     ties: Departures | None = None
+    parts: frozenset[str] = frozenset()
+    mixture: bool = True
     creation: Creation = field(default_factory=Creation)
     _idata: dict[str, Any] = field(default_factory=dict, init=False)
 

@@ -21,10 +21,15 @@ from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path
 from bayes_stlcm.fits.state import State
-from bayes_stlcm.observation.observation import Noise, Observation, StandIns
+from bayes_stlcm.observation.families import FAMILIES, Family
+from bayes_stlcm.observation.noise import Noise
+from bayes_stlcm.observation.observation import Observation
+from bayes_stlcm.observation.pseudo_values import PseudoValues
 from bayes_stlcm.observation.scale import Scale
+from bayes_stlcm.observation.spells import FOLDS
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
+from bayes_stlcm.observation.tails import Tail
 from bayes_stlcm.observation.warps import BoxCox, Transform, Warp
 from bayes_stlcm.solvers.lattice.departures import Departures
 
@@ -76,7 +81,7 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
         "replicates": data.replicates and vars(data.replicates),
         "outvoted": data.outvoted and vars(data.outvoted),
         "noise": study.observation.noise.variance.size and vars(study.observation.noise),
-        "stand_ins": study.learned and study.learned._asdict(),
+        "stand_ins": study.learned and vars(study.learned),
         "scale": fit.scale and vars(fit.scale),
         "departures": ties and vars(ties) | {"ties": ties.ties.real, "delays": ties.ties.imag},
     }
@@ -85,7 +90,7 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
         for part, own in parts.items()
         if isinstance(own, dict)
         for name, x in own.items()
-        if name != "covariates"
+        if name != "covariates" and x is not None
     }
 
 
@@ -114,7 +119,10 @@ def save(fit: State, path: PathLike) -> None:
         "covariates": list(data.covariates),
         "recorded": list(data.record.covariates),
         "frame": data.frame.to_dict(),
-        "transforms": [{"type": kinds[type(warp)], **asdict(warp)} for warp in study.transforms],
+        "transforms": [{"type": kinds[type(warp)], **asdict(warp)} for warp in study.transforms[: len(data.variables)]],
+        "families": [_family_to_dict(family) for family in study.observation.families],
+        "parts": sorted(fit.parts),
+        "mixture": fit.mixture,
         "intervals": study.observation.intervals,
         "support": asdict(study.support),
         "trend": asdict(fit.study.trend),
@@ -170,6 +178,21 @@ def _tuples(plain: dict[str, Any]) -> dict[str, Any]:
     return {name: tuple(value) if isinstance(value, list) else value for name, value in plain.items()}
 
 
+def _family_to_dict(family: Family) -> dict[str, Any]:
+    """All but its warp, which the header has held on its own since the first format."""
+    return {"name": family.name} | {name: value for name, value in asdict(family).items() if name != "warp"}
+
+
+def _family(plain: dict[str, Any], warp: Warp) -> Family:
+    options = {name: value for name, value in plain.items() if name not in ("name", "tail")}
+    return FAMILIES[plain["name"]](warp=warp, tail=Tail(**_tuples(plain.get("tail", {}))), **options)
+
+
+def _scale(arrays: dict[str, np.ndarray], sites: int) -> Scale:
+    """Format 2 dealt the stations into groups in turn, and had one doubt for all places."""
+    return Scale(**{"fold": np.arange(sites) % FOLDS, "elsewhere_doubt": arrays["doubt"], **arrays})
+
+
 def _members(header: dict[str, Any]) -> dict[str, tuple[str, ...]]:
     """The stations of each shared site. Up to format 2, only the site's name told of them."""
     by_name = {name: name.split(" + ") for name in header["data"]["stations"] if " + " in name}
@@ -203,11 +226,13 @@ def _read(tree: xr.DataTree, version: int) -> State:
         members=_members(header),
     )
     warps = tuple(WARPS[own.pop("type", "transform")](**own) for own in header["transforms"])
+    described = header.get("families", [{"name": "continuous"}] * len(warps))
+    families = tuple(_family(*pair) for pair in zip(described, warps, strict=True))
     study = Study(
         data,
-        Observation(warps, Noise(**parts.get("noise", {})), header.get("intervals", False)),
+        Observation(families, Noise(**parts.get("noise", {})), header.get("intervals", False)),
         Trend.from_dict(header["trend"]),
-        StandIns(**parts["stand_ins"]) if "stand_ins" in parts else None,
+        PseudoValues(**parts["stand_ins"]) if "stand_ins" in parts else None,
         Support(**_tuples(header.get("support", {}))),
     )
     options, known = header["options"], header["known_mean"]
@@ -219,10 +244,11 @@ def _read(tree: xr.DataTree, version: int) -> State:
         replace(model_from_text(tree.attrs["model"]), notes=tuple(header["model_notes"])),
         None if known is None else np.array(known),
         {name: xr.decode_cf(node.to_dataset()) for name, node in tree.children.items() if name != "data"},
-        # The first release predicted with one Gaussian, and its fits still do.
-        header["report"] | ({"mixture": False} if version == 1 else {}),
+        header["report"],
         options,
+        parts=frozenset(header.get("parts", header["report"].get("parts", ()))),
+        mixture=header.get("mixture", header["report"].get("mixture", version > 1)),
         creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
-        scale=Scale(**parts["scale"]) if "scale" in parts else None,
+        scale=_scale(parts["scale"], len(study.results.xy)) if "scale" in parts else None,
         ties=Departures(**ties) if ties else None,
     )

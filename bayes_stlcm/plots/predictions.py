@@ -142,7 +142,7 @@ def _record(fit: Fit, station: str) -> Points:
     data = fit.data.joined()[0]
     rows = np.flatnonzero(data.site == data.stations.index(station))
     t, first = np.unique(data.t[rows], return_index=True)
-    rows, covariates = rows[first], fit.study.trend.covariates
+    rows, covariates = rows[first], fit.study.target_columns
     if data.lattice is not None and all(np.ptp(data.covariates[name][rows]) == 0 for name in covariates):
         t, rows = data.lattice.t, np.full(data.lattice.t.size, rows[0])
     return Points(data.xy[data.site[rows]], t, {name: data.covariates[name][rows] for name in covariates})

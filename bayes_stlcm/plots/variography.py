@@ -134,7 +134,7 @@ class _Scene:
         if not all(isinstance(model, Fit | LCM) for model in given.values()):
             raise InputError("Give a sample variogram or a fit, and as models an LCM or a fit, or several by name.")
         fits = [fit for fit in given.values() if isinstance(fit, Fit)]
-        scales = {pair for fit in fits for pair in zip(fit.data.variables, fit.study.transforms, strict=True)}
+        scales = {pair for fit in fits for pair in zip(fit.study.results.variables, fit.study.transforms, strict=True)}
         if len(scales) > len(dict(scales)):
             raise InputError("The fits transform a variable differently, so their variograms differ. Draw each alone.")
         sample = sample_variogram(fits[0].residuals) if fits and not isinstance(source, xr.Dataset) else source

@@ -19,7 +19,7 @@ class Bridged(NamedTuple):
 
     def effect_sd(self, study: Study, site: np.ndarray, column: np.ndarray, t: np.ndarray) -> np.ndarray:
         """The sd (n, p) that the errors add to the mean on the working scale, at these sites and columns (n,)."""
-        variance = np.zeros((t.size, len(study.data.variables)))
+        variance = np.zeros((t.size, len(study.results.variables)))
         at = {name: values[site, column] for name, values in self.values.items()}
         for name, errors in self.errors.items():
             error = errors[site, column]

@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.prediction.predictor import Prediction
@@ -29,13 +30,27 @@ def flat_targets(targets: Grid | Points, study: Study) -> tuple[Targets, np.ndar
         design = design.reshape(t.size, -1)
     else:
         xy, t, design = targets.xy, targets.t, study.trend.design(targets.t, targets.covariates)
-    known = np.isfinite(design).all(axis=1)
+    exposures = _exposures(targets, study)
+    known = np.isfinite(np.column_stack([design, *exposures.values()])).all(axis=1)
     data, trend = study.data, study.trend
     attributes = design[known][:, [1 + trend.covariates.index(name) for name in trend.attributes]]
     attributes += [trend.centres[trend.covariates.index(name)] for name in trend.attributes]
     places = _snapped(np.hstack([xy[known], attributes]), study.results.places, 1e-7 * data.extent)
     t = _snapped(t[known, None], np.unique(data.t)[:, None], 1e-7 * data.step)[:, 0]
-    return Targets(places, t, design[known]), known
+    return Targets(places, t, design[known], columns={name: x[known] for name, x in exposures.items()}), known
+
+
+def _exposures(targets: Grid | Points, study: Study) -> dict[str, np.ndarray]:
+    """Those that the targets have, as arrays (n,). A target with an exposure of 0 is not predicted."""
+    shape = (targets.t.size, targets.y.size, targets.x.size) if isinstance(targets, Grid) else targets.t.shape
+    found = {}
+    for name in study.observation.exposures:
+        if name in targets.covariates:
+            values = np.broadcast_to(targets.covariates[name], shape).ravel()
+            if np.any(values < 0):
+                raise InputError(f"Target {np.argmax(values < 0) + 1} has a negative {name}. Give 0 or more.")
+            found[name] = np.where(values > 0, values, np.nan)
+    return found
 
 
 def _snapped(wanted: np.ndarray, observed: np.ndarray, reach: float) -> np.ndarray:
@@ -142,6 +157,7 @@ def as_dataset(
         ds["draws"] = ("draw", *dims), stack.reshape(n_draws, *shape)
     units = [data.units.get(name, "") for name in data.variables]
     ds = ds.assign_coords(variable=list(data.variables), units=("variable", units), threshold=("variable", limits))
+    ds = ds.assign_coords(family=("variable", [family.name for family in study.observation.families]))
     attrs = {"crs": data.frame.crs, "space_unit": data.frame.space_unit, "time_zone": data.frame.clock.zone}
     ds.attrs = {"level": level, "method": prediction.method, "missing": int(np.isnan(out[0]).sum()), **stamp(data)}
     ds.attrs["last_observed"] = _last_observed(study)
@@ -162,7 +178,7 @@ def colocated_values(
     if colocated is None:
         return None
     variables = study.data.variables
-    values = np.full((known.size, len(variables)), np.nan)
+    values = np.full((known.size, len(study.transforms)), np.nan)
     for name, given in colocated.items():
         if name not in variables or np.size(given) != known.size:
             raise InputError(
@@ -170,6 +186,8 @@ def colocated_values(
                 f"Give one of {', '.join(variables)} at all {known.size:,} targets."
             )
         a, given = variables.index(name), np.ravel(given).astype(float)
+        if not isinstance(study.observation.families[a], Continuous):
+            raise InputError(f"A co-located variable must be continuous, and {name} is not. Add it with fit.with_data.")
         working = study.transforms[a].forward(given)
         values[:, a] = np.where(np.isfinite(working) & (search or Search()).keeps(given), working, np.nan)
     return values[known]

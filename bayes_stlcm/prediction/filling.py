@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from bayes_stlcm.adaptation.screening import REASONS
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError, require_memory, warn_of_input
+from bayes_stlcm.observation.pseudo_values import REASONS
 from bayes_stlcm.prediction.bridging import Bridged, whole_covariates
 from bayes_stlcm.prediction.dataset import flat_targets
 from bayes_stlcm.prediction.predictor import Predictor
@@ -76,7 +76,7 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
     """``Fit.fill`` in the long layout."""
     study, data = predictor.study, predictor.study.data
     results, side = data.joined()
-    whole, rows, bridged = _whole_record(results, study.trend.covariates, draws)
+    whole, rows, bridged = _whole_record(results, study.target_columns, draws)
     measured = np.isin(np.arange(len(whole)), rows[: len(data)]) & ~study.support.averaged(whole.variable)
     gaps = np.flatnonzero(~measured)
     flag = _covariate_flags(whole, bridged, gaps, draws)
@@ -96,7 +96,7 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
         for a, predictive in enumerate(found.variables):
             predictive = predictive.take(target[variable == a])
             if added.any():
-                predictive = replace(predictive, spread=np.hypot(predictive.spread, added[variable == a, a]))
+                predictive = predictive.blurred(added[variable == a][:, study.observation.fields_of(a)])
             summary = predictive.summary(level)
             columns[: len(SUMMARIES), gaps[variable == a]] = [summary[name] for name in SUMMARIES]
         for row, draw in zip(columns[len(SUMMARIES) :], found.draws(draws, seed) if draws else (), strict=True):
@@ -110,8 +110,8 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
     levels = np.ix_(np.arange(len(columns)) != SUMMARIES.index("sd"), limited)
     columns[levels] = sides * np.maximum(sides * columns[levels], sides * limits)
     flag[limited] = np.where(sides < 0, "below a detection limit", "above the range")
-    fault = study.stand_ins.fault[: len(data)]
-    flag[rows[: len(data)][fault > 0]] = np.array(REASONS, dtype=object)[fault[fault > 0]]
+    fault = study.fault[: len(data)]
+    flag[rows[: len(data)][fault > 0]] = REASONS[fault[fault > 0]]
     places = (
         replace(whole, covariates={})
         .to_frame()

@@ -4,6 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.families import Continuous
+from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.prediction.neighbourhood import solve_neighbours
@@ -12,6 +15,25 @@ from bayes_stlcm.prediction.variants import Block
 from bayes_stlcm.solvers.problem import Components, Ensemble, Member, Targets
 
 DRAWS = 24
+
+
+def check_moving(study: Study, draws: int, noise: bool, block: Block | None) -> None:
+    """Refuse, by name, what a moving neighbourhood cannot do."""
+    families = study.observation.families
+    transformed = any(not family.warp.linear and family.warp.learned is None for family in families)
+    lacking = {
+        "joint draws": draws,
+        "noise=False": not noise,
+        "support": study.support,
+        "block means under a transform": block is not None and transformed,
+        "block means of a family other than continuous": block is not None and not study.of_family(Continuous).all(),
+    }
+    for what, asked in lacking.items():
+        if asked:
+            raise InputError(
+                f"A moving neighbourhood has no {what}. Predict a grid without kind, search, block and colocated; "
+                "for block means, average its draws (st.area_mean)."
+            )
 
 
 def moving_components(
@@ -24,25 +46,25 @@ def moving_components(
     colocated: np.ndarray | None,
 ) -> Components:
     """Arrays (·, p, n), NaN where a target has too few neighbours. ``colocated`` (n, p) is on the working scale."""
-    p, sound = len(study.data.variables), study.stand_ins.fault == 0
-    data = replace(study.results, values=study.working.values - study.stand_ins.offset).subset(sound)
-    neighbours = find_neighbours(study.results.subset(sound), targets.sites(p), search)
-    averaged = targets.design
-    if block is not None and study.trend.cycles:
-        known, waves = dict.fromkeys(study.trend.covariates, np.zeros(1)), 2 * len(study.trend.cycles)
-        within = study.trend.design(targets.t[:, None] + np.unique(block.offsets[:, 2]), known).mean(axis=1)
-        averaged = np.hstack([averaged[:, :-waves], within[:, -waves:]])
+    p = len(study.results.variables)
+    sound = study.fault == Fault.NONE  # a suspect must not take a neighbour's place
+    layout = study.results.subset(sound)
+    neighbours = find_neighbours(layout, targets.sites(p), search)
+    design = targets.design if block is None else _block_design(study, targets, block)
 
     def under(member: Member, block: Block | None = block) -> tuple[np.ndarray, np.ndarray]:
-        trend = study.least_squares() if member.coefficients is None else member.coefficients[0]
+        trend = study.conditions.least_squares if member.coefficients is None else member.coefficients[0]
+        residuals = study.conditions.less(trend).take(sound)
         beside = None if colocated is None else np.tile(colocated - targets.design @ trend, (p, 1))
-        residuals = replace(data, values=data.values - study.mean(trend)[sound])
-        mean, variance = solve_neighbours(member.model, residuals, neighbours, kind=kind, block=block, colocated=beside)
-        return mean.reshape(p, -1) + (averaged @ trend).T, variance.reshape(p, -1)
+        data = replace(layout, values=residuals.values)
+        mean, variance = solve_neighbours(
+            member.model, data, neighbours, kind=kind, block=block, colocated=beside, noise=residuals.noise
+        )
+        return mean.reshape(p, -1) + (design @ trend).T, variance.reshape(p, -1)
 
     members = ensemble.members(DRAWS)
     means, variances = np.stack(list(in_threads(under, members)), axis=1)
-    method = f"{kind} cokriging in a moving neighbourhood" + ", with limits as values" * bool(study.side.any())
+    method = f"{kind} cokriging in a moving neighbourhood"
     if block is not None and study.observation.powers is not None:
         # A curved warp makes the mean of the measurements in a block other than the measurement of its mean.
         sds = np.sqrt([under(members[0], None)[1], variances[0]])
@@ -51,3 +73,13 @@ def moving_components(
             means[:, a] += point - whole
         method += ", with a block's mean matched to that of its points"
     return Components(means, variances, None, method)
+
+
+def _block_design(study: Study, targets: Targets, block: Block) -> np.ndarray:
+    """The targets' regressors (n, J), with the cycles averaged over a block's times."""
+    waves = 2 * len(study.trend.cycles)
+    if not waves:
+        return targets.design
+    no_covariates = dict.fromkeys(study.trend.covariates, np.zeros(1))
+    within = study.trend.design(targets.t[:, None] + np.unique(block.offsets[:, 2]), no_covariates).mean(axis=1)
+    return np.hstack([targets.design[:, :-waves], within[:, -waves:]])

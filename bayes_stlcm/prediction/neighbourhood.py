@@ -78,8 +78,13 @@ def solve_neighbours(
     block: Block | None = None,
     colocated: Any = None,
     power: Sequence[Power] = (),
+    noise: np.ndarray | float = 0.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """``local_cokriging`` after the search. ``data`` may hold other values, such as residuals, than it did then."""
+    """``local_cokriging`` after the search.
+
+    ``data`` may hold other values, such as residuals, than it did then. ``noise`` (n,) is their variance beyond the
+    model's.
+    """
     targets, block = neighbours.targets, block or Block()
     _check_kind(kind, model, power, len(data.variables))
     equations = Equations(model and _valid_model(model, data, targets, block), power, data, kind, block)
@@ -94,7 +99,7 @@ def solve_neighbours(
         colocated = (_colocated(colocated, data, neighbours) - means) / scale
     mean, variance = np.full((2, targets.t.size), np.nan)
     for sets, members in _batches(neighbours):
-        systems = Systems(equations, sets, residuals)
+        systems = Systems(equations, sets, residuals, noise / scale[data.variable] ** 2)
         # A large factorization is read from memory once per pass, so a pass takes many targets.
         width = max(BATCH // max(sets.size, 1), 128)
         for start in range(0, members.shape[1], width):

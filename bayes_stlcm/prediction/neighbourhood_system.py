@@ -88,9 +88,12 @@ class Equations:
 
 
 class Systems:
-    """The left-hand sides of g neighbourhoods; ``sets`` (g, k) indexes the data, with −1 as padding."""
+    """The left-hand sides of g neighbourhoods; ``sets`` (g, k) indexes the data, with −1 as padding.
 
-    def __init__(self, equations: Equations, sets: np.ndarray, residuals: np.ndarray) -> None:
+    ``residuals`` (n,) are the data's standardized values, and ``noise`` (n,) their variance beyond the model's.
+    """
+
+    def __init__(self, equations: Equations, sets: np.ndarray, residuals: np.ndarray, noise: np.ndarray) -> None:
         self.equations, self.real = equations, sets >= 0
         data, drift = equations.data, equations.drift
         self.coordinates = _coordinates(data.places[data.site[sets]], data.t[sets])
@@ -99,9 +102,9 @@ class Systems:
         active = constraints.any(axis=1)
         # A variable cannot be estimated without bias if no datum enters its constraint.
         self.estimable = (active[:, None, :] | (drift == 0)).all(axis=-1)
-        self.solve = _solver(self._matrix(constraints, active))
+        self.solve = _solver(self._matrix(constraints, active, noise[sets]))
 
-    def _matrix(self, constraints: np.ndarray, active: np.ndarray) -> np.ndarray:
+    def _matrix(self, constraints: np.ndarray, active: np.ndarray, noise: np.ndarray) -> np.ndarray:
         g, k, q = constraints.shape
         matrix = np.zeros((g, k + q, k + q))
         height = max(1, BATCH // max(g * k, 1))
@@ -112,7 +115,7 @@ class Systems:
             matrix[:, rows, :k] = value * (self.real[:, rows, None] & self.real[:, None, :])
         matrix[:, :k, k:], matrix[:, k:, :k] = constraints, constraints.swapaxes(1, 2)
         diagonal = np.arange(k + q)
-        matrix[:, diagonal, diagonal] += np.hstack([np.where(self.real, RIDGE, 1.0), ~active])
+        matrix[:, diagonal, diagonal] += np.hstack([np.where(self.real, RIDGE + noise, 1.0), ~active])
         return matrix
 
     def cokrige(

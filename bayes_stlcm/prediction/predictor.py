@@ -1,69 +1,36 @@
 """From a solver's Gaussian cokriging to predictions of measurements."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import cycle
-from typing import NamedTuple
+from functools import cached_property, partial
+from itertools import repeat
 
 import numpy as np
 import pandas as pd
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.observation.scale import Scale
+from bayes_stlcm.observation.errors import Errors
+from bayes_stlcm.observation.families import Continuous
+from bayes_stlcm.observation.mixture import Mixture
+from bayes_stlcm.observation.nugget import white_part
+from bayes_stlcm.observation.pseudo_values import Fault
+from bayes_stlcm.observation.scale import Scale, deviates_in_space, deviates_in_time
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.prediction.autoregression import Autoregression
-from bayes_stlcm.prediction.predictive import ENTRIES, FEWEST, Moments, Predictive
+from bayes_stlcm.prediction.prediction import FieldDraw, FieldPrediction, Measuring, Prediction
 from bayes_stlcm.solvers.lattice.departures import Departures
 from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
 from bayes_stlcm.solvers.solver import Filled, Solver
 
-
-class Prediction(NamedTuple):
-    """Each variable's ``Predictive``, with the variance that is due to the parameters.
-
-    ``draws`` takes a count and a seed, and yields joint draws (p, n) in the user's units.
-    """
-
-    variables: list[Predictive]
-    between: list[np.ndarray]
-    method: str
-    draws: Callable[[int, int], Iterator[np.ndarray]] = lambda count, seed: iter(())
-
-    def moments(self) -> Moments:
-        """Arrays (p, n) on the working scale."""
-        mean, variance, _ = np.stack([own.working() for own in self.variables], axis=1)
-        return Moments(mean, variance, np.stack(self.between), self.method)
-
-
-class _Adjustment(NamedTuple):
-    """How one variable's n predictions differ from the LCM's.
-
-    Their errors gain the variance ``noise``, then a lognormal ``factor`` whose logarithm has the sd ``doubt``. Where
-    ``mean`` is not NaN, it and ``variance`` replace the LCM's. Forecasts move by ``shift``.
-    """
-
-    noise: np.ndarray
-    factor: np.ndarray
-    doubt: np.ndarray
-    mean: np.ndarray
-    variance: np.ndarray
-    shift: np.ndarray
-
-    def applied(self, plain: Predictive) -> Predictive:
-        given = np.isfinite(self.mean)
-        if given.any() or self.shift.any():
-            plain = plain.centred()
-            plain = replace(plain, location=np.where(given, self.mean, plain.location + self.shift))
-        plain = replace(plain, spread=np.sqrt(np.where(given, self.variance, plain.spread**2 + self.noise)))
-        return plain.widened(self.factor, self.doubt) if self.doubt.any() or (self.factor != 1).any() else plain
+MEASURING = 99  # keeps the random numbers of the measurements apart from the solvers'
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A fit as far as predictions need it. Unless ``mixture``, a posterior's predictions are single Gaussians.
+    """A fit as far as predictions need it.
 
-    If ``autoregressive``, forecasts also learn from the model's past errors.
+    Unless ``mixture``, a posterior's predictions are single Gaussians. If ``autoregressive``, forecasts also learn from
+    the model's past errors.
     """
 
     ensemble: Ensemble
@@ -74,177 +41,262 @@ class Predictor:
     mixture: bool = True
     autoregressive: bool = False
 
-    @cached_property
-    def _autoregressions(self) -> list[Autoregression | None]:
-        """For each variable, if it is a regular series of instants."""
-        study, ensemble = self.study, self.ensemble
-        assert ensemble.coefficients is not None
-        residuals = study.conditions.less(ensemble.coefficients.mean(axis=0))
-        return [
-            None
-            if a in study.support.variables
-            else Autoregression.learn(ensemble.centre, study.results, residuals, a, study.trend.cycles)
-            for a in range(len(study.transforms))
-        ]
-
-    def _ahead(self, a: int, t: np.ndarray) -> Autoregression | None:
-        """The autoregression of variable ``a``, if any of the times ``t`` needs it."""
-        needed = self.autoregressive and np.any(t > self.study.results.t.max())
-        return self._autoregressions[a] if needed else None
-
-    def _predictive(self, found: Components, a: int, index: tuple, size: int) -> tuple[Predictive, np.ndarray]:
-        powers = None if found.powers is None else found.powers[:, a]
-        whole = Predictive.of(self.study.transforms[a], found.mean[:, *index], found.variance[:, *index], powers)
-        return whole.thinned(max(ENTRIES // max(size, 1), FEWEST) if self.mixture else 1), whole.working()[2]
-
-    def _words(self, found: Components, kept: Predictive) -> str:
-        words, count = [found.method], len(kept.location)
-        if len(found.mean) > 1:
-            few = "a Gaussian matched to " if count == 1 else f"{count} components matched to "
-            words.append(f"{few * (count < len(found.mean))}the mixture of {len(found.mean)} draws")
-        words += ["limits by expectation propagation"] * bool(
-            np.any(self.study.side * self.study.stand_ins.variance * (self.study.stand_ins.fault == 0))
-        )
-        return "; ".join(words + ["errors scaled as the stations show"] * (self.scale is not None))
-
-    def _steady(self, a: int, t: np.ndarray, new: np.ndarray | bool, without: np.ndarray | None = None) -> _Adjustment:
-        """The scale at the times ``t``, at places that are ``new`` to the variable or not."""
-        factor, doubt = self.scale.at(a, t, without) if self.scale else (np.ones(t.size), np.zeros(t.size))
-        factor *= np.where(new, self.scale.elsewhere[a], 1) if self.scale else 1
-        shift = np.zeros(t.size)
-        if autoregression := self._ahead(a, t):
-            shift, widening = autoregression.at(t)
-            factor *= widening
-        return _Adjustment(np.zeros(t.size), factor, doubt, np.full(t.size, np.nan), np.zeros(t.size), shift)
-
-    def _new(self, a: int, targets: Targets) -> np.ndarray:
-        results, (places, place) = self.study.results, targets.places
-        stations = results.xy[np.unique(results.site[results.variable == a])]
-        return ~np.isin(places[:, :2] @ [1, 1j], stations @ [1, 1j])[place]
-
-    def _adjustments(self, targets: Targets, filled: Filled | None, trend: np.ndarray) -> list[_Adjustment]:
-        study, p = self.study, len(self.study.transforms)
-        own = _Adjustment(*np.stack([self._steady(a, targets.t, self._new(a, targets)) for a in range(p)], axis=1))
-        if filled is not None:
-            cells = filled.covered
-            own.mean[cells], own.variance[cells] = (targets.design @ trend).T[cells] + filled.mean, filled.variance
-            own.factor[cells], own.doubt[cells] = 1, filled.doubt
-        if targets.noise and (study.learned or study.observation.noise.variance.size):
-            (places, place), results = targets.places, study.results
-            for a in range(p):
-                own.noise[a] = study.observation.noise.at(places[:, :2], np.full(len(places), a))[place]
-            # A measurement that was made is its own prediction, unless another station shares its place.
-            rows = np.flatnonzero(
-                (study.stand_ins.fault == 0) & (study.support.averaged(results.variable) <= targets.means)
-            )
-            rows = rows[(rows < len(study.data)) & ~results.shared[results.site[rows]]]
-            keys = ["x", "y", "t"]
-            made = pd.DataFrame(
-                np.column_stack([results.xy[results.site[rows]], results.t[rows]]), columns=keys
-            ).assign(row=rows)
-            met = made.merge(pd.DataFrame(np.column_stack([targets.xy[:, :2], targets.t]), columns=keys).reset_index())
-            rows, at = met["row"].to_numpy(), (results.variable[met["row"]], met["index"].to_numpy())
-            own.mean[at], own.variance[at] = (study.working.values - study.stand_ins.offset)[rows], 0
-        return [_Adjustment(*(field[a] for field in own)) for a in range(p)]
+    # The ways out
 
     def at(self, targets: Targets, wanted: np.ndarray | bool = True, joint: bool = False) -> Prediction:
         """The ``wanted`` (p, n) values at the targets; the others are arbitrary. Draws need ``joint``."""
-        ensemble, study, (n, p) = self.ensemble, self.study, (targets.t.size, len(self.study.transforms))
-        filled, trend = None, np.zeros(0)
-        if ensemble.coefficients is not None and ensemble.draw:
-            trend = ensemble.coefficients.mean(axis=0)
-            filled = self.solver.fill(ensemble.centre, study.less(trend), targets, self.departures)
-        adjustments = self._adjustments(targets, filled, trend)
-        rest = np.flatnonzero((np.isnan([own.mean for own in adjustments]) & wanted).any(axis=0) | (filled is None))
-        rest = np.arange(n) if joint and rest.size else rest
-        found = Components(np.zeros((1, p, n)), np.zeros((1, p, n)), None, "")
-        if rest.size:
-            found = self.solver.cokrige(ensemble, study.conditions, targets if rest.size == n else targets.take(rest))
-            if rest.size < n:
-                spread = np.searchsorted(rest, np.arange(n)).clip(max=rest.size - 1)
-                found = found._replace(mean=found.mean[..., spread], variance=found.variance[..., spread])
-        plain, between = zip(*(self._predictive(found, a, (a,), targets.size) for a in range(p)), strict=True)
-        if not targets.noise:
-            plain = tuple(replace(own, warp=replace(own.warp, resolution=0.0)) for own in plain)
-        words = [self._words(found, plain[0])] * bool(rest.size) + ([filled.method] if filled else [])
-        if any(self._ahead(a, targets.t) for a in range(p)):
-            words.append("forecasts corrected by an autoregression of the network's mean")
-
-        def draws(count: int, seed: int) -> Iterator[np.ndarray]:
-            if filled is None or rest.size:
-                return self._draws(targets, plain, adjustments, count, seed)
-            return self._record_draws(filled, adjustments, count, seed)
-
-        return Prediction(
-            [own.applied(one) for own, one in zip(adjustments, plain, strict=True)],
-            [np.where(np.isnan(own.mean), part, 0) for own, part in zip(adjustments, between, strict=True)],
-            "; ".join(words),
-            draws,
-        )
+        study = self.study
+        made = self._made(targets)
+        filled = self._filled(targets)
+        cokriged = np.ones(targets.t.size, dtype=bool)
+        if filled is not None:
+            unknown = ~filled.covered & (made < 0)
+            cokriged = (unknown[: len(study.data.variables)] & wanted).any(axis=0)
+            cokriged |= joint and cokriged.any()
+        components = self._cokriged(targets, np.flatnonzero(cokriged))
+        prediction = self._measured(components, targets, made, filled)
+        centres = [self._mixture(components, k).working.mean for k in range(len(made))] if cokriged.any() else None
+        return replace(prediction, field_draws=partial(self._field_draws, targets, centres, filled))
 
     def draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
         """``count`` joint draws (p, n) of the measurements at the ``targets``, in the user's units."""
         return self.at(targets, joint=True).draws(count, seed)
 
-    def _draws(
-        self, targets: Targets, plain: tuple[Predictive, ...], adjustments: list[_Adjustment], count: int, seed: int
-    ) -> Iterator[np.ndarray]:
-        """The LCM's draws, moved and stretched as its predictions were."""
-        ensemble, moments = self.ensemble, [own.working() for own in plain]
-        powers = cycle([None] if ensemble.powers is None else ensemble.powers[ensemble.indices(count)])
-        for i, (draw, own) in enumerate(
-            zip(self.solver.draws(ensemble, self.study.conditions, targets, count, seed), powers, strict=False)
-        ):
-            shared, apart = (
-                np.random.default_rng([seed, i, 99, part])
-                for part in (0, 1 + (targets.tile.number if targets.tile else 0))
-            )
-            for a, (warp, change, (mean, variance, _)) in enumerate(
-                zip(self.study.transforms, adjustments, moments, strict=True)
-            ):
-                z = draw[a] if own is None or warp.learned is None else warp.forward(warp.at(own[a]).inverse(draw[a]))
-                error, given = z - mean, np.isfinite(change.mean)
-                noise = np.sqrt(change.noise) * apart.standard_normal(z.size) if change.noise.any() else 0
-                error = np.where(given, error * np.sqrt(change.variance / np.maximum(variance, 1e-300)), error + noise)
-                factor = change.factor * np.exp(change.doubt * (shared.standard_normal() - change.doubt))
-                draw[a] = warp.measure(np.where(given, change.mean, mean + change.shift) + factor * error)
-            yield draw
-
-    def _record_draws(
-        self, filled: Filled, adjustments: list[_Adjustment], count: int, seed: int
-    ) -> Iterator[np.ndarray]:
-        _, _, _, mean, variance, _ = np.stack(adjustments, axis=1)
-        for deviation in filled.deviations(count, np.random.default_rng(seed)):
-            z = mean.copy()
-            z[filled.covered] += deviation * (variance[filled.covered] > 0)
-            yield np.stack([warp.measure(row) for warp, row in zip(self.study.transforms, z, strict=True)])
-
-    def around(self, found: Components, targets: Targets) -> Prediction:
-        """The prediction that a moving neighbourhood's components make."""
-        plain, between = zip(
-            *(self._predictive(found, a, (a,), targets.size) for a in range(found.mean.shape[1])), strict=True
-        )
-        variables = [self._steady(a, targets.t, self._new(a, targets)).applied(own) for a, own in enumerate(plain)]
-        return Prediction(variables, list(between), self._words(found, plain[0]))
+    def around(self, components: Components, targets: Targets, points: bool) -> Prediction:
+        """The prediction that a moving neighbourhood's components make, of ``points`` or of blocks."""
+        if points:
+            return self._measured(components, targets, self._made(targets))
+        return self._measured(components, replace(targets, noise=False), np.full(components.mean.shape[1:], -1))
 
     def leave_out(self, unit: str) -> Prediction:
         """Each variable's results, in their order, without their own "value", "series" or "station"."""
-        results, noise = self.study.results, self.study.observed.series_noise
+        study, results = self.study, self.study.results
         if unit not in ("value", "series", "station"):
             raise InputError(f"Cannot leave out {unit!r}. Use value, series or station.")
         if unit == "station" and len(results.xy) < 2:
             raise InputError("There is one station, so none can be left out. Leave out values or future times.")
-        found, variables, between = self.solver.leave_out(self.ensemble, self.study.conditions, unit), [], []
-        for a in range(len(results.variables)):
-            rows = np.flatnonzero(results.variable == a)
-            plain, part = self._predictive(found, a, (rows,), rows.size)
-            change = self._steady(a, results.t[rows], unit != "value", results.site[rows])
-            if unit != "value":  # its noise would not be known either
-                change = change._replace(
-                    noise=np.maximum(
-                        self.study.observation.noise.typical(a) - noise[rows], -(plain.spread.min(axis=0) ** 2)
-                    )
-                )
-            variables.append(change.applied(plain))
-            between.append(part)
-        return Prediction(variables, between, self._words(found, plain))
+        components = self.solver.leave_out(self.ensemble, study.conditions, unit)
+        new = unit != "value"
+        fields, measuring = [], []
+        for k, (family, rows, part) in enumerate(study.by_field()):
+            errors = self._errors(k, results.t[rows], new, results.site[rows])
+            errors = replace(errors, stated=study.stated_noise[rows], tail=family.tail)
+            if new:  # the solver knew the series' own noise, which would not be known either
+                errors = replace(errors, noise=study.observation.noise.typical(k) - study.series_noise[rows])
+            fields.append(FieldPrediction(self._mixture(components, k, rows), errors))
+            if k < len(study.data.variables):
+                unmeasured = np.full(rows.size, np.nan)
+                measuring.append(Measuring(family, study.observation.fields_of(k), part.column, unmeasured))
+        size = len(results) // len(fields)
+        return self._described(Prediction(fields, measuring, components.method, size), components)
+
+    # The field
+
+    def _cokriged(self, targets: Targets, rows: np.ndarray) -> Components:
+        """Arrays (·, fields, n), which are right at the targets ``rows`` and arbitrary at the others."""
+        n = targets.t.size
+        if not rows.size:
+            nothing = np.zeros((1, len(self.study.transforms), n))
+            return Components(nothing, nothing, None, "")
+        if rows.size == n:
+            return self.solver.cokrige(self.ensemble, self.study.conditions, targets)
+        found = self.solver.cokrige(self.ensemble, self.study.conditions, targets.take(rows))
+        nearest = np.searchsorted(rows, np.arange(n)).clip(max=rows.size - 1)
+        return found._replace(mean=found.mean[..., nearest], variance=found.variance[..., nearest])
+
+    @cached_property
+    def _coefficients(self) -> np.ndarray:
+        """The posterior mean (J, fields) of the trend's."""
+        assert self.ensemble.coefficients is not None
+        return self.ensemble.coefficients.mean(axis=0)
+
+    def _filled(self, targets: Targets) -> Filled | None:
+        """The targets in the stations' own record, trend included, if the solver has a better way for them."""
+        if self.ensemble.coefficients is None or not self.ensemble.draw:
+            return None
+        residuals = self.study.conditions.less(self._coefficients)
+        filled = self.solver.fill(self.ensemble.centre, residuals, targets, self.departures)
+        if filled is None:
+            return None
+        return filled._replace(mean=filled.mean + (targets.design @ self._coefficients).T[filled.covered])
+
+    def _mixture(self, components: Components, k: int, rows: np.ndarray | None = None) -> Mixture:
+        """The field's variable ``k``: its part of arrays (·, fields, n), or these ``rows`` of arrays (·, n)."""
+        index = k if rows is None else rows
+        powers = None if components.powers is None else components.powers[:, k]
+        mixture = Mixture.of(self.study.transforms[k], components.mean[:, index], components.variance[:, index], powers)
+        return mixture if self.mixture else mixture.thinned(1)
+
+    @cached_property
+    def _autoregressions(self) -> list[Autoregression | None]:
+        """For each of the field's variables, if it is a regular series of instants."""
+        study = self.study
+        residuals = study.conditions.less(self._coefficients)
+        return [
+            None
+            if k in study.support.variables
+            else Autoregression.learn(self.ensemble.centre, study.results, residuals, k, study.trend.cycles)
+            for k in range(len(study.transforms))
+        ]
+
+    def _ahead(self, k: int, t: np.ndarray) -> Autoregression | None:
+        """The autoregression of the field's variable ``k``, if any of the times ``t`` needs it."""
+        needed = self.autoregressive and np.any(t > self.study.results.t.max())
+        return self._autoregressions[k] if needed else None
+
+    # Its measurement
+
+    def _made(self, targets: Targets) -> np.ndarray:
+        """For each value (fields, n) at the targets, the row of the result that is that very measurement, or −1.
+
+        A suspect is not, nor a result with a known error, nor one whose place another station shares.
+        """
+        study, results = self.study, self.study.results
+        made = np.full((len(results.variables), targets.t.size), -1)
+        if not targets.noise or not (study.conditions.observed.noise.any() or self.departures or self.scale):
+            return made  # cokriging itself returns exact values
+        certain = (study.fault == Fault.NONE) & ~study.censored & (study.stated_noise == 0)
+        certain &= ~results.shared[results.site]
+        certain &= targets.means | ~study.support.averaged(results.variable)
+        certain &= np.isin(results.xy @ [1, 1j], targets.places[0][:, :2] @ [1, 1j])[results.site]
+        rows = np.flatnonzero(certain)
+        if rows.size:
+            xy = results.xy[results.site[rows]]
+            known = pd.DataFrame({"x": xy[:, 0], "y": xy[:, 1], "t": results.t[rows], "row": rows})
+            met = known.merge(
+                pd.DataFrame({"x": targets.xy[:, 0], "y": targets.xy[:, 1], "t": targets.t}).reset_index()
+            )
+            made[results.variable[met["row"]], met["index"]] = met["row"]
+        return made
+
+    def _new(self, k: int, targets: Targets) -> np.ndarray:
+        """Where a target (n,) is at no station of the field's variable ``k``."""
+        results = self.study.results
+        places, place = targets.places
+        stations = results.xy[np.unique(results.site[results.variable == k])]
+        return ~np.isin(places[:, :2] @ [1, 1j], stations @ [1, 1j])[place]
+
+    def _errors(self, k: int, t: np.ndarray, new: np.ndarray | bool, without: np.ndarray | None = None) -> Errors:
+        """Their size at the times ``t``, at places that are ``new`` or not, as known ``without`` some sites."""
+        errors = Errors.none(t.size)
+        if self.scale is None:
+            return errors
+        factor, doubt = self.scale.at(k, t, new, without)
+        return replace(errors, factor=factor, doubt=doubt, spell=self.scale.at(k, t, False, without).factor)
+
+    def _field(
+        self, components: Components, targets: Targets, k: int, made: np.ndarray, filled: Filled | None
+    ) -> FieldPrediction:
+        """The field's variable ``k``: as cokriged, ahead of the record, in its gaps, and where it was measured."""
+        study = self.study
+        mixture = self._mixture(components, k)
+        errors = self._errors(k, targets.t, self._new(k, targets))
+        if targets.noise:
+            places, place = targets.places
+            noise = study.observation.noise.at(places, np.full(len(places), k))[place]
+            errors = replace(errors, noise=noise, tail=study.observation.fields[k].tail)
+        if autoregression := self._ahead(k, targets.t):
+            shift, widening = autoregression.at(targets.t)
+            mixture = mixture.centred()
+            mixture = replace(mixture, location=mixture.location + shift)
+            errors = replace(errors, factor=errors.factor * widening)
+        if filled is not None:
+            # The record's own predictions hold its series' noise and scale already.
+            covered = filled.covered[k]
+            mean, variance, doubt = np.zeros((3, *filled.covered.shape))
+            mean[filled.covered], variance[filled.covered], doubt[filled.covered] = filled[1:4]
+            mixture = mixture.replaced(covered, mean[k], variance[k])
+            errors = replace(
+                errors,
+                noise=np.where(covered, 0, errors.noise),
+                factor=np.where(covered, 1, errors.factor),
+                doubt=np.where(covered, doubt[k], errors.doubt),
+            )
+        if study.observation.fields[k].gaussian:
+            exact = made[k] >= 0
+            mixture = mixture.replaced(exact, study.plain[made[k]], np.zeros(exact.size))
+            errors = errors.without(exact)
+        return FieldPrediction(mixture, errors)
+
+    def _measured(
+        self, components: Components, targets: Targets, made: np.ndarray, filled: Filled | None = None
+    ) -> Prediction:
+        """The measurements at the ``targets``, from the field's ``components``."""
+        study = self.study
+        fields = [self._field(components, targets, k, made, filled) for k in range(len(made))]
+        white = np.diag(white_part(self.ensemble.centre))
+        words = [components.method, filled.method if filled else ""]
+        measuring = []
+        for a, family in enumerate(study.observation.families):
+            column = targets.columns.get(family.column or "", np.full(targets.t.size, np.nan))
+            measured = np.where(made[a] >= 0, study.results.values[made[a]], np.nan)
+            if isinstance(family, Continuous) and family.column in targets.columns:
+                # The size of a known error on the working scale depends on the value, which is not known here.
+                stated = family.stated_variance_near(fields[a].mixture.working.mean, column)
+                fields[a] = fields[a]._replace(errors=replace(fields[a].errors, stated=stated))
+            elif family.column and family.column not in targets.columns:
+                words.append(f"{study.data.variables[a]} {family.without_column}")
+            family = family if targets.noise else family.noiseless(float(white[a]))
+            measuring.append(Measuring(family, study.observation.fields_of(a), column, measured))
+        if any(self._ahead(k, targets.t) for k in range(len(made))):
+            words.append("forecasts corrected by an autoregression of the network's mean")
+        return self._described(Prediction(fields, measuring, "; ".join(filter(None, words)), targets.size), components)
+
+    def _described(self, prediction: Prediction, components: Components) -> Prediction:
+        """``prediction`` with the approximations of the measurement named in its method."""
+        study = self.study
+        sound = study.fault == Fault.NONE
+        propagated = {
+            "limits": np.any(sound & (study.side != 0)),
+            "wild values": any(family.tail for family in study.observation.families),
+            "counts and yes or no": not all(family.gaussian for family in study.observation.families),
+        }
+        words = [prediction.described(len(components.mean)).method]
+        if any(propagated.values()):
+            words.append(f"{', '.join(what for what in propagated if propagated[what])} by expectation propagation")
+        if self.scale is not None:
+            words.append("errors scaled as the stations show")
+        return replace(prediction, method="; ".join(words))
+
+    # Joint draws
+
+    def _field_draws(
+        self, targets: Targets, centres: list[np.ndarray] | None, filled: Filled | None, count: int, seed: int
+    ) -> Iterator[FieldDraw]:
+        """Draws of the Gaussian errors: about the cokriged ``centres``, and for the record's gaps from the record."""
+        shape = len(self.study.transforms), targets.t.size
+        cokriged = repeat(None, count) if centres is None else self._cokriged_draws(targets, count, seed)
+        gaps = repeat(None) if filled is None else filled.deviations(count, np.random.default_rng(seed))
+        new = [self._new(k, targets) for k in range(shape[0])]
+        tile = targets.tile.number if targets.tile else 0
+        for i, (draw, deviation) in enumerate(zip(cokriged, gaps, strict=False)):
+            errors = np.zeros(shape) if draw is None else draw - centres
+            if filled is not None:
+                errors[filled.covered] = deviation
+            in_all_tiles = np.random.default_rng([seed, i, MEASURING, 0])
+            deviates = [self._deviates(k, targets, new[k], in_all_tiles) for k in range(shape[0])]
+            yield FieldDraw(errors, deviates, np.random.default_rng([seed, i, MEASURING, 1 + tile]))
+
+    def _cokriged_draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
+        """The solver's draws (fields, n), each brought from its own warps' scale to the study's."""
+        ensemble = self.ensemble
+        powers = repeat(None) if ensemble.powers is None else ensemble.powers[ensemble.indices(count)]
+        draws = self.solver.draws(ensemble, self.study.conditions, targets, count, seed)
+        for draw, drawn_powers in zip(draws, powers, strict=False):
+            for k, warp in enumerate(self.study.transforms):
+                if drawn_powers is not None and warp.learned is not None:
+                    draw[k] = warp.forward(warp.at(drawn_powers[k]).inverse(draw[k]))
+            yield draw
+
+    def _deviates(self, k: int, targets: Targets, new: np.ndarray, rng: np.random.Generator) -> np.ndarray | float:
+        """Standard normals (n,) for the errors' size. It lasts as spells do, and in part stays with a ``new`` place."""
+        times, time = targets.times
+        if self.scale is None:
+            return deviates_in_time(times, self.study.results.step, rng)[time] if self.departures else 0.0
+        in_time = deviates_in_time(times, self.scale.memory[k], rng)[time]
+        if not self.scale.place_share(k):
+            return in_time
+        places, place = targets.places
+        in_space = deviates_in_space(places, self.study.results.spacing, rng)[place]
+        share = self.scale.place_share(k) * new
+        return np.sqrt(1 - share) * in_time + np.sqrt(share) * in_space

@@ -85,6 +85,8 @@ class Bands:
         What each band adds to a variable's variance at one place and time, on the working scale.
     columns : int
         Of a place: 2 + k.
+    unit : ndarray, shape (bands, p)
+        The variance of one of the band's coefficients. White noise has the same variance in every band.
     """
 
     shapes: list[Shape]
@@ -92,6 +94,7 @@ class Bands:
     sills: np.ndarray
     variance: np.ndarray
     columns: int
+    unit: np.ndarray
 
     @classmethod
     def of(cls, model: LCM, size: int, step: float, cycles: Sequence[float], spans: np.ndarray) -> "Bands":
@@ -110,7 +113,7 @@ class Bands:
         unknown[[0, *filter(None, map(record.band_of, cycles))]] = VAGUE * np.eye(len(model.variables))
         sills = np.concatenate([sills / sd[..., None] / sd[..., None, :], unknown], axis=1)
         fewest = _fewest([*shapes, CONSTANT.at], sills, distance, spans[2:])
-        return cls(*fewest, record.shares[:, None] * variance, spans.size)
+        return cls(*fewest, record.shares[:, None] * variance, spans.size, variance)
 
     def table(self, first: np.ndarray, second: np.ndarray, nuggets: bool = True) -> np.ndarray:
         """The shapes (I, n1, n2) between places (n1, 2 + k) and (n2, 2 + k)."""

@@ -33,6 +33,10 @@ class Network:
     ----------
     xy : ndarray, shape (s, 2 + k)
     site, variable : ndarray of int, shape (m,)
+    noise : ndarray, shape (m,)
+        The variance of each series' white noise beyond the model's.
+    new_noise : ndarray, shape (p,)
+        That of a new station's.
     """
 
     bands: Bands
@@ -40,6 +44,8 @@ class Network:
     xy: np.ndarray
     site: np.ndarray
     variable: np.ndarray
+    noise: np.ndarray
+    new_noise: np.ndarray
 
     def with_station(self, xy: np.ndarray, variables: np.ndarray) -> "Network":
         """The network with series of these ``variables`` (indices) at one more site, after the others."""
@@ -48,11 +54,13 @@ class Network:
             xy=np.vstack([self.xy, xy]),
             site=np.append(self.site, np.full(variables.size, len(self.xy))),
             variable=np.append(self.variable, variables),
+            noise=np.append(self.noise, self.new_noise[variables]),
         )
 
     def without(self, site: int) -> "Network":
         """The network without the series of one site. The sites keep their numbers."""
-        return replace(self, site=self.site[self.site != site], variable=self.variable[self.site != site])
+        kept = self.site != site
+        return replace(self, site=self.site[kept], variable=self.variable[kept], noise=self.noise[kept])
 
     def overlaps(self, xy: np.ndarray, first_site: int = 0) -> tuple[np.ndarray, np.ndarray]:
         """The overlaps of places (n, 2) with the sites from ``first_site`` on, (n, s, I²), and with themselves."""
@@ -88,7 +96,10 @@ class Network:
         Column j turns the series into what series j adds to those before it, with variance 1.
         """
         table, identity = self.shapes(self.xy), np.eye(self.site.size)
-        factors = (scipy.linalg.cholesky(self._between(table, B) + JITTER * identity) for B in self.bands.sills)
+        factors = (
+            scipy.linalg.cholesky(self._between(table, sills) + np.diag(JITTER + self.noise / unit[self.variable]))
+            for sills, unit in zip(self.bands.sills, self.bands.unit, strict=True)
+        )
         return [scipy.linalg.solve_triangular(factor, identity) for factor in factors]
 
     def explained(self, b: int, weights: np.ndarray) -> np.ndarray:
@@ -137,7 +148,8 @@ class Prospects:
         self.network, self._xy, self._weights = network, xy, weights
         bands = network.bands
         self._overlaps, own = network.overlaps(xy)
-        self._unknown = np.repeat(bands.at_one_place()[:, None] + JITTER * np.eye(weights.size), len(xy), axis=1)
+        noise = (JITTER + network.new_noise / bands.unit)[:, :, None] * np.eye(weights.size)
+        self._unknown = np.repeat((bands.at_one_place() + noise)[:, None], len(xy), axis=1)
         self._useful = np.array([np.tensordot(own, bands.products(b, weights), 1) for b in range(len(bands.sills))])
         self._condition(0)
 

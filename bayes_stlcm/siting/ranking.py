@@ -13,6 +13,7 @@ from bayes_stlcm.data.observations import Data, dimension_of
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError, require_memory
 from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.observation.lasting import lasting_noise
 from bayes_stlcm.parallel import in_threads, serial_blas
 from bayes_stlcm.siting.bands import Bands
 from bayes_stlcm.siting.network import Network, Prospects, Region
@@ -45,9 +46,9 @@ def design(
 ) -> pd.DataFrame:
     """Rank sites for new stations, or the stations that the network can best spare.
 
-    The criterion is the predictive variance of a new measurement, on the scale of the model, averaged over a region,
-    over a record as long as the data's, and over the posterior. Each variable counts relative to its variance with
-    today's network. Sites are chosen one at a time, each the best given those before it.
+    The criterion is the predictive variance of a new measurement but for an instrument's own noise, on the scale of the
+    model, averaged over a region, over a record as long as the data's, and over the posterior. Each variable counts
+    relative to its variance with today's network. Sites are chosen one at a time, each the best given those before it.
 
     Parameters
     ----------
@@ -86,6 +87,7 @@ def design(
     """
     data = replace(fit.data, attributes=fit.study.trend.attributes)
     count = _count(add, remove, draws)
+    _check_measurements(fit)
     counts = chosen_variables(variables, data.variables)
     outline = None if boundary is None else Boundary.read(boundary, data.frame.crs)
     cover = Spots.read(default_grid(data, outline, resolution), data, "region")
@@ -127,6 +129,15 @@ def _count(add: int | None, remove: int | None, draws: int) -> int:
         if value is not None and not (isinstance(value, Integral) and value >= 1):
             raise InputError(f"{name} is {value!r}. Give a whole number, 1 or more.")
     return add or remove or 0
+
+
+def _check_measurements(fit: Fit) -> None:
+    """Refuse what is no series of one number at each step."""
+    study, names = fit.study, fit.data.variables
+    for a, family in enumerate(study.observation.families):
+        if a in study.support.variables or family.further_fields():
+            what = "a mean over time (support)" if a in study.support.variables else f"a {family.name}"
+            raise InputError(f"A design cannot take {what}, such as {names[a]}. Give it a fit without that variable.")
 
 
 def _running(data: Data) -> np.ndarray:
@@ -174,7 +185,11 @@ def _networks(
         f"A design with {len(candidates):,} candidates and {len(bands)} draws",
         "Use a coarser grid, fewer candidates or fewer draws.",
     )
-    return [Network(own, region, data.places, *np.nonzero(running)) for own in bands]
+    site, variable = np.nonzero(running)
+    noise, new_noise = lasting_noise(fit.study, fit.model)
+    known = pd.Index(fit.study.results.xy @ [1, 1j]).get_indexer(data.xy @ [1, 1j])  # −1: it has limits alone
+    noise = np.where(known[site] >= 0, noise[known[site], variable], new_noise[variable])
+    return [Network(drawn, region, data.places, site, variable, noise, new_noise) for drawn in bands]
 
 
 def _additions(
@@ -273,6 +288,8 @@ def _method(fit: Fit, networks: list[Network], region_size: int, guessed: set[st
         parts.append(f"every series taken as complete ({1 - filled.mean():.1%} of the values are missing{sparse})")
     if fit.study.trend.covariates:
         parts.append(f"the effect of {', '.join(fit.study.trend.covariates)} taken as known")
+    if fit.study.conditions.observed.own_noise.any():
+        parts.append("limits, suspects and other inexact results as a steady noise of their series")
     if guessed:
         parts.append(
             f"{', '.join(sorted(guessed))} interpolated between the stations, for want of a column or a raster"

@@ -183,7 +183,7 @@ def _from_origin(trial: _Trial, origin: float) -> pd.DataFrame | None:
         forecasts[name] = scored_columns(future, side[scored], predictives, trial.level, seed=0)
     tables = []
     for name, columns in forecasts.items():
-        table = scored_table(future, side[scored], columns, trial.level)
+        table = scored_table(future, side[scored], columns, trial.level, trial.fit.study.observation.families)
         tables.append(table.assign(origin=when, ahead=ahead[scored], method=name))
     whole = pd.concat(tables)
     whole.attrs = {"method": words}

@@ -1,7 +1,6 @@
 """Cross-validation: predicting values that the predictor did not see."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Literal
@@ -13,13 +12,12 @@ from bayes_stlcm.classical.least_squares import misfit
 from bayes_stlcm.classical.variogram import sample_variogram
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp
-from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.conditioning import with_all_results
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster, serial_blas
-from bayes_stlcm.prediction.dataset import check_level, checked_thresholds, flat_targets
-from bayes_stlcm.prediction.predictive import Predictive
+from bayes_stlcm.prediction.dataset import check_level, checked_thresholds
+from bayes_stlcm.prediction.held_out import predicted_results
 from bayes_stlcm.readers.options import Source
 from bayes_stlcm.readers.reader import read_like
 from bayes_stlcm.validation.scoring import COLUMNS, scored_columns, scored_table
@@ -108,7 +106,7 @@ def cross_validate(
         fold, what = _future(data, horizon) if leave_out == "future" else _folds(data, leave_out, folds, length, seed)
         columns, method = _by_folds(fit, fold, refit, level, seed, limits, client)
         data, side, scheme = data.subset(fold >= 0), side[fold >= 0], f"{what}; {parameters}"
-    table = scored_table(data, side, columns, level)
+    table = scored_table(data, side, columns, level, fit.study.observation.families)
     table.attrs |= {"scheme": scheme, "refitted": refit, "method": method, "misfit": _misfit(fit)} | stamp(fit.data)
     return table
 
@@ -234,27 +232,10 @@ def _one_fold(
 def predicted_columns(
     fit: Fit, data: Data, side: np.ndarray, level: float, seed: int, limits: np.ndarray | None = None
 ) -> tuple[np.ndarray, str]:
-    """The scores of the results in ``data``, solving once for the variables of one place and time."""
-    covariates = {name: data.covariates[name] for name in fit.study.trend.covariates if name in data.covariates}
-    for name, values in covariates.items():
-        if not np.isfinite(values).all():
-            raise InputError(f"The mean depends on {name!r}, which some test values lack. Give it for every value.")
-    keys = np.column_stack([data.site, data.t, *covariates.values()])
-    _, first, target = np.unique(keys, axis=0, return_index=True, return_inverse=True)
-    p, target, study = len(data.variables), target.ravel(), fit.study
-    wanted, means = np.zeros((p, first.size), dtype=bool), study.support.averaged(np.arange(p))
-    wanted[data.variable, target] = True
-    targets, methods = flat_targets(Points.of(data.subset(first)), study)[0], []
-    predictives: dict[int, Predictive] = {}
-    for averaged in np.unique(means).tolist():
-        design = study.support.design(study.trend, data.subset(first), np.full(first.size, averaged))
-        with serial_blas():
-            found = fit._predictor.at(replace(targets, design=design, means=averaged), wanted)
-        predictives |= {
-            a: found.variables[a].take(target[data.variable == a]) for a in np.flatnonzero(means == averaged).tolist()
-        }
-        methods.append(found.method)
-    return scored_columns(data, side, [predictives[a] for a in range(p)], level, seed, limits), methods[0]
+    """The scores of the results in ``data``, and words for how they were predicted."""
+    with serial_blas():
+        predictives, method = predicted_results(fit._predictor, data)
+    return scored_columns(data, side, predictives, level, seed, limits), method
 
 
 def _misfit(fit: Fit) -> float:

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.families import Continuous, Direction, Family
+from bayes_stlcm.observation.families.direction import turn
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.prediction.predictive import Predictive
 
@@ -21,26 +22,17 @@ def _scored(
     predictive: Predictive, y: np.ndarray, side: np.ndarray, level: float, threshold: float, uniform: np.ndarray
 ) -> np.ndarray:
     """The ``COLUMNS``, and then whether each result has a chance and no density; shape (·, n)."""
-    warp = predictive.warp
-    mass = np.where(side, side, 1 * (y >= warp.upper) - (y <= warp.least))
-    inside = np.clip(y, warp.least, warp.upper)
-    below, above = (np.exp(predictive.log_density(inside, sign)) for sign in (-1, 1))
-    # Drawn within an interval's share, to be uniform there too.
-    above = np.where(mass > 0, above * uniform, above)
-    below = np.select([mass < 0, mass > 0], [below * uniform, 1 - above], below)
-    with np.errstate(over="ignore"):
-        far = -predictive.standardized(inside).mean(axis=0)
-        error = np.where(below < 0.5, -ndtri(below), ndtri(np.where(mass < 0, 1 - below, above)))
+    pit, error = predictive.placed(y, side, uniform)
     found = predictive.summary(level) | {
         "observed": y,
         "threshold": np.full(y.size, threshold),
         "exceedance": predictive.exceedance(threshold) if np.isfinite(threshold) else np.full(y.size, np.nan),
-        "pit": below,
-        "standardized_error": np.where(np.isfinite(error), error, far),
+        "pit": pit,
+        "standardized_error": error,
         "crps": predictive.crps(y, side),
-        "log_score": -predictive.log_density(inside, mass),
+        "log_score": -predictive.log_probability(y, side),
     }
-    return np.array([*(found[name] for name in COLUMNS), mass != 0])
+    return np.array([*(found[name] for name in COLUMNS), predictive.family.has_mass(y, side)])
 
 
 def scored_columns(
@@ -74,25 +66,36 @@ def scored_columns(
     return columns
 
 
-def scored_table(results: Data, side: np.ndarray, columns: np.ndarray, level: float) -> pd.DataFrame:
-    """A row per result, with its ``scored_columns``."""
+def scored_table(
+    results: Data, side: np.ndarray, columns: np.ndarray, level: float, families: Sequence[Family] = ()
+) -> pd.DataFrame:
+    """A row per result, with its ``scored_columns``. Without ``families``, all variables are continuous."""
     frame = results.frame
     table = results.to_frame()[["station", frame.x, frame.y, frame.time, "variable"]]
     table = table.assign(**dict(zip(COLUMNS, columns, strict=False)), **({"censored": side} if side.any() else {}))
     if table["threshold"].isna().all():
         table = table.drop(columns=EVENT)
+    kinds = [family.name for family in families] or [Continuous.name] * len(results.variables)
+    if set(kinds) != {Continuous.name}:
+        table["family"] = np.array(kinds, dtype=object)[results.variable]
     masses = np.bincount(results.variable, columns[-1], len(results.variables)).astype(int).tolist()
     table.attrs = {
         "level": level,
         "point_masses": dict(zip(results.variables, masses, strict=True)),
+        "families": dict(zip(results.variables, kinds, strict=True)),
         "units": dict(results.units),
     }
     return table
 
 
+def _directions(table: pd.DataFrame) -> np.ndarray:
+    return np.asarray(table.get("family", "")) == Direction.name
+
+
 def point_errors(table: pd.DataFrame) -> np.ndarray:
     """Predicted less observed, shape (n,). A prediction anywhere in a censored result's interval has no error."""
     error = (table["mean"] - table["observed"]).to_numpy()
+    error = np.where(_directions(table), turn(error), error)
     return np.where(error * np.asarray(table.get("censored", 0)) > 0, 0, error)
 
 
@@ -145,6 +148,9 @@ def scores(table: pd.DataFrame) -> pd.DataFrame:
 def _summary(table: pd.DataFrame) -> dict[str, float]:
     mean, observed, lower, upper = (table[name].to_numpy() for name in ("mean", "observed", "lower", "upper"))
     n = len(table)
+    if _directions(table).any():  # clockwise from the lower end
+        observed = lower + (observed - lower) % 360
+        upper = lower + (upper - lower) % 360
     error = point_errors(table)
     side = np.asarray(table.get("censored", 0))
     varies = np.ptp(mean) > 0 and np.ptp(observed) > 0
@@ -154,7 +160,7 @@ def _summary(table: pd.DataFrame) -> dict[str, float]:
         "bias": error.mean(),
         "rmse": np.sqrt(np.mean(error**2)),
         "mae": np.abs(error).mean(),
-        "correlation": np.corrcoef(mean, observed)[0, 1] if varies else np.nan,
+        "correlation": np.corrcoef(mean, observed)[0, 1] if varies and not _directions(table).any() else np.nan,
         "crps": table["crps"].mean(),
         "log_score": table["log_score"].mean(),
         "coverage": np.mean(((lower <= observed) | (side > 0)) & ((observed <= upper) | (side < 0))),

@@ -7,6 +7,7 @@ import plain
 import pytest
 
 import bayes_stlcm as st
+from bayes_stlcm.adaptation.elsewhere import with_errors_elsewhere
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.observation.conditions import Observed
@@ -36,20 +37,29 @@ def fill_error(values, parts):
     return np.sqrt(np.mean(error**2)), np.sqrt(np.mean(error**2 / variance)), departures
 
 
+def steady_scale():
+    return Scale.learn(FIELD, np.random.default_rng(0).standard_normal(len(FIELD)), np.ones(len(FIELD), bool))
+
+
 def test_the_models_own_data_show_nothing():
     assert fill_error(FIELD.values, PARTS)[2] is None
-    assert (
-        Scale.learn(FIELD, np.random.default_rng(0).standard_normal(len(FIELD)), np.ones(len(FIELD), bool), np.ones(1))
-        is None
-    )
+    assert not steady_scale().matters
 
 
 @pytest.mark.parametrize("size", [1, 0.6, 1.5])
 def test_errors_away_from_the_stations_are_measured(size):
-    solver = choose_solver(Study.of(FIELD), plain.WEATHER)
-    assert solver.errors_elsewhere(plain.WEATHER, Observed.exactly(size * FIELD.values)) == pytest.approx(
-        size, rel=0.04
-    )
+    study = Study.of(replace(FIELD, values=size * FIELD.values))
+    left_out = choose_solver(study, plain.WEATHER).without_station(plain.WEATHER, study.observed)
+    scale = with_errors_elsewhere(steady_scale(), study, *left_out)
+    assert scale.elsewhere == pytest.approx(size, rel=0.04) and scale.elsewhere_doubt < 0.1
+
+
+@pytest.mark.parametrize("doubt", [0.3, 0.6])
+def test_so_is_their_tail(doubt):
+    rng, n = np.random.default_rng(0), len(FIELD)
+    errors = np.exp(doubt * (rng.standard_normal(n) - doubt)) * rng.standard_normal(n)
+    scale = with_errors_elsewhere(steady_scale(), Study.of(replace(FIELD, values=errors)), np.zeros(n), np.ones(n))
+    assert (scale.elsewhere, scale.elsewhere_doubt) == (pytest.approx(1, abs=0.04), pytest.approx(doubt, abs=0.04))
 
 
 @pytest.mark.parametrize(("delay", "part"), [(0, "departures"), (1, "delays")])

@@ -21,7 +21,9 @@ def seen(values, **options):
 
 def test_gaussian_data_are_left_as_they_are():
     study = seen(Z)
-    assert study.transforms[0].linear and study.ordinary.all() and study.trend.names == ["constant"]
+    assert (
+        study.transforms[0].linear and study.exact.all() and not study.fault.any() and study.trend.names == ["constant"]
+    )
 
 
 @pytest.mark.parametrize(("values", "power"), [(np.exp(Z), 0), ((Z + 5) ** 2, 0.5)])
@@ -77,7 +79,7 @@ def test_a_stuck_sensor_and_a_copied_station_are_listed():
 
 @pytest.mark.parametrize("values", [np.maximum(Z - 0.8, 0), Z.round(), np.maximum(Z, 0.5).round(1)])
 def test_dry_spells_and_coarse_readings_are_no_faults(values):
-    assert seen(values).stand_ins.fault.max() <= 1
+    assert seen(values).fault.max() <= 1
 
 
 def test_a_trend_is_found_under_a_season_and_a_season_under_a_trend():

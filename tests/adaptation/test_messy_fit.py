@@ -108,9 +108,9 @@ def test_a_block_of_a_warped_variable_is_the_mean_of_its_points(fit):
 def test_a_modest_spike_is_not_masked_by_the_predictions_that_it_spoils():
     data = plain.weather(10, 60)
     study = Recipe(transform=None).study(replace(data, values=data.values + 7 * (np.arange(len(data)) == 200)))
-    assert not study.stand_ins.fault.any()
+    assert not study.fault.any()
     study = updated(study, choose_solver(study, plain.WEATHER), plain.WEATHER, np.zeros((1, 1)), {"faults"})
-    assert np.flatnonzero(study.stand_ins.fault).tolist() == [200]
+    assert np.flatnonzero(study.fault).tolist() == [200]
 
 
 def test_one_survey_is_cokriged_in_space():

@@ -71,7 +71,7 @@ def test_a_fit_applies_it_to_forecasts_and_their_draws_alone():
     data, _ = network(np.convolve([1, -0.7], [1, -0.7]), steps=120)
     data = replace(data, values=data.values + 3 * (data.t == 119))  # a rise, which tends to go on
     fit = st.fit(data, scales=1, adapt=["forecasts"], quick=True, progress=False)
-    plain = replace(fit, report={**fit.report, "parts": []})
+    plain = replace(fit, parts=frozenset())
     targets = pd.DataFrame({"x": 25.0, "y": 25.0, "time": [119, 120, 121]})
     found, before = fit.predict(targets, draws=150).squeeze(), plain.predict(targets).squeeze()
     moved = (found["mean"] - before["mean"]).values / found["sd"].values

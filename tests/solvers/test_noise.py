@@ -10,7 +10,8 @@ from scipy.stats import multivariate_normal
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.observation.observation import Noise, StandIns
+from bayes_stlcm.observation.noise import Noise
+from bayes_stlcm.observation.pseudo_values import PseudoValues
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.choice import choose_solver
@@ -31,7 +32,7 @@ def noisy(data):
     noise = own + 40 * ((data.xy[data.site] == series[-1, :2]).all(axis=1) & (data.variable == series[-1, 2]))
     study = Study.of(replace(data, values=data.values + np.sqrt(noise) * rng.standard_normal(len(data))))
     observation = replace(study.observation, noise=Noise(series, 40.0 * (np.arange(len(series)) == len(series) - 1)))
-    study = replace(study, observation=observation, learned=StandIns(0 * own, own, np.zeros(len(data), np.int8)))
+    study = replace(study, observation=observation, learned=PseudoValues.of(own))
     return study, plain.covariance(plain.triple(data), plain.triple(data)) + np.diag(noise)
 
 

@@ -32,7 +32,9 @@ def test_crps_is_the_integral_of_the_squared_error_of_the_distribution(text, mea
 def test_log_score_is_of_the_density_in_the_users_units(text, mean, sd, y):
     F = cdf(text, mean, sd)
     expected = -np.log((F(y + 1e-5) - F(y - 1e-5)) / 2e-5)
-    assert -gaussian(Transform.parse(text), mean, sd).log_density(np.array([y])) == pytest.approx(expected, abs=1e-6)
+    assert -gaussian(Transform.parse(text), mean, sd).log_probability(np.array([y]), 0) == pytest.approx(
+        expected, abs=1e-6
+    )
 
 
 def test_zeros_under_a_square_root_have_a_probability_and_a_uniform_pit():

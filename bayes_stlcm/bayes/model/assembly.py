@@ -14,12 +14,12 @@ from bayes_stlcm.bayes.priors.defaults import Priors
 from bayes_stlcm.bayes.priors.given import Given
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.covariance.basics import Basic
-from bayes_stlcm.covariance.fields import gaussian_field
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import visit, with_parameters
+from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.nugget import white_share
+from bayes_stlcm.observation.replicates import working_replicate
 from bayes_stlcm.observation.study import Study
-from bayes_stlcm.solvers.problem import sites_of
 
 POWER = 1.0, 0.75  # the mean and sd of the prior of a warp's power; 1 is no warp
 
@@ -102,8 +102,8 @@ def _replicates(study: Study, basics: Sequence[Basic], matrices: Sequence[Value]
     shares = [(white_share(basic), B[0] if B.ndim == 3 else B) for basic, B in zip(basics, matrices, strict=True)]
     white = [share * B for share, B in shares if is_symbolic(share) or share > 0]
     for a, warp in enumerate(study.transforms):
-        own = (data.variable[index] == a) & (study.stand_ins.fault[index] == 0) & np.isfinite(warp.forward(values))
-        own &= ~data.shared[data.site[index]]
+        own = (data.variable[index] == a) & (study.pseudo.fault[index] == 0) & np.isfinite(warp.forward(values))
+        own &= ~data.shared[data.site[index]] & study.of_family(Continuous)[index]
         if not white or not own.any():
             continue
         first, group, counts = np.unique(index[own], return_inverse=True, return_counts=True)
@@ -129,10 +129,7 @@ def _observe(blueprint: Blueprint, inputs: list[Value]) -> None:
             blueprint.evidence.study,
             with_parameters(blueprint.template, dict(zip(blueprint.names, inputs[4:-1], strict=True))),
         )
-        instants, owner = study.support.instants(sites_of(study.results))
-        field = np.bincount(owner, gaussian_field(model, instants, rng)) / np.bincount(owner)
-        field += np.sqrt(study.observed.series_noise) * rng.standard_normal(field.size)
-        return study.mean(inputs[3][: len(study.trend.names)]) + field
+        return working_replicate(study, model, inputs[3][: len(study.trend.names)], rng)
 
     axes = ["(" + ",".join(f"d{i}_{axis}" for axis in range(x.ndim)) + ")" for i, x in enumerate(inputs)]
     signature = ",".join(axes) + ",(n)->(n)"  # the last input only carries the length

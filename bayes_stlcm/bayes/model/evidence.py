@@ -14,7 +14,7 @@ from bayes_stlcm.solvers.likelihood import Likelihood, Near, Tables
 from bayes_stlcm.solvers.solver import Solver
 
 LONGEST_STEP = 0.3  # of a warp's parameter, over which the values are nearly linear in it
-ROUNDS = {"faults": range(1, 5), "noise": range(1, 7)}  # of the search, in which these are judged anew
+ROUNDS = dict.fromkeys(("faults", "tails", "noise"), range(1, 7))  # of the search, in which these are judged anew
 
 
 @dataclass(frozen=True)

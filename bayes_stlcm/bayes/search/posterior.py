@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
+from bayes_stlcm.adaptation.update import needs_propagation
 from bayes_stlcm.bayes.density.density import Density
 from bayes_stlcm.bayes.progress import Progress
 from bayes_stlcm.bayes.search.mode import Mode, curvature, highest, maximize, moved
@@ -91,7 +92,7 @@ class Posterior:
     def prepare(self) -> None:
         """Make the PyMC model ready for any sampler."""
         evidence = self.density.evidence
-        if evidence.parts or not evidence.solver.engine.ready:
+        if evidence.parts or needs_propagation(evidence.study) or not evidence.solver.engine.ready:
             self.locate()
         self.keep()
 

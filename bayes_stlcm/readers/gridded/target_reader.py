@@ -189,12 +189,19 @@ def _has_digits(cells: pd.Series) -> np.ndarray:
 
 
 def targets_for(
-    source: "Source | Points | Grid", data: Data, covariates: Sequence[str], colocated: Collection[str] = ()
+    source: "Source | Points | Grid",
+    data: Data,
+    covariates: Sequence[str],
+    colocated: Collection[str] = (),
+    exposures: Sequence[str] = (),
 ) -> Points | Grid:
-    """A user's targets, with the ``covariates`` of a fit to ``data``. Any far from the data's raise a warning."""
+    """A user's targets, with the ``covariates`` of a fit to ``data``. Any far from the data's raise a warning.
+
+    A table needs the ``exposures`` too.
+    """
     if isinstance(source, Grid):
         targets: Points | Grid = completed(source, data)
     else:
-        targets = completed(read_targets(source, data, covariates=covariates, colocated=colocated), data)
+        targets = completed(read_targets(source, data, covariates=[*covariates, *exposures], colocated=colocated), data)
     check_ranges(targets, data, covariates)
     return targets

@@ -19,7 +19,7 @@ from scipy.special import multigammaln, softmax
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.observation.scale import FOLDS, common_variance, doubt_of, own_variance
+from bayes_stlcm.observation.spells import FOLDS, common_variance, doubt_of, own_variance
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
 from bayes_stlcm.solvers.lattice.covariance import band_covariances, record_precision, series_noise
 from bayes_stlcm.solvers.lattice.filling import Cells, Filled

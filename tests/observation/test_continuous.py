@@ -1,12 +1,18 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
 
+from bayes_stlcm.observation.errors import Errors
+from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.observation.warps import BoxCox, Transform
 from bayes_stlcm.prediction.predictive import Predictive
 
 LOCATION, SPREAD, POWERS = np.array([[4.0], [9.0], [6.0]]), np.array([[3.0], [1.0], [6.0]]), np.array([0.3, 0.5, 0.0])
-MIXTURE = Predictive(BoxCox(0.4, 1.0, 5.0, 0.0, 1e3, lower=0.0, upper=30.0), LOCATION, SPREAD, POWERS[:, None])
+MIXTURE = Predictive.of_mixture(
+    Mixture(BoxCox(0.4, 1.0, 5.0, 0.0, 1e3, lower=0.0, upper=30.0), LOCATION, SPREAD, POWERS[:, None])
+)
 
 
 def cdf(y):
@@ -17,19 +23,17 @@ def cdf(y):
 
 
 def test_the_distribution_is_the_mixtures_with_a_chance_on_each_bound():
-    assert [MIXTURE.cdf(y)[0] for y in (-1, 0, 7, 30)] == pytest.approx([0, cdf(0), cdf(7), 1])
+    assert [1 - MIXTURE.exceedance(y)[0] for y in (-1, 0, 7, 30)] == pytest.approx([0, cdf(0), cdf(7), 1])
     assert [cdf(MIXTURE.quantile(q)[0]) for q in (0.2, 0.5, 0.9)] == pytest.approx([0.2, 0.5, 0.9], abs=1e-5)
     assert (MIXTURE.quantile(cdf(0) / 2), MIXTURE.quantile(0.999)) == (0, 30)
     y = np.array([7.0])
-    assert np.exp(MIXTURE.log_density(y)) == pytest.approx((cdf(7.001) - cdf(6.999)) / 0.002, rel=1e-5)
-    assert np.exp([MIXTURE.log_density(y, side)[0] for side in (-1, 1)]) == pytest.approx([cdf(7), 1 - cdf(7)])
+    assert np.exp(MIXTURE.log_probability(y, 0)) == pytest.approx((cdf(7.001) - cdf(6.999)) / 0.002, rel=1e-5)
+    assert np.exp([MIXTURE.log_probability(y, side)[0] for side in (-1, 1)]) == pytest.approx([cdf(7), 1 - cdf(7)])
 
 
-def test_moments_and_draws():
+def test_moments():
     first, second = (integrate.quad(lambda y, k=k: k * y ** (k - 1) * (1 - cdf(y)), 0, 30)[0] for k in (1, 2))
     np.testing.assert_allclose(np.ravel(MIXTURE.moments()), [first, np.sqrt(second - first**2)], rtol=1e-5)
-    draws = MIXTURE.draws(20_000, np.random.default_rng(0))
-    assert (draws.min(), draws.max()) == (0, 30) and draws.mean() == pytest.approx(first, rel=0.02)
 
 
 def test_the_score_of_a_non_detect_counts_only_what_lies_above_its_limit():
@@ -40,13 +44,13 @@ def test_the_score_of_a_non_detect_counts_only_what_lies_above_its_limit():
 
 def test_fewer_components_and_a_doubtful_scale_keep_the_moments():
     rng = np.random.default_rng(0)
-    whole = Predictive(Transform(), rng.normal(size=(50, 3)), rng.uniform(1, 2, (50, 3)))
+    whole = Mixture(Transform(), rng.normal(size=(50, 3)), rng.uniform(1, 2, (50, 3)))
     for count in (1, 6):
-        np.testing.assert_allclose(whole.thinned(count).moments(), whole.moments())
-    one = whole.thinned(1)
-    wide = one.widened(np.full(3, 2.0), np.full(3, 0.5))
+        np.testing.assert_allclose(whole.thinned(count).working[:2], whole.working[:2])
+    errors = replace(Errors.none(3), factor=np.full(3, 2.0), doubt=np.full(3, 0.5))
+    one, wide = (Predictive.of_mixture(field) for field in (whole.thinned(1), errors.added_to(whole.thinned(1))))
     np.testing.assert_allclose(wide.moments()[1], 2 * one.moments()[1])
-    assert np.all(wide.quantile(0.999) - one.location[0] > 2.2 * (one.quantile(0.999) - one.location[0]))
+    assert np.all(wide.quantile(0.999) - whole.working.mean > 2.2 * (one.quantile(0.999) - whole.working.mean))
 
 
 @pytest.mark.parametrize("power", [-0.3, 0.0, 1e-9, 0.5, 2.0])

@@ -1,0 +1,94 @@
+"""How the errors of measurements differ from those of the stationary Gaussian field.
+
+With m the field's predicted mean and e its Gaussian error, the working value of a measurement is
+
+    m + factor · L · (e + noise) + spell · wild + stated,
+
+where L is lognormal with a mean square of 1. Distributions and draws both come from this one formula.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayes_stlcm.observation.mixture import Mixture
+from bayes_stlcm.observation.tails import Tail
+
+NODES, NODE_CHANCES = np.polynomial.hermite_e.hermegauss(5)  # the deviates that stand for log L
+NODE_CHANCES = NODE_CHANCES / NODE_CHANCES.sum()
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """The formula's terms for n measurements of one variable, as arrays (n,).
+
+    Attributes
+    ----------
+    noise, stated : ndarray
+        The variances of a series' own noise, and of a result's known error.
+    factor, spell : ndarray
+    doubt : ndarray
+        The sd of log L.
+    tail : Tail
+        The distribution of ``wild``.
+    """
+
+    noise: np.ndarray
+    stated: np.ndarray
+    factor: np.ndarray
+    spell: np.ndarray
+    doubt: np.ndarray
+    tail: Tail = Tail()
+
+    @classmethod
+    def none(cls, n: int) -> "Errors":
+        """Those of the field itself."""
+        return cls(np.zeros(n), np.zeros(n), np.ones(n), np.ones(n), np.zeros(n))
+
+    def without(self, exact: np.ndarray) -> "Errors":
+        """With no error at all for the measurements that are ``exact`` (n,)."""
+        inexact = ~exact
+        return replace(self, stated=self.stated * inexact, factor=self.factor * inexact, spell=self.spell * inexact)
+
+    @property
+    def count(self) -> int:
+        """The number of components into which each one of the field's is split."""
+        return (NODES.size if self.doubt.any() else 1) + len(self.tail.chances)
+
+    def variances(self, variance: np.ndarray, faults: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The components of errors whose e has this ``variance`` (..., n): chances (K,) and variances (K, ..., n).
+
+        Beside a wild error L hardly matters, so those components take it as 1.
+        """
+        usual = self.factor**2 * np.maximum(variance + self.noise, 0)
+        chances, rungs = self.tail.ladder(faults)
+        wild = [usual + self.spell**2 * self.tail.unit * rung for rung in rungs[1:]]
+        if not self.doubt.any():
+            return chances, np.stack([usual, *wild]) + self.stated
+        squares = np.exp(2 * NODES[:, None] * self.doubt)
+        squares /= NODE_CHANCES @ squares
+        ordinary = [usual * square for square in squares]
+        return np.append(chances[0] * NODE_CHANCES, chances[1:]), np.stack([*ordinary, *wild]) + self.stated
+
+    def added_to(self, field: Mixture, faults: bool = False) -> Mixture:
+        """The measurements' working values, from the ``field``'s equally likely components."""
+        chances, variances = self.variances(field.spread**2, faults)
+        spread = np.sqrt(variances).reshape(-1, variances.shape[-1])
+        if chances.size == 1:
+            return replace(field, spread=spread)
+        location = np.tile(field.location, (chances.size, 1))
+        powers = None if field.powers is None else np.tile(field.powers, (chances.size, 1))
+        return Mixture(field.warp, location, spread, powers, np.repeat(chances / len(field), len(field)))
+
+    def drawn(self, error: np.ndarray, deviate: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
+        """A draw (n,) less m, from a draw of e and from the standard normal ``deviate`` of log L."""
+        if self.noise.any():
+            error = error + np.sqrt(self.noise) * rng.standard_normal(error.size)
+        error = error * self.factor
+        if self.doubt.any():
+            error *= np.exp(self.doubt * (deviate - self.doubt))
+        if self.tail:
+            error += self.spell * self.tail.draw(error.size, rng)
+        if self.stated.any():
+            error += np.sqrt(self.stated) * rng.standard_normal(error.size)
+        return error
