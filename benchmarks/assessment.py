@@ -85,7 +85,7 @@ def forecasts():
     backtesting.SIMPLE["autoregression"] = plain_autoregression
     for name, table, end, covariates, shown in records():
         fit = st.fit(table[table["time"] < end], covariates=covariates, quick=True, progress=False)
-        plain = replace(fit, report={**fit.report, "parts": sorted(set(fit.report["parts"]) - {"forecasts"})})
+        plain = replace(fit, parts=fit.parts - {"forecasts"})
         options = {"horizon": max(shown), "origins": 2 if SMALL else 60}
         start = time.process_time()
         found = st.backtest(fit, table, **options)

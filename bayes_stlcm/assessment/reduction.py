@@ -133,7 +133,7 @@ def _measurements(fit: Fit, targets: Targets) -> np.ndarray:
     found = np.full((len(data.variables), targets.t.size), np.nan)
     if not targets.noise:
         return found
-    sound = (study.stand_ins.fault[: len(data)] == 0) & ~data.shared[data.site] & ~study.support.averaged(data.variable)
+    sound = (study.fault[: len(data)] == 0) & ~data.shared[data.site] & ~study.support.averaged(data.variable)
     times, column = np.unique(data.t, return_inverse=True)
     site = _index(targets.xy[:, :2] @ [1, 1j], data.xy @ [1, 1j])
     time = _index(targets.t, times)

@@ -154,7 +154,7 @@ class Report:
         if len(suspects):
             yield "<p>The fit took these as faults. They have no weight, and count as gaps.</p>"
             yield from _shortened(suspects, "fit.suspects")
-        elif "faults" in self.fit.report.get("parts", ()):
+        elif "faults" in self.fit.parts:
             yield "<p>The fit looked for spikes, stuck sensors and copied stations, and found none.</p>"
         else:
             yield "<p>This fit did not look for faults. Every value counts.</p>"
