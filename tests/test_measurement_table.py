@@ -194,7 +194,9 @@ def assert_summarizes(found, draws):
 
 def assert_alike(found, draws):
     """Some hundred joint draws (count, n) have the reference's means and spreads, and so have their sums."""
-    found, draws = (np.column_stack([x, x.sum(axis=1), x[:, 0] - x[:, 1]]) for x in (np.asarray(found, dtype=float), draws))
+    found, draws = (
+        np.column_stack([x, x.sum(axis=1), x[:, 0] - x[:, 1]]) for x in (np.asarray(found, dtype=float), draws)
+    )
     sd = draws.std(axis=0)
     assert np.all(np.abs(found.mean(axis=0) - draws.mean(axis=0)) <= 4 * sd / np.sqrt(len(found)) + 1e-5)
     spreads = [np.abs(x - draws.mean(axis=0)).mean(axis=0) for x in (found, draws)]

@@ -19,4 +19,4 @@ def parts_of(adapt: bool | Collection[str]) -> frozenset[str]:
         raise InputError(f"A fit cannot adapt {unknown[0]!r}. Give True, False, or some of: {', '.join(PARTS)}.")
     if "delays" in named and "departures" not in named:
         raise InputError("Delays are learned with the departures. Add 'departures' to adapt, or drop 'delays'.")
-    return named
+    return named | {"tails"} if "faults" in named else named  # a fault is what even the tail cannot explain

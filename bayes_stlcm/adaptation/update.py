@@ -57,7 +57,7 @@ def updated(
         np.select([faulty, moving], [IGNORED * sills, noise], old.variance),
         verdict.fault,
     )
-    observation = verdict.observation
+    observation = verdict.observation if learn else study.observation
     if "noise" in parts:
         observation = replace(observation, noise=series_noise(study, errors, variance, ~faulty & (old.fault == 0)))
     return replace(study, observation=observation, learned=pseudo)

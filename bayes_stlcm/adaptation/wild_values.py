@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 def judged(study: Study, mean: np.ndarray, variance: np.ndarray, parts: Collection[str], learn: bool) -> Verdict:
     """From each result's prediction N(``mean``, ``variance``) by all the others.
 
-    "tails" among ``parts`` keeps the tails that are found, if they are to ``learn``. "faults" finds the spikes anew.
+    A tail is found where there is none, or where all are to ``learn``. "faults" among ``parts`` finds the spikes anew.
     """
     results = study.results
     errors = study.plain - mean
@@ -56,8 +56,7 @@ def judged(study: Study, mean: np.ndarray, variance: np.ndarray, parts: Collecti
         tail = family.tail
         if learn or not tail:
             tail = Tail.learn(standardized, float(np.median(variance[shown]) * np.mean(local[shown] / variance[shown])))
-        if learn and "tails" in parts and a not in study.support.variables:
-            families[a] = replace(family, tail=tail)
+        families[a] = replace(family, tail=tail)
         local[of_variable] *= tail.core(standardized) ** 2
         # A value on a bound is wrong only if the field lies well on the other side.
         rows = np.flatnonzero(candidates & of_variable & (study.side * errors >= 0))

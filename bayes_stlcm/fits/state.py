@@ -13,6 +13,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import Creation
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
+from bayes_stlcm.prediction.prediction import MixtureRule
 from bayes_stlcm.solvers.lattice.departures import Departures
 
 if TYPE_CHECKING:
@@ -40,8 +41,8 @@ class State:
         How the record departs from the stationary model.
     parts : frozenset of str
         What the fit adapts.
-    mixture : bool
-        Whether predictions are a mixture over the posterior. The first release's fits give single Gaussians.
+    mixture : {"gaussian", "paired", "crossed"}
+        How predictions mix the posterior's draws. A saved fit keeps the rule of its release.
     """
 
     method: str
@@ -56,7 +57,7 @@ class State:
     scale: Scale | None = None
     ties: Departures | None = None
     parts: frozenset[str] = frozenset()
-    mixture: bool = True
+    mixture: MixtureRule = "crossed"
     creation: Creation = field(default_factory=Creation)
     _idata: dict[str, Any] = field(default_factory=dict, init=False)
 

@@ -247,7 +247,7 @@ def _read(tree: xr.DataTree, version: int) -> State:
         header["report"],
         options,
         parts=frozenset(header.get("parts", header["report"].get("parts", ()))),
-        mixture=header.get("mixture", header["report"].get("mixture", version > 1)),
+        mixture=header.get("mixture", "paired" if header["report"].get("mixture", version > 1) else "gaussian"),
         creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
         scale=_scale(parts["scale"], len(study.results.xy)) if "scale" in parts else None,
         ties=Departures(**ties) if ties else None,

@@ -10,6 +10,7 @@ where L is lognormal with a mean square of 1. Distributions and draws both come 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.observation.tails import Tail
@@ -79,6 +80,14 @@ class Errors:
         location = np.tile(field.location, (chances.size, 1))
         powers = None if field.powers is None else np.tile(field.powers, (chances.size, 1))
         return Mixture(field.warp, location, spread, powers, np.repeat(chances / len(field), len(field)))
+
+    def paired_with(self, field: Mixture, fewest: int) -> Mixture:
+        """``added_to`` as fits of format 2 have it: each of at least ``fewest`` components takes one quantile of L."""
+        rows = np.tile(np.arange(len(field)), -(-fewest // len(field)))
+        size = np.exp(ndtri((np.arange(rows.size) + 0.5) / rows.size)[:, None] * self.doubt)
+        size *= self.factor / np.sqrt(np.mean(size**2, axis=0))
+        spread = size * np.sqrt(np.maximum(field.spread[rows] ** 2 + self.noise, 0))
+        return Mixture(field.warp, field.location[rows], spread, None if field.powers is None else field.powers[rows])
 
     def drawn(self, error: np.ndarray, deviate: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:
         """A draw (n,) less m, from a draw of e and from the standard normal ``deviate`` of log L."""

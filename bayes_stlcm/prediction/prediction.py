@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,11 @@ from bayes_stlcm.prediction.predictive import Moments, Predictive
 
 ENTRIES = 120_000  # of a mixture's arrays: beyond them, a few draws of the parameters stand for all
 FEWEST = 4  # components, in all, that are then kept
+PAIRED_ENTRIES, PAIRED_FEWEST = 400_000, 6  # the same, for a paired mixture
+
+# How the parameters' draws and the sizes of the errors make a mixture. Saved fits keep the rule of their release:
+# one Gaussian (format 1), each draw paired with one size (format 2), or each draw crossed with every size.
+MixtureRule = Literal["gaussian", "paired", "crossed"]
 
 
 class FieldPrediction(NamedTuple):
@@ -31,10 +36,21 @@ class FieldPrediction(NamedTuple):
     mixture: Mixture
     errors: Errors
 
-    def components(self, size: int) -> int:
+    def kept_draws(self, size: int, rule: MixtureRule) -> int:
         """How many of the parameters' draws are kept, in a map of ``size`` targets."""
-        affordable = max(ENTRIES // max(size, 1), FEWEST)
-        return min(len(self.mixture), max(affordable // self.errors.count, 1))
+        affordable = {
+            "gaussian": 1,
+            "paired": max(PAIRED_ENTRIES // max(size, 1), PAIRED_FEWEST),
+            "crossed": max(max(ENTRIES // max(size, 1), FEWEST) // self.errors.count, 1),
+        }
+        return min(len(self.mixture), affordable[rule])
+
+    def measured(self, size: int, rule: MixtureRule) -> Mixture:
+        """The working values of the measurements."""
+        kept = self.mixture.thinned(self.kept_draws(size, rule))
+        if rule == "paired" and self.errors.doubt.any():
+            return self.errors.paired_with(kept, PAIRED_FEWEST)
+        return self.errors.added_to(kept)
 
 
 class Measuring(NamedTuple):
@@ -77,6 +93,7 @@ class Prediction:
         How it was computed, with any approximation.
     size : int
         The number of targets in the whole map, which sets how many draws of the parameters are kept.
+    rule : {"gaussian", "paired", "crossed"}
     field_draws : callable or None
         From a count and a seed to joint draws.
     """
@@ -85,12 +102,13 @@ class Prediction:
     measuring: list[Measuring]
     method: str
     size: int = 0
+    rule: MixtureRule = "crossed"
     field_draws: Callable[[int, int], Iterator[FieldDraw]] | None = None
 
     @cached_property
     def variables(self) -> list[Predictive]:
         """Each variable's distribution."""
-        mixtures = [field.errors.added_to(field.mixture.thinned(field.components(self.size))) for field in self.fields]
+        mixtures = [field.measured(self.size, self.rule) for field in self.fields]
         return [
             Predictive(family, Latent(tuple(mixtures[k] for k in fields), column), measured)
             for family, fields, column, measured in self.measuring
@@ -120,7 +138,7 @@ class Prediction:
         """With the mixture of so many ``draws`` of the parameters named in the ``method``."""
         if draws < 2:
             return self
-        kept = min(field.components(self.size) for field in self.fields)
+        kept = min(field.kept_draws(self.size, self.rule) for field in self.fields)
         words = f"the mixture of {draws} draws"
         if kept < draws:
             words = f"a Gaussian matched to {words}" if kept == 1 else f"{kept} components matched to {words}"

@@ -17,7 +17,7 @@ from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.scale import Scale, deviates_in_space, deviates_in_time
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.prediction.autoregression import Autoregression
-from bayes_stlcm.prediction.prediction import FieldDraw, FieldPrediction, Measuring, Prediction
+from bayes_stlcm.prediction.prediction import FieldDraw, FieldPrediction, Measuring, MixtureRule, Prediction
 from bayes_stlcm.solvers.lattice.departures import Departures
 from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
 from bayes_stlcm.solvers.solver import Filled, Solver
@@ -29,8 +29,7 @@ MEASURING = 99  # keeps the random numbers of the measurements apart from the so
 class Predictor:
     """A fit as far as predictions need it.
 
-    Unless ``mixture``, a posterior's predictions are single Gaussians. If ``autoregressive``, forecasts also learn from
-    the model's past errors.
+    If ``autoregressive``, forecasts also learn from the model's past errors.
     """
 
     ensemble: Ensemble
@@ -38,7 +37,7 @@ class Predictor:
     solver: Solver
     scale: Scale | None = None
     departures: Departures | None = None
-    mixture: bool = True
+    mixture: MixtureRule = "crossed"
     autoregressive: bool = False
 
     # The ways out
@@ -88,7 +87,7 @@ class Predictor:
                 unmeasured = np.full(rows.size, np.nan)
                 measuring.append(Measuring(family, study.observation.fields_of(k), part.column, unmeasured))
         size = len(results) // len(fields)
-        return self._described(Prediction(fields, measuring, components.method, size), components)
+        return self._described(Prediction(fields, measuring, components.method, size, self.mixture), components)
 
     # The field
 
@@ -124,8 +123,7 @@ class Predictor:
         """The field's variable ``k``: its part of arrays (·, fields, n), or these ``rows`` of arrays (·, n)."""
         index = k if rows is None else rows
         powers = None if components.powers is None else components.powers[:, k]
-        mixture = Mixture.of(self.study.transforms[k], components.mean[:, index], components.variance[:, index], powers)
-        return mixture if self.mixture else mixture.thinned(1)
+        return Mixture.of(self.study.transforms[k], components.mean[:, index], components.variance[:, index], powers)
 
     @cached_property
     def _autoregressions(self) -> list[Autoregression | None]:
@@ -240,7 +238,9 @@ class Predictor:
             measuring.append(Measuring(family, study.observation.fields_of(a), column, measured))
         if any(self._ahead(k, targets.t) for k in range(len(made))):
             words.append("forecasts corrected by an autoregression of the network's mean")
-        return self._described(Prediction(fields, measuring, "; ".join(filter(None, words)), targets.size), components)
+        return self._described(
+            Prediction(fields, measuring, "; ".join(filter(None, words)), targets.size, self.mixture), components
+        )
 
     def _described(self, prediction: Prediction, components: Components) -> Prediction:
         """``prediction`` with the approximations of the measurement named in its method."""

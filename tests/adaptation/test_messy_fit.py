@@ -109,7 +109,8 @@ def test_a_modest_spike_is_not_masked_by_the_predictions_that_it_spoils():
     data = plain.weather(10, 60)
     study = Recipe(transform=None).study(replace(data, values=data.values + 7 * (np.arange(len(data)) == 200)))
     assert not study.fault.any()
-    study = updated(study, choose_solver(study, plain.WEATHER), plain.WEATHER, np.zeros((1, 1)), {"faults"})
+    for _ in range(2):  # as a fit does at the least
+        study = updated(study, choose_solver(study, plain.WEATHER), plain.WEATHER, np.zeros((1, 1)), {"faults"})
     assert np.flatnonzero(study.fault).tolist() == [200]
 
 

@@ -25,7 +25,7 @@ def test_crps_is_the_integral_of_the_squared_error_of_the_distribution(text, mea
     expected = (
         integrate.quad(lambda v: F(v) ** 2, least, y)[0] + integrate.quad(lambda v: (1 - F(v)) ** 2, y, np.inf)[0]
     )
-    assert gaussian(transform, mean, sd).crps(np.array([y])) == pytest.approx(expected, rel=1e-6)
+    assert gaussian(transform, mean, sd).crps(np.array([y]), 0) == pytest.approx(expected, rel=1e-6)
 
 
 @pytest.mark.parametrize(("text", "mean", "sd", "y"), CASES)
