@@ -67,8 +67,6 @@ def oddities(data: Data) -> Iterator[str]:
                 f"{name}: {counted(wild.sum(), 'value')} far from the rest, such as {farthest:g}, at "
                 f"{listing(names[np.unique(site[wild])])}. --missing names codes."
             )
-        if low >= 0 and (negative := values < 0).any() and np.unique(values[negative]).size == 1 < negative.sum():
-            yield f"{name}: its {negative.sum():,} negative values are all {values.min():g}. --missing names codes."
         levels = pd.Series(values).groupby(site).median()
         if low > 0 and len(levels) > 2 and (off := np.abs(np.log10(levels.clip(1e-300) / levels.median())) > 2.5).any():
             yield f"{name} is hundreds of times as large or small at {listing(names[levels.index[off]])}. Another unit?"

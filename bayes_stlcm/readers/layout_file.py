@@ -205,6 +205,8 @@ def _check_roles(layout: Layout) -> None:
     for role in SINGLE:
         if len(names := layout.having(role)) > 1:
             raise InputError(f"In the layout, {listing(names)} all have the role {role}. Give it to one of them.")
+    if any(not mark.strip() or mark.isdigit() for mark in layout.marks):
+        raise InputError("In the layout, a mark is empty or a number. Give what stands beside the numbers, such as *.")
     if layout.having("x", "y") and layout.having("lon", "lat"):
         raise InputError('The layout has the roles x or y, and lon or lat. Keep one pair, and "ignore" the other.')
     stacks = {column.role for column in layout.columns.values()}.union([layout.other_columns]).intersection(STACKED)
@@ -233,7 +235,7 @@ _FORM_HINTS = {
     "sheet": ("Sheet1", 'by name or number, or "all"'),
     "separator": (";", 'one character; " " for blanks'),
     "decimal": ("comma", "or point"),
-    "header_row": (1, "from 1; 0 if there is none. Without this line: the row with most of the names below"),
+    "header_row": (1, "from 1, or 0 for none. Leave it out if it varies: the names find it"),
     "below_header": (["units", "skip"], "the rows between the header and the values"),
     "widths": ([5, 8, 6], "of columns that nothing separates"),
     "extra_cells": ("read", "if rows have more cells than the header has names"),

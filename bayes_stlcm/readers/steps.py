@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.assembling import assemble
 from bayes_stlcm.readers.applying.choosing import chosen_rows
 from bayes_stlcm.readers.applying.locating import Located, locate
@@ -42,7 +43,12 @@ class Reading:
         self.table = table
         if not (chosen := chosen_rows(table, table.columns, self.layout, options, notes)).all():
             table = replace(table, cells=table.cells[chosen])
-        self.layout = find_keys(table, self.stations, self.layout, options, notes, self.like)
+        try:
+            self.layout = find_keys(table, self.stations, self.layout, options, notes, self.like)
+        except InputError as error:
+            if notes.alarms:  # what was odd in opening the file may be the cause
+                raise InputError(f"{error} {notes.alarms[0]}") from error
+            raise
         self.located = locate(table, self.stations, self.layout, options, notes, self.like)
         return self.located
 

@@ -39,6 +39,21 @@ def check(data, times, count=2, names=None):
     assert names is None or data.stations == tuple(names)
 
 
+def check_by_station(data, stations, times, values):
+    """Each of ``values`` (stations, times, variables) is at its own station and time, and there is no other."""
+    found = pd.DataFrame(
+        {
+            "station": np.array(data.stations)[data.site],
+            "time": data.frame.clock.decode(data.t),
+            "variable": data.variable,
+            "value": data.values,
+        }
+    )
+    wanted = {(stations[s], times[i], a): values[s, i, a] for s, i, a in np.argwhere(np.isfinite(values))}
+    assert len(found) == len(wanted)
+    assert {(s, time, a): value for s, time, a, value in found.itertuples(index=False)} == wanted
+
+
 def test_sweden_with_small_tables_above_the_header_and_remarks_beside_the_rows(tmp_path):
     for s in range(3):
         lines = ["Stationsnamn;Stationsnummer;Stationsnät;Mäthöjd (meter över marken)", f"{NAMES[s]};9{s}0;Nät;2.0", ""]
@@ -316,7 +331,9 @@ def test_australia_with_a_file_for_each_station_and_a_period_beside_the_value(tm
     stations = pd.DataFrame({"Site": [99000, 99001, 99002], "Lat": [-33.1, -33.4, -33.8], "Lon": [150.2, 150.9, 150.5]})
     data = read_data(tmp_path, stations=stations)
     assert len(data.variables) == 1
-    assert sorted(data.values) == sorted(np.delete(rain, 3, axis=1).ravel())
+    rain[:, 3] = np.nan
+    check_by_station(data, ["99000", "99001", "99002"], days, rain[..., None])
+    np.testing.assert_allclose(data.frame.unproject(data.xy), stations[["Lon", "Lat"]].iloc[[0, 2, 1]])
 
 
 def test_buoys_with_commented_headers_and_the_time_in_five_columns(tmp_path):
@@ -329,8 +346,8 @@ def test_buoys_with_commented_headers_and_the_time_in_five_columns(tmp_path):
     stations = pd.DataFrame({"station": [49900, 49901, 49902], "lat": [36.1, 36.4, 36.8], "lon": [-123, -123.9, -124]})
     data = read_data(tmp_path, stations=stations)
     assert data.variables == ("WSPD", "ATMP")
-    assert sorted(data.values) == sorted(values.ravel())
-    assert list(data.frame.clock.decode(np.unique(data.t))) == list(hours)
+    check_by_station(data, ["49900", "49901", "49902"], hours, values)
+    np.testing.assert_allclose(data.frame.unproject(data.xy)[data.stations.index("49901")], [-123.9, 36.4])
 
 
 def test_switzerland_with_long_names_and_two_kinds_of_coordinates(tmp_path):
@@ -348,6 +365,5 @@ def test_switzerland_with_long_names_and_two_kinds_of_coordinates(tmp_path):
     write(tmp_path / "ogd-smn_meta_stations.csv", lines, "cp1252")
     data = read_data(folder, stations=tmp_path / "ogd-smn_meta_stations.csv")
     assert data.variables == ("tre200h0", "fkl010h0")
-    assert sorted(data.values) == sorted(values.ravel())
-    assert list(data.frame.clock.decode(np.unique(data.t))) == list(hours)
+    check_by_station(data, codes, hours, values)
     np.testing.assert_allclose(data.frame.unproject(data.xy)[0], [7.44, 46.95])

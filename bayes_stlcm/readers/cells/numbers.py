@@ -26,8 +26,9 @@ _POINT = re.compile(r"[-+]?(?:(?:\d*|\d{1,3}(?:,\d{3})+)\.\d+(?:e[-+]?\d+)?|[1-9
 _GROUPING = re.compile(r"(?<=\d)[ '’\u00a0\u202f\u2009](?=\d{3}(?!\d))")
 _ASCII = {0x2212: "-"} | {wide: chr(wide - 0xFEE0) for wide in range(0xFF0B, 0xFF1F)}
 _LIMIT = re.compile(r"([<>≤≥])=?\s*(.*)", re.DOTALL)
-_MARK_AFTER = re.compile(r"(?P<number>[-+−<>]?\d*[.,]?\d+) ?(?P<mark>[^\d\s.,]{1,3})")
-_MARK_BEFORE = re.compile(r"(?P<mark>[^-+\d\s.,]) ?(?P<number>[-+−]?\d*[.,]?\d+)")
+_BARE_NUMBER = r"[-+−<>]?(?:\d*[.,])?\d+"
+_MARK_AFTER = re.compile(rf"(?P<number>{_BARE_NUMBER}) ?(?P<mark>[^\d\s.,]{{1,3}})")
+_MARK_BEFORE = re.compile(rf"(?P<mark>[^-+\d\s.,]) ?(?P<number>{_BARE_NUMBER})")
 _KIND_OF_MARK = {"valid": NUMBER, "trace": NUMBER, "below": BELOW, "above": ABOVE, "invalid": MARKED}
 _NINES = [sign * (10.0**n - last) for n in range(2, 10) for last in (1, 0.1, 0.01, 0.001) for sign in (1, -1)]
 _CODES = np.array([*_NINES, -777, -888, -7777, -8888, -9998, -32767, -32768, 32767, 65535, -2147483647, -2147483648])
@@ -159,9 +160,11 @@ def _without_marks(texts: list[str], marks: Mapping[str, str]) -> tuple[list[str
     """The texts without the ``marks``, and the meaning of each that was taken off, by position."""
     if not marks:
         return texts, {}
-    parts = [split_mark(text) for text in texts]
-    bare = [number if mark in marks else text for text, (number, mark) in zip(texts, parts, strict=True)]
-    return bare, {i: marks[mark] for i, (_, mark) in enumerate(parts) if mark in marks}
+    either = "|".join(map(re.escape, sorted(marks, key=len, reverse=True)))
+    pattern = re.compile(rf"({_BARE_NUMBER}) ?({either})|({either}) ?({_BARE_NUMBER})")
+    found = {i: match for i, text in enumerate(texts) if (match := pattern.fullmatch(text))}
+    bare = [found[i][1] or found[i][4] if i in found else text for i, text in enumerate(texts)]
+    return bare, {i: marks[match[2] or match[3]] for i, match in found.items()}
 
 
 def _plain(texts: list[str], table: Table, options: Options) -> tuple[np.ndarray, np.ndarray] | None:

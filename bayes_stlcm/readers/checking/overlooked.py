@@ -83,7 +83,8 @@ def _class_cure(located: Located, name: str, texts: list[str]) -> str:
     roles = located.roles
     if roles.having("variable name"):
         return f'{cure}; the role "aspect" in a layout makes a variable of each.'
-    if len(set(roles.having("variable")) - {name}) == 1:
+    filled = [other for other in roles.having("variable") if other != name and located.table.cells[other].notna().any()]
+    if len(filled) == 1:
         return f"{cure}; --variable-column {_quoted(name)} makes a variable of each."
     return f"{cure}."
 

@@ -15,7 +15,7 @@ from bayes_stlcm.readers.cells.names import words
 from bayes_stlcm.readers.cells.numbers import is_usual_code, missing_codes
 from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, counted, rows
+from bayes_stlcm.readers.table import Notes, counted, rows, sample_texts
 
 SAMPLE = 200_000
 """A pile or a flag shows in so many values, taken evenly."""
@@ -40,6 +40,7 @@ _NUMBERS_AS_DATES = (
 def check_sense(data: Data, located: Located, asked: list[str], options: Options, notes: Notes) -> None:
     """Warn of what looks wrong in ``data``. The variables that were ``asked`` for by name are no flags."""
     signs = [*_dates_as_numbers(data, located), *_lone_dates(located), *_long_spans(located, options)]
+    signs += _flags_as_decimals(located)
     ends = np.searchsorted(data.variable, np.arange(len(data.variables) + 1))
     for a, name in enumerate(data.variables):
         values, site = data.values[ends[a] : ends[a + 1]], data.site[ends[a] : ends[a + 1]]
@@ -111,7 +112,7 @@ def _negatives(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]
 
 
 def _flag(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
-    if not 1 < distinct.size <= 4 or counts.sum() < 20 or np.any(distinct % 1) or np.abs(distinct).max() > 255:
+    if not 1 < distinct.size <= 4 or counts.sum() < 20 or np.abs(distinct).max() > 255:
         return []
     return [
         f"{name} is only ever {listing(f'{value:g}' for value in distinct)}, like a flag, but was read as a variable. "
@@ -128,6 +129,18 @@ def _running_total(name: str, values: np.ndarray, site: np.ndarray) -> list[str]
     if steps.size < 20 or np.mean(steps < 0) > 0.15 or np.mean(steps > 0) < 0.05:
         return []
     return [f"{name} hardly ever falls, like a running total. If it is one, take its differences first."]
+
+
+def _flags_as_decimals(located: Located) -> Iterator[str]:
+    """Cells such as "+0215,1", whose padding shows a field of fixed width and a flag, not a decimal comma."""
+    for name in located.roles.having("variable", "value") if located.table.form.separator == "," else ():
+        texts = sample_texts(located.table.cells[name])
+        padded = [text for text in texts if re.fullmatch(r"[-+]?0\d{2,},\d", text)]
+        if padded and padded[0][-2:] not in located.layout.marks:
+            yield (
+                f"In {name}, {padded[0]} was read with a decimal comma. If the last digit is a flag, list it under "
+                f'[marks] in a layout, as in "{padded[0][-2:]}" = "valid".'
+            )
 
 
 def _dates_as_numbers(data: Data, located: Located) -> Iterator[str]:

@@ -35,7 +35,7 @@ def find_keys(
     """
     frame = like.frame if like else None
     stations = table_of_stations(table, given, like)
-    layout = _without_overruled(layout, table, given, options)
+    layout = _without_overruled(layout, table, given, options, like)
     station_is_given = bool(options.station)
     options = _with_roles_as_options(options, layout)
     is_open = not layout.having(*STACKED, "variable", "value") and layout.other_columns not in STACKED
@@ -52,7 +52,9 @@ def find_keys(
     return _find_variable_facts(table, stations, layout, options) if is_open else layout
 
 
-def _without_overruled(layout: Layout, table: Table, given: Table | None, options: Options) -> Layout:
+def _without_overruled(
+    layout: Layout, table: Table, given: Table | None, options: Options, like: Data | None
+) -> Layout:
     """``layout`` without the keys that an option names otherwise, or that belong to an absent table of stations."""
     overruled: list[str] = [*TIME, *ZONE] if options.time else []
     if any(getattr(options, role) for role in AXES):
@@ -60,11 +62,13 @@ def _without_overruled(layout: Layout, table: Table, given: Table | None, option
     if options.station:
         overruled.append("station")
         layout = replace(layout, stations=None, station_columns=())
-    if layout.stations and given is None and table.stations is None:
+    if (layout.stations or like) and given is None and table.stations is None:
         layout = replace(layout, stations=None)
-        if not all(name in table.cells for name in layout.axes() or ()):
+        if not all(name in table.with_facts(*layout.facts).cells for name in layout.axes() or ()):
             overruled += AXES
-    return replace(layout, columns={name: c for name, c in layout.columns.items() if c.role not in overruled})
+    layout = layout.with_roles(dict.fromkeys(layout.having(*overruled), "ignore"))
+    timed = {matching(name, table.columns) for name in options.time}
+    return replace(layout, columns={name: column for name, column in layout.columns.items() if name not in timed})
 
 
 def _with_roles_as_options(options: Options, layout: Layout) -> Options:
@@ -80,7 +84,7 @@ def _unclaimed(table: Table, layout: Layout) -> Table:
 
 
 def _find_time(table: Table, layout: Layout, options: Options, notes: Notes, frame: Frame | None) -> Layout:
-    found = time_columns(table, options, frame.time if frame else None)
+    found = time_columns(table, _with_roles_as_options(options, layout), frame.time if frame else None)
     if not found:
         is_stacked = layout.having(*STACKED) or layout.other_columns == "at station"
         return layout if is_stacked else find_dates(table, layout, options, notes)

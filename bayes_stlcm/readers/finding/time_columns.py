@@ -21,6 +21,7 @@ _MOST = {"month": 12, "week": 53, "day": 366, "yearday": 366}
 _START = re.compile("start|begin|from|ini[zc]io|debut|von|desde")
 _LATER = re.compile("analys|prepar|update|modif|change|creat|upload|publi")
 _UTC = re.compile("utc|gmt")
+_COUNTING = (("year", 1800, 2100), ("month", 1, 12), ("day", 1, 31), ("hour", 0, 24))
 _PARTS = ("year", "month", "day", "hour", "minute", "second", "yearday", "week")
 
 
@@ -74,6 +75,8 @@ def _usual(table: Table, options: Options) -> dict[str, str]:
     if "year" in parts and "month" not in parts and (mm := [c for c in columns if key(c) == "mm"]):
         parts["month"] = mm[0]  # a later one is the minute
     stamps = having_role(columns, "time")
+    if not stamps and not parts.keys() >= {"year", "month"}:
+        parts = _calendar_by_content(table, parts) | parts
     counters = [*stamps, *(parts[p] for p in ("hour", "day", "yearday", "week", "month", "year") if p in parts)]
     counters += having_role(columns, "index")
     dated = [c for c in counters if looks_like_dates(cells[c], digits=True) or stated_format(table, c)]
@@ -95,7 +98,33 @@ def _usual(table: Table, options: Options) -> dict[str, str]:
         found = {part: parts[part] for part in ("year", *calendar)}
     else:
         return _counter(cells, counters, parts)
-    return found | _time_of_day(table, found, dated, parts)
+    return found | _time_of_day(table, found, dated, parts, options)
+
+
+def _calendar_by_content(table: Table, named_parts: dict[str, str]) -> dict[str, str]:
+    """Neighbouring columns, under any names, that count on as the year, the month, and perhaps the day and hour do."""
+    head = table.cells.iloc[:5000, :20]
+    for i in range(head.shape[1] - 1):
+        found, values = {}, []
+        for (part, low, high), name in zip(_COUNTING, table.columns[i : head.shape[1]], strict=False):
+            codes, texts = distinct_text(head[name])
+            if named_parts.get(part, name) != name or not all(t.isdecimal() and low <= int(t) <= high for t in texts):
+                break
+            found[part] = name
+            values.append(np.array(list(map(int, texts)))[codes])
+        for count in range(len(found), 1, -1):
+            if _counts_on(values[:count]):
+                return dict(list(found.items())[:count])
+    return {}
+
+
+def _counts_on(parts: list[np.ndarray]) -> bool:
+    """Whether the times that these parts make, from the year on, mostly take one same step from row to row."""
+    months = 12 * (parts[0] - 1970) + parts[1] - 1
+    times = months if len(parts) == 2 else months.astype("datetime64[M]").astype("datetime64[D]").astype(int) + parts[2]
+    steps = np.diff(24 * times + parts[3] if len(parts) > 3 else times)
+    steps = steps[steps != 0]
+    return steps.size >= 10 and np.unique(steps, return_counts=True)[1].max() >= 0.8 * steps.size
 
 
 def _unnamed_dates(table: Table) -> list[str]:
@@ -123,16 +152,20 @@ def _digits_as_dates(table: Table) -> list[str]:
     return []
 
 
-def _time_of_day(table: Table, found: dict[str, str], dated: list[str], parts: dict[str, str]) -> dict[str, str]:
+def _time_of_day(
+    table: Table, found: dict[str, str], dated: list[str], parts: dict[str, str], options: Options
+) -> dict[str, str]:
     """The hour, minute and second that go with the day in ``found``. The ``dated`` columns are none of them."""
     cells, columns, stamps = table.cells, table.columns, having_role(table.columns, "time")
-    clocks = [c for c in (*having_role(columns, "hour"), *stamps) if c not in dated and c not in found.values()]
+    hours = dict.fromkeys([*having_role(columns, "hour"), *filter(None, [parts.get("hour")]), *stamps])
+    clocks = [c for c in hours if c not in dated and c not in found.values()]
     others = [c for c in columns[:80] if c not in (*dated, *clocks) and _is_clock(cells[c])]
     others = [c for c in others if not looks_like_dates(cells[c], digits=False)]
     if (not clocks and not others) or (dated and has_clock(cells[found["date"]])):
         return {}
     day = groups(*(cells[c] for c in found.values()))
     series = [cells[c] for role in ("station", "x", "lon", "quantity") if (c := usual(columns, role))]
+    series += [cells[c] for c in (options.station, options.x, options.lon) if c in cells]
     # The time at which each sample was taken matters only where there are several a day.
     if others and 1.5 * (groups(day, *series).max() + 1) < day.size:
         clocks.append(_nearest(others, next(iter(found.values())), table))

@@ -95,11 +95,17 @@ def _row_of_most(records: Sequence[Sequence[object]], names: set[str]) -> int | 
 
 def has_no_header(records: Sequence[Sequence[object]], at: int) -> bool:
     """Whether the row that was taken for the header has numbers or dates just where the next has them."""
-    pair = [[as_text(cell) for cell in cells if cell is not None] for cells in records[at : at + 2]]
-    if len(pair) < 2 or any(role_of(text, "station", "time", "year", "x", "lon") for text in pair[0][:60]):
+    beside = at + 1 if at + 1 < len(records) else at - 1
+    pairs = [(as_text(a), as_text(b)) for a, b in zip(records[at], records[beside], strict=False) if None not in (a, b)]
+    texts = [text for text, _ in pairs[:60]]
+    if any(role_of(text, "station", "time", "year", "x", "lon") or _names_time(text) for text in texts):
         return False
-    first, second = ([bool(_NUMBER_OR_DATE.fullmatch(text)) for text in texts] for texts in pair)
-    return first == second and 2 * sum(first) >= len(first) > 1 and not any(map(_names_time, pair[0][:60]))
+    if any(bool(_NUMBER_OR_DATE.fullmatch(a)) != bool(_NUMBER_OR_DATE.fullmatch(b)) for a, b in pairs):
+        return False
+    numbers = list(filter(_NUMBER_OR_DATE.fullmatch, texts))
+    # Years, dates or hours may head the columns, and then they rise.
+    rising = len(numbers) > 3 and numbers == sorted(set(numbers), key=lambda text: (len(text), text))
+    return len(numbers) > 1 and not rising
 
 
 def _names_time(text: str) -> bool:

@@ -15,7 +15,7 @@ from bayes_stlcm.readers.cells.numbers import decimal_comma
 from bayes_stlcm.readers.options import Options, Source
 from bayes_stlcm.readers.sources import text
 from bayes_stlcm.readers.sources.archives import Unpacker, paths_of, reading
-from bayes_stlcm.readers.sources.decoding import decode
+from bayes_stlcm.readers.sources.decoding import decode, foreign_words
 from bayes_stlcm.readers.sources.geoeas import looks_like_geoeas, parse_geoeas
 from bayes_stlcm.readers.sources.headers import (
     NO_ROWS,
@@ -65,6 +65,7 @@ def _finished(table: Table) -> Table:
 
 def _from_files(sources: list[str | os.PathLike[str]], options: Options, notes: Notes, of_stations: bool) -> Table:
     paths, unpacker = paths_of(sources), Unpacker(MAX_FILE_BYTES)
+    paths = [path for path in paths if path.suffix != ".toml"] or paths  # a layout may lie beside its files
     if len(paths) > 1 and not of_stations and isinstance(options.stations, str | os.PathLike):
         listed = os.path.realpath(os.path.expanduser(options.stations))
         paths = [path for path in paths if os.path.realpath(path) != listed]
@@ -75,11 +76,12 @@ def _from_files(sources: list[str | os.PathLike[str]], options: Options, notes: 
     tables, failures = [], {}
     alike: dict[tuple[object, ...], list[tuple[str, text.Block]]] = {}
     seen: dict[str, str] = {}
+    words = foreign_words(raw for _, raw, _ in files[:50]) if several else b""
     for i, name in enumerate(names):
         path, raw, opening = files.pop()
         base = (i + 1) * FILE_ROWS * several
         try:
-            for part in list(_parts(path, raw, opening, notes, seen)):
+            for part in list(_parts(path, raw, opening, notes, seen, words)):
                 if isinstance(part, Table):
                     tables.append(_finished(_numbered(part, path, base)))
                 else:
@@ -175,7 +177,9 @@ def _from_blocks(parts: list[tuple[str, text.Block]], options: Options, notes: N
     return replace(table, facts=pd.DataFrame(list(facts.values()), list(facts), dtype=object))
 
 
-def _parts(path: str, raw: bytes, options: Options, notes: Notes, seen: dict[str, str]) -> Iterator[Table | text.Block]:
+def _parts(
+    path: str, raw: bytes, options: Options, notes: Notes, seen: dict[str, str], words: bytes
+) -> Iterator[Table | text.Block]:
     """A file's table or, if it is text, its blocks, which are cheaper to join to those of other files."""
     if is_workbook_file(raw):
         with reading(path, _WORKBOOK):
@@ -192,7 +196,7 @@ def _parts(path: str, raw: bytes, options: Options, notes: Notes, seen: dict[str
         with reading(path, "NetCDF"), xr.open_dataset(io.BytesIO(raw), engine=engine, decode_timedelta=False) as opened:
             table = from_xarray(opened, options, notes)
     else:
-        content, encoding = decode(raw, options.encoding, notes)
+        content, encoding = decode(raw, options.encoding, notes, words)
         if options.form.header_row is not None or not looks_like_geoeas(content[:200_000]):
             for block in text.blocks(content, options, seen, notes):
                 yield from text.side_by_side(replace(block, encoding=encoding))

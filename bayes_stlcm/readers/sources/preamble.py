@@ -11,6 +11,12 @@ from bayes_stlcm.readers.cells.names import having_role, role_of, usual
 PLACE = ("lon", "lat", "x", "y", "altitude")
 _ROLES = {name: name for name in (*PLACE, "unit")} | {"altitude": "attribute", "variable": "quantity"}
 STATION = ("station", "station name")
+_DEGREES = {
+    role: re.compile(
+        rf"(?i:\b{name})\.?[ :=]+(-?\d{{1,3}}\.\d+(?: ?°? ?[{sides}]\b)?)|(?<![\w.-])(\d{{1,3}}\.\d+ ?°? ?[{sides}])\b"
+    )
+    for role, name, sides in (("lon", "lon(?:g|gitude)?", "EW"), ("lat", "lat(?:itude)?", "NS"))
+}
 _QUANTITY = re.compile(
     r"(?<![a-z0-9])(no2|nox|o3|ozone|so2|co2|nh3|c6h6|benzene|pm[_ ]?(?:10|2[._p]?5|1)|(?-i:CO|NO)|t(?:max|min|mean)|"
     r"temp(?:erature)?|humidity|rh|prcp|precip(?:itation)?|rain(?:fall)?|pressure|wind|discharge|flow|level|nitrate)"
@@ -48,7 +54,15 @@ def facts_in(lines: Sequence[str], separator: str) -> dict[str, str]:
     for fact, role in _ROLES.items():
         if name := usual(stated, role):
             found[fact] = stated[name]
+    if not (found.keys() >= {"lon", "lat"} or found.keys() >= {"x", "y"}):
+        found |= _degrees_in_prose(" ".join(line[:300] for line in lines[:200]))
     return found | ({"altitude": re.sub(r"(?<=\d) ?m\b.*", "", found["altitude"])} if "altitude" in found else {})
+
+
+def _degrees_in_prose(text: str) -> dict[str, str]:
+    """The one place that ``text`` gives as "Lat 51.7 Lon -1.9" or as "51.7N 1.9W"."""
+    found = {role: {named or bare for named, bare in pattern.findall(text)} for role, pattern in _DEGREES.items()}
+    return {role: cells.pop() for role, cells in found.items()} if all(len(c) == 1 for c in found.values()) else {}
 
 
 def facts_of(name: str, lines: Sequence[str], separator: str, before: dict[str, str] | None = None) -> dict[str, str]:
