@@ -12,8 +12,8 @@ from bayes_stlcm.assessment.amounts import WeightSource
 from bayes_stlcm.assessment.grammar import is_condition
 from bayes_stlcm.assessment.periods import Calendar, Period
 from bayes_stlcm.assessment.places import Listed, Nodes
-from bayes_stlcm.assessment.reduction import Job, Outcomes, reduce_tile
-from bayes_stlcm.assessment.statistics import Definition, read_statistics
+from bayes_stlcm.assessment.reduction import Job, Outcomes, Reduced, reduce_tile
+from bayes_stlcm.assessment.statistics import Definition, read_statistics, refuse_directions
 from bayes_stlcm.assessment.weighting import Weighting
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.data.provenance import stamp
@@ -98,7 +98,8 @@ def assess(
         dimensions are ``y`` and ``x``; or ``place``, in the order of a table's first rows; or ``zone``.
         ``measured`` is the share of the values that were measured. ``covered`` is the share of each period's steps
         that the targets hold, and ``covered_here`` that at each place; sums and counts are not scaled up. A zone's
-        ``weight`` is the total of the weights, or the area, that its result stands for.
+        ``weight`` is the total of the weights, or the area, that its result stands for. ``attrs["prediction"]`` names
+        any approximation in the predictions that were drawn from.
     """
     found = assessment(
         fit, targets, statistics, period, thresholds, zones, weights, draws, level, noise, seed, client, maps=False
@@ -126,10 +127,11 @@ def assessment(
     if not isinstance(draws, Integral) or draws < 2:
         raise InputError(f"draws is {draws!r}. Give 2 or more; 200 are usual.")
     check_draws(draws, seed)
-    targets = targets_for(targets, fit.data, fit.study.trend.covariates)
+    targets = targets_for(targets, fit.data, fit.study.trend.covariates, (), fit.study.observation.exposures)
     places = Nodes(targets) if isinstance(targets, Grid) else Listed(targets)
     calendar = Calendar.of(places.t, fit.data, period)
     read = read_statistics(statistics, fit.data, period)
+    refuse_directions(read, fit.study)
     limits = checked_thresholds(thresholds, tuple(statistics))
     zoned = zones is not None or weights is not None
     weighting = Weighting.of(places, zones, weights, fit.data.frame) if zoned else None
@@ -139,12 +141,13 @@ def assessment(
     tasks = _tiles(job)
     if matrix is not None and not maps:
         tasks = [task for task in tasks if matrix[task[0]].sum() > 0]
-    quantities, sums = _gathered(job, tasks, client)
+    quantities, sums, method = _gathered(job, tasks, client)
     shaped = {name: values.reshape(*values.shape[:2], *places.sizes.values()) for name, values in quantities.items()}
     at_places = _dataset(job, period, shaped, tuple(places.sizes), places.coordinates(fit.data))
+    at_places.attrs["prediction"] = method
     if weighting is None or sums is None:
         return Assessment(at_places, None)
-    return Assessment(at_places, _by_zone(job, period, weighting, sums))
+    return Assessment(at_places, _by_zone(job, period, weighting, sums).assign_attrs(prediction=method))
 
 
 def _tiles(job: Job) -> list[tuple[slice, Tile | None]]:
@@ -167,31 +170,33 @@ def _tiles(job: Job) -> list[tuple[slice, Tile | None]]:
     return [(slice(edges[i], edges[i + 1]), Tile(i, size, reach)) for i in range(number)]
 
 
-def _gathered(
-    job: Job, tasks: list[tuple[slice, Tile | None]], client: "Client | None"
-) -> tuple[dict[str, np.ndarray], Outcomes | None]:
-    """The quantities (S, P, m) at all the places, and the sums over the zones."""
+def _gathered(job: Job, tasks: list[tuple[slice, Tile | None]], client: "Client | None") -> Reduced:
+    """All the tiles as one."""
     shape = len(job.statistics), job.calendar.starts.size, len(job.places.xy)
     quantities: dict[str, np.ndarray] = {}
-    sums = None
-    for (run, _), (summary, part) in zip(tasks, on_cluster(reduce_tile, job, tasks, client), strict=True):
+    sums, method = None, ""
+    for (run, _), (summary, part, words) in zip(tasks, on_cluster(reduce_tile, job, tasks, client), strict=True):
         quantities = quantities or {name: np.full(shape, np.nan) for name in summary}
         for name, values in summary.items():
             quantities[name][..., run] = values
+        method = method or words
         if part is not None:
             sums = part if sums is None else Outcomes(*map(np.add, sums, part))
-    return quantities, sums
+    return Reduced(quantities, sums, method or "all the values were measured")
 
 
 def _by_zone(job: Job, period: Period, weighting: Weighting, sums: Outcomes) -> xr.Dataset:
     found = _dataset(job, period, sums.summary(job) | {"weight": sums.weight}, ("zone",), weighting.coordinates())
-    is_share = [is_condition(statistic.expression) for statistic in job.statistics]
-    labels = [
-        f"{SHARE_OF[weighting.by]} with {statistic.label}" if share else statistic.label
-        for statistic, share in zip(job.statistics, is_share, strict=True)
+    labels = _labels(job, f"{SHARE_OF[weighting.by]} with")
+    return found.assign_coords(label=("variable", labels)).assign_attrs(weighted_by=weighting.by)
+
+
+def _labels(job: Job, before_condition: str) -> list[str]:
+    """The mean of a condition is a chance at a place, and a share in a zone."""
+    return [
+        f"{before_condition} {statistic.label}" if is_condition(statistic.expression) else statistic.label
+        for statistic in job.statistics
     ]
-    found = found.assign_coords(label=("variable", labels), is_share=("variable", is_share))
-    return found.assign_attrs(weighted_by=weighting.by)
 
 
 def _dataset(
@@ -200,7 +205,8 @@ def _dataset(
     data, calendar, statistics = job.fit.data, job.calendar, job.statistics
     coords = coords | {
         "variable": [statistic.name for statistic in statistics],
-        "label": ("variable", [statistic.label for statistic in statistics]),
+        "label": ("variable", _labels(job, "chance of")),
+        "is_condition": ("variable", [is_condition(statistic.expression) for statistic in statistics]),
         "units": ("variable", [statistic.units for statistic in statistics]),
         "definition": ("variable", [statistic.definition for statistic in statistics]),
         "threshold": ("variable", job.thresholds),
@@ -221,5 +227,7 @@ def _dataset(
         "missing": int(found["mean"].isnull().sum()),
         **stamp(data),
     }
+    if exact := [statistic.name for statistic in statistics if statistic.expression.linear]:
+        found.attrs["method"] += f"; the mean of {', '.join(exact)} needs no draws"
     place = {"crs": data.frame.crs, "space_unit": data.frame.space_unit}
     return found.assign_attrs({name: value for name, value in place.items() if value})

@@ -3,10 +3,10 @@
 NaN marks a value that is absent. It stays NaN through arithmetic and comparisons, and summaries pass over it.
 """
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
+from typing import Protocol
 
 import numpy as np
 import xarray as xr
@@ -29,15 +29,31 @@ class Rows(Enum):
     PERIODS = "a value for each period"
 
 
+class Marginals(Protocol):
+    """What the predictions of single values say, as arrays (T, places)."""
+
+    def mean(self, variable: int) -> np.ndarray: ...
+
+    def exceedance(self, variable: int, limit: float) -> np.ndarray: ...
+
+
 @dataclass(frozen=True)
-class Expression(ABC):
+class Expression:
     """A node of a statistic's tree."""
 
     rows: Rows
 
-    @abstractmethod
     def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
         """The array (rows, places) that a ``draw`` (p, T, places) gives."""
+        return self.of([operand.value(draw, calendar) for operand in self.operands], calendar)
+
+    def expectation(self, marginals: Marginals, calendar: Calendar) -> np.ndarray:
+        """The mean of ``value`` over all possible draws, if the expression is ``linear``."""
+        return self.of([operand.expectation(marginals, calendar) for operand in self.operands], calendar)
+
+    def of(self, operands: list[np.ndarray], calendar: Calendar) -> np.ndarray:
+        """Its value, given those of its operands. A node that reads the draw itself has its own ``value`` instead."""
+        raise NotImplementedError
 
     @property
     def operands(self) -> tuple["Expression", ...]:
@@ -50,7 +66,7 @@ class Expression(ABC):
 
     @property
     def linear(self) -> bool:
-        """Whether its expectation is its value at the draws' expectation."""
+        """Whether it is a linear function of single values and of their passing fixed limits."""
         return False
 
 
@@ -58,7 +74,7 @@ class Expression(ABC):
 class Number(Expression):
     number: float
 
-    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
+    def of(self, operands: list[np.ndarray], calendar: Calendar) -> np.ndarray:
         return np.array(self.number)
 
     @property
@@ -72,6 +88,9 @@ class Variable(Expression):
 
     def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
         return draw[self.index]
+
+    def expectation(self, marginals: Marginals, calendar: Calendar) -> np.ndarray:
+        return marginals.mean(self.index)
 
     @property
     def variables(self) -> frozenset[int]:
@@ -90,8 +109,18 @@ class Operation(Expression):
     left: Expression
     right: Expression
 
-    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
-        left, right = (operand.value(draw, calendar) for operand in self.operands)
+    @property
+    def exceeding(self) -> tuple[int, float] | None:
+        """The variable and the limit, if this is of the form pm10 > 50."""
+        if self.sign == ">" and isinstance(self.left, Variable) and isinstance(self.right, Number):
+            return self.left.index, self.right.number
+        return None
+
+    def expectation(self, marginals: Marginals, calendar: Calendar) -> np.ndarray:
+        return marginals.exceedance(*self.exceeding) if self.exceeding else super().expectation(marginals, calendar)
+
+    def of(self, operands: list[np.ndarray], calendar: Calendar) -> np.ndarray:
+        left, right = operands
         if self.sign in COMPARISONS:
             return np.where(np.isnan(left + right), np.nan, COMPARISONS[self.sign](left, right))
         with np.errstate(all="ignore"):
@@ -109,6 +138,7 @@ class Operation(Expression):
             "-": True,
             "*": Rows.NONE in (self.left.rows, self.right.rows),
             "/": self.right.rows is Rows.NONE,
+            ">": self.exceeding is not None,
         }
         return allowed.get(self.sign, False) and self.left.linear and self.right.linear
 
@@ -134,8 +164,8 @@ class Summary(_OverTime):
     kind: str
     probability: float = 0.5
 
-    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
-        values = self.series.value(draw, calendar)
+    def of(self, operands: list[np.ndarray], calendar: Calendar) -> np.ndarray:
+        values = operands[0]
         starts = calendar.day_starts if self.rows is Rows.DAYS else self._axis(calendar).periods
         if self.kind == "quantile":
             return np.stack([_quantile(part, self.probability) for part in np.split(values, starts[1:])])
@@ -148,7 +178,7 @@ class Summary(_OverTime):
 
     @property
     def linear(self) -> bool:
-        return self.kind in ("mean", "sum") and self.series.linear
+        return self.kind in ("mean", "sum", "count") and self.series.linear
 
 
 @dataclass(frozen=True)
@@ -157,8 +187,9 @@ class RunningMean(_OverTime):
 
     length: int
 
-    def value(self, draw: np.ndarray, calendar: Calendar) -> np.ndarray:
-        values, position = self.series.value(draw, calendar), self._axis(calendar).position
+    def of(self, operands: list[np.ndarray], calendar: Calendar) -> np.ndarray:
+        values = operands[0]
+        position = self._axis(calendar).position
         last = np.arange(self.length - 1, position.size)
         unbroken = np.abs(position[last] - position[last - self.length + 1] - (self.length - 1)) < ROUNDING
         if not unbroken.any():

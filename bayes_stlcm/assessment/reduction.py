@@ -1,19 +1,21 @@
 """One tile of places: each joint draw is reduced to its statistics as soon as it is made."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
 from bayes_stlcm.assessment.periods import Calendar
 from bayes_stlcm.assessment.places import Places
 from bayes_stlcm.assessment.statistics import Statistic
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.parallel import serial_blas
-from bayes_stlcm.prediction.dataset import flat_targets
+from bayes_stlcm.parallel import in_threads, serial_blas
+from bayes_stlcm.prediction.dataset import CHUNK, flat_targets
+from bayes_stlcm.prediction.prediction import Prediction
+from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.prediction.summaries import summary_of_draws
 from bayes_stlcm.solvers.problem import Targets, Tile
 
@@ -52,6 +54,8 @@ class Outcomes(NamedTuple):
     Attributes
     ----------
     draws : ndarray, shape (draws, S, P, ·)
+    mean : ndarray, shape (S, P, ·)
+        For a linear statistic the expectation, which has no Monte Carlo error; for another, the draws' mean.
     measured, covered : ndarray, shape (S, P, ·)
         The share of the values read that were measured, and the share of the period's steps that are targets.
     weight : ndarray, shape (S, P, ·)
@@ -59,6 +63,7 @@ class Outcomes(NamedTuple):
     """
 
     draws: np.ndarray
+    mean: np.ndarray
     measured: np.ndarray
     covered: np.ndarray
     weight: np.ndarray
@@ -75,76 +80,115 @@ class Outcomes(NamedTuple):
         """The result's quantities, each of shape (S, P, ·)."""
         weight = np.where(self.weight > 0, self.weight, np.nan)
         found = summary_of_draws(self.draws / weight, job.level, job.thresholds[:, None, None])
-        return found | {"measured": self.measured / weight, "covered_here": self.covered / weight}
+        return found | {
+            "mean": self.mean / weight,
+            "measured": self.measured / weight,
+            "covered_here": self.covered / weight,
+        }
 
 
-def reduce_tile(job: Job, task: tuple[slice, Tile | None]) -> tuple[dict[str, np.ndarray], Outcomes | None]:
-    """The summary at a run of the places, and their part of the zones' sums."""
+class Reduced(NamedTuple):
+    """A tile's quantities (S, P, places), its part of the zones' sums, and words for how it was predicted."""
+
+    summary: dict[str, np.ndarray]
+    sums: Outcomes | None
+    method: str
+
+
+@dataclass(frozen=True)
+class _Series:
+    """A tile's n targets, which are the ``cells`` of an array of this ``shape`` (T, places).
+
+    ``measurements`` (p, n) is NaN where a value is not known for certain.
+    """
+
+    shape: tuple[int, int]
+    cells: np.ndarray
+    measurements: np.ndarray
+
+    def laid_out(self, values: np.ndarray) -> np.ndarray:
+        """Values (..., n) as (..., T, places); NaN where there is no target."""
+        series = np.full((*values.shape[:-1], self.shape[0] * self.shape[1]), np.nan)
+        series[..., self.cells] = values
+        return series.reshape(*values.shape[:-1], *self.shape)
+
+    @cached_property
+    def _measured(self) -> tuple[np.ndarray, ...]:
+        return np.nonzero(np.isfinite(self.measurements))
+
+    def completed(self, draw: np.ndarray) -> np.ndarray:
+        """A ``draw`` (p, n), laid out. A solver's rounding must not move a measured value across a limit."""
+        draw[self._measured] = self.measurements[self._measured]
+        return self.laid_out(draw)
+
+
+class _Marginals:
+    """The expectations of single values, each computed once."""
+
+    def __init__(self, series: _Series, prediction: Prediction) -> None:
+        self.series = series
+        self.variables = [
+            replace(predictive, measured=measured)
+            for predictive, measured in zip(prediction.variables, series.measurements, strict=True)
+        ]
+        self._means: dict[int, np.ndarray] = {}
+
+    def _in_chunks(self, variable: int, quantity: Callable[[Predictive], np.ndarray]) -> np.ndarray:
+        chunks = (slice(start, start + CHUNK) for start in range(0, self.series.cells.size, CHUNK))
+        parts = in_threads(lambda chunk: quantity(self.variables[variable].take(chunk)), chunks)
+        return self.series.laid_out(np.concatenate(list(parts)))
+
+    def mean(self, variable: int) -> np.ndarray:
+        if variable not in self._means:
+            self._means[variable] = self._in_chunks(variable, lambda predictive: predictive.moments()[0])
+        return self._means[variable]
+
+    def exceedance(self, variable: int, limit: float) -> np.ndarray:
+        return self._in_chunks(variable, lambda predictive: predictive.exceedance(limit))
+
+
+def reduce_tile(job: Job, task: tuple[slice, Tile | None]) -> Reduced:
+    """Assess a run of the places."""
     run, tile = task
-    with serial_blas():
-        outcomes = _outcomes(job, run, tile)
-    return outcomes.summary(job), None if job.weights is None else outcomes.summed(job.weights[run])
-
-
-def _outcomes(job: Job, run: slice, tile: Tile | None) -> Outcomes:
     points, time, place = job.places.points(run)
     targets, known = flat_targets(points, job.fit.study)
     targets = replace(targets, noise=job.noise, tile=tile)
+    made = job.fit._predictor.made(targets)[: len(job.fit.data.variables)]
     shape = job.places.t.size, run.stop - run.start
     cells = np.ravel_multi_index((time[known], place[known]), shape)
+    series = _Series(shape, cells, np.where(made >= 0, job.fit.study.results.values[made], np.nan))
+    with serial_blas():
+        draws, mean, method = _drawn(job, targets, series)
+    outcomes = Outcomes(draws, mean, *_shares(job, series), np.isfinite(draws).all(axis=0).astype(float))
+    return Reduced(outcomes.summary(job), None if job.weights is None else outcomes.summed(job.weights[run]), method)
 
-    def laid_out(values: np.ndarray) -> np.ndarray:
-        """Values (p, n) at the targets, as (p, T, places)."""
-        series = np.full((len(values), shape[0] * shape[1]), np.nan)
-        series[:, cells] = values
-        return series.reshape(-1, *shape)
 
-    measurements = _measurements(job.fit, targets)
-    is_measured = np.isfinite(measurements)
-    read = sorted(frozenset().union(*(statistic.expression.variables for statistic in job.statistics)))
-    draws = np.empty((job.draws, len(job.statistics), job.calendar.starts.size, shape[1]))
-    if is_measured[read].all():
-        draws[:] = job.reduced(laid_out(measurements))
-    else:
-        for row, draw in zip(draws, _joint_draws(job, targets), strict=True):
-            row[:] = job.reduced(laid_out(np.where(is_measured, measurements, draw)))
+def _drawn(job: Job, targets: Targets, series: _Series) -> tuple[np.ndarray, np.ndarray, str]:
+    """The statistics' draws (draws, S, P, places), their means, and the prediction's method."""
+    expressions = [statistic.expression for statistic in job.statistics]
+    draws = np.empty((job.draws, len(expressions), job.calendar.starts.size, series.shape[1]))
+    read = sorted(frozenset().union(*(expression.variables for expression in expressions)))
+    if np.isfinite(series.measurements[read]).all():
+        draws[:] = job.reduced(series.laid_out(series.measurements))
+        return draws, draws[0], ""
+    # With the same seed, the draws of all tiles are parts of the same fields.
+    prediction = job.fit._predictor.at(targets, joint=True)
+    for row, draw in zip(draws, prediction.draws(job.draws, job.seed), strict=True):
+        row[:] = job.reduced(series.completed(draw))
+    mean = draws[0] + (draws - draws[0]).mean(axis=0)  # exact where all draws are equal
+    marginals = _Marginals(series, prediction)
+    for s, expression in enumerate(expressions):
+        if expression.linear:
+            mean[s] = expression.expectation(marginals, job.calendar)
+    return draws, mean, prediction.method
 
-    marks = laid_out(is_measured)
+
+def _shares(job: Job, series: _Series) -> tuple[np.ndarray, np.ndarray]:
+    """``measured`` and ``covered``, each of shape (S, P, places)."""
+    marks = series.laid_out(np.isfinite(series.measurements))
     present = ~np.isnan(marks[0])
     starts = job.calendar.steps.periods
     shares = np.add.reduceat(marks == 1, starts, axis=1, dtype=float)
     shares /= np.maximum(np.add.reduceat(present, starts, dtype=float), 1)
     measured = np.stack([shares[sorted(statistic.expression.variables)].mean(axis=0) for statistic in job.statistics])
-    covered = np.broadcast_to(job.calendar.covered(present), measured.shape)
-    return Outcomes(draws, measured, covered, np.isfinite(draws).all(axis=0).astype(float))
-
-
-def _joint_draws(job: Job, targets: Targets) -> Iterator[np.ndarray]:
-    """Arrays (p, n) in the user's units. With the same seed, the draws of all tiles are parts of the same fields."""
-    return job.fit._predictor.draws(targets, job.draws, job.seed)
-
-
-def _measurements(fit: Fit, targets: Targets) -> np.ndarray:
-    """What was measured at the targets, shape (p, n); NaN elsewhere.
-
-    A suspect, a censored result and a mean over several times or stations leave the value at the target uncertain.
-    """
-    data, study = fit.data, fit.study
-    found = np.full((len(data.variables), targets.t.size), np.nan)
-    if not targets.noise:
-        return found
-    sound = (study.fault[: len(data)] == 0) & ~data.shared[data.site] & ~study.support.averaged(data.variable)
-    times, column = np.unique(data.t, return_inverse=True)
-    site = _index(targets.xy[:, :2] @ [1, 1j], data.xy @ [1, 1j])
-    time = _index(targets.t, times)
-    wanted = np.where((site >= 0) & (time >= 0), site * times.size + time, -1)
-    for a, row in enumerate(found):
-        rows = np.flatnonzero(sound & (data.variable == a))
-        match = _index(wanted, data.site[rows] * times.size + column[rows])
-        row[match >= 0] = data.values[rows[match[match >= 0]]]
-    return found
-
-
-def _index(wanted: np.ndarray, distinct: np.ndarray) -> np.ndarray:
-    """Where each of the ``wanted`` is among the ``distinct`` numbers; −1 if it is not."""
-    return pd.Index(distinct).get_indexer(wanted)
+    return measured, np.broadcast_to(job.calendar.covered(present), measured.shape)

@@ -20,6 +20,7 @@ from bayes_stlcm.assessment.grammar import is_condition, parse
 from bayes_stlcm.data.frame import SECONDS
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.study import Study
 
 Definition = str | Callable[[xr.Dataset], object]
 FUNCTION = "a Python function"  # in place of a definition
@@ -56,6 +57,17 @@ def read_statistics(given: Mapping[str, Definition], data: Data, period: str) ->
         else:
             raise InputError(f"The statistic {name!r} is {definition!r}. Give text, or a function of one draw.")
     return found
+
+
+def refuse_directions(statistics: Iterable[Statistic], study: Study) -> None:
+    """Sums, extremes and limits mean nothing on a circle. A function may know better."""
+    for statistic in (statistic for statistic in statistics if statistic.definition != FUNCTION):
+        for a in statistic.expression.variables:
+            if not study.observation.families[a].ordered:
+                raise InputError(
+                    f"The statistic {statistic.name!r} reads {study.data.variables[a]}, which is a direction. It "
+                    "cannot be added or compared. Give a function of one draw, such as the time spent in a sector."
+                )
 
 
 @dataclass(frozen=True)
@@ -137,8 +149,9 @@ def limits_of_steps(definitions: Iterable[str], data: Data) -> dict[str, float]:
     limits: dict[str, float] = {}
     waiting = [parse("", text, data) for text in definitions if text != FUNCTION]
     while waiting:
-        match expression := waiting.pop(0):
-            case Operation(sign=">", left=Variable(index=index), right=Number(number=limit)):
-                limits.setdefault(data.variables[index], limit)
+        expression = waiting.pop(0)
+        if isinstance(expression, Operation) and expression.exceeding:
+            index, limit = expression.exceeding
+            limits.setdefault(data.variables[index], limit)
         waiting += expression.operands
     return limits

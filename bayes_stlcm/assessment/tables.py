@@ -42,9 +42,9 @@ def as_table(result: xr.Dataset) -> pd.DataFrame:
     )
     table = named.to_dataframe([*places, "time", "variable"]).reset_index()
     table = table.rename(columns={"variable": "statistic", "covered_here": "covered"})
-    if "is_share" in table and table["is_share"].any():
+    if "zone" in table and table["is_condition"].any():
         for name, quantity in EXPOSED.items():
-            table[name] = (table[quantity] * table["weight"]).where(table["is_share"])
+            table[name] = (table[quantity] * table["weight"]).where(table["is_condition"])
     if "exceedance" not in table:
         table = table.drop(columns="threshold")
     if "lon" in table:

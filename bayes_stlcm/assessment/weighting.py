@@ -50,7 +50,7 @@ class Weighting:
 
         if isinstance(places, Nodes):
             shares, area = read.shares(x, y, cell), cell[0] * cell[1]
-            on_grid = np.minimum(shares.sum(axis=0) * area / np.maximum(shapely.area(read.shapes), 1e-300), 1)
+            on_grid = np.round(shares.sum(axis=0) * area / np.maximum(shapely.area(read.shapes), 1e-300), 6)
             each = (
                 np.full(len(places.xy), area)
                 if amounts is None

@@ -15,11 +15,12 @@ HEAD = """<!DOCTYPE html>
 <style>
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 72em; margin: 2em auto; padding: 0 1em; color: #222; }
 img { max-width: 100%; } pre, .table { overflow-x: auto; } pre { background: #f5f5f5; padding: 0.8em; }
+pre { white-space: pre-wrap; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; margin: 1em 0; font-size: 0.9em; }
 th, td { border: 0; border-bottom: 1px solid #ddd; padding: 0.2em 0.6em; text-align: right; }
 .words th, .words td { text-align: left; white-space: normal; overflow-wrap: anywhere; }
 td { white-space: nowrap; } .caution { border-left: 4px solid #d55e00; background: #fdf3ec; padding: 0.1em 1em; }
-@media print { pre { white-space: pre-wrap; } img, tr { break-inside: avoid; } h2, h3, h4 { break-after: avoid; } }
+@media print { img, tr { break-inside: avoid; } h2, h3, h4 { break-after: avoid; } }
 </style>"""
 
 

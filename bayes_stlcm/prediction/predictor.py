@@ -145,14 +145,20 @@ class Predictor:
     # Its measurement
 
     def _made(self, targets: Targets) -> np.ndarray:
+        """``made``, unless cokriging itself returns exact values."""
+        if self.study.conditions.observed.noise.any() or self.departures or self.scale:
+            return self.made(targets)
+        return np.full((len(self.study.results.variables), targets.t.size), -1)
+
+    def made(self, targets: Targets) -> np.ndarray:
         """For each value (fields, n) at the targets, the row of the result that is that very measurement, or −1.
 
         A suspect is not, nor a result with a known error, nor one whose place another station shares.
         """
         study, results = self.study, self.study.results
         made = np.full((len(results.variables), targets.t.size), -1)
-        if not targets.noise or not (study.conditions.observed.noise.any() or self.departures or self.scale):
-            return made  # cokriging itself returns exact values
+        if not targets.noise:
+            return made
         certain = (study.fault == Fault.NONE) & ~study.censored & (study.stated_noise == 0)
         certain &= ~results.shared[results.site]
         certain &= targets.means | ~study.support.averaged(results.variable)

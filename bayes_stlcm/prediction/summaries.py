@@ -230,6 +230,11 @@ def daily_maximum(maps: xr.Dataset, *, day_length: float | None = None) -> xr.Da
 def _draws(maps: xr.Dataset) -> xr.DataArray:
     if "draws" not in maps or maps.sizes["draw"] < 2:
         raise InputError("This summary needs joint draws. Predict with draws=200, say.")
+    if "family" in maps.coords and (directions := maps["variable"].values[maps["family"] == "direction"]).size:
+        raise InputError(
+            f"{directions[0]} is a direction, which has no mean or maximum of this kind. Leave it out, as in "
+            f"maps.drop_sel(variable=[{str(directions[0])!r}])."
+        )
     return maps["draws"]
 
 

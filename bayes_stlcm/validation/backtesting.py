@@ -14,6 +14,8 @@ from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.fits.other_data import conformed
+from bayes_stlcm.observation.families import Continuous, Count, Family
+from bayes_stlcm.observation.warps import Transform, Warp
 from bayes_stlcm.parallel import on_cluster
 from bayes_stlcm.prediction.dataset import check_level
 from bayes_stlcm.prediction.predictive import Predictive
@@ -85,8 +87,8 @@ def backtest(
         As from ``cross_validate``, with the ``origin``, the steps ``ahead``, and the ``method``: "fit",
         "persistence" (a series' last value) or "climatology" (its mean so far, by hour of the day or by month where
         the record has two cycles). These two have intervals from their own past errors. All three are scored on the
-        same values: those of the series that have begun by the origin. ``attrs["parameters_have_seen"]`` says
-        whether any of them lies within the fit's own record, which flatters the fit.
+        same values: those of the series that have begun by the origin. Yes or no and directions have only "fit".
+        ``attrs["parameters_have_seen"]`` says whether any value lies within the fit's own record, which flatters it.
     """
     check_level(level)
     if fit.data.frame.survey:
@@ -126,6 +128,9 @@ def _scheme(fit: Fit, count: int, horizon: int, seen: bool) -> str:
         words.append("the parameters have seen none of the values that are scored")
     if fit.study.trend.covariates:
         words.append("the covariates are taken as known ahead")
+    for name, family in zip(fit.data.variables, fit.study.observation.families, strict=True):
+        if _scale_of(family) is None:
+            words.append(f"{name} is of the family {family.name}, which has no persistence or climatology here")
     return "; ".join(words)
 
 
@@ -174,27 +179,38 @@ def _from_origin(trial: _Trial, origin: float) -> pd.DataFrame | None:
     scored = (ahead >= 1) & (ahead <= trial.horizon) & np.isin(series, series[known])
     if not scored.any():
         return None
-    future = record.subset(scored)
+    families = fit.study.observation.families
     so_far = fit.with_data(record.subset(known).censor(side[known]))
-    columns, words = predicted_columns(so_far, future, side[scored], trial.level, seed=0)
-    forecasts = {"fit": columns}
-    for name, method in SIMPLE.items():
-        predictives = [_simple(method, trial, origin, a, scored) for a in range(len(record.variables))]
-        forecasts[name] = scored_columns(future, side[scored], predictives, trial.level, seed=0)
+    columns, words = predicted_columns(so_far, record.subset(scored), side[scored], trial.level, seed=0)
+    forecasts = [("fit", scored, columns)]
+    simple = scored & np.array([_scale_of(family) is not None for family in families])[record.variable]
+    for name, method in SIMPLE.items() if simple.any() else ():
+        predictives = [_simple(method, trial, origin, a, simple) for a in range(len(record.variables))]
+        forecasts.append(
+            (name, simple, scored_columns(record.subset(simple), side[simple], predictives, trial.level, 0))
+        )
     tables = []
-    for name, columns in forecasts.items():
-        table = scored_table(future, side[scored], columns, trial.level, trial.fit.study.observation.families)
-        tables.append(table.assign(origin=when, ahead=ahead[scored], method=name))
+    for name, rows, columns in forecasts:
+        table = scored_table(record.subset(rows), side[rows], columns, trial.level, families)
+        tables.append(table.assign(origin=when, ahead=ahead[rows], method=name))
     whole = pd.concat(tables)
     whole.attrs = {"method": words}
     return whole
+
+
+def _scale_of(family: Family) -> Warp | None:
+    """That on which the simple forecasts are Gaussian. None serves yes or no, or a direction."""
+    if isinstance(family, Count):
+        return Transform("sqrt", resolution=1.0)
+    return family.warp if isinstance(family, Continuous) else None
 
 
 def _simple(
     method: Callable[[History], tuple[np.ndarray, np.ndarray]], trial: _Trial, origin: float, a: int, scored: np.ndarray
 ) -> Predictive:
     """A simple forecast of the ``scored`` results of variable ``a``. A censored result counts as its limit."""
-    record, warp = trial.record, trial.fit.study.transforms[a]
+    record = trial.record
+    warp = _scale_of(trial.fit.study.observation.families[a]) or Transform()
     wanted = scored & (record.variable == a)
     if not wanted.any():
         return Predictive.of(warp, np.empty((1, 0)), np.empty((1, 0)))

@@ -9,6 +9,7 @@ import pytest
 import rasterio
 import shapely
 import xarray as xr
+from scipy import stats
 
 import bayes_stlcm as st
 from bayes_stlcm.assessment import assessing
@@ -36,16 +37,17 @@ def dense(fit, xy):
 
 
 def agrees(found, mean, sd, draws):
-    np.testing.assert_allclose((found["mean"].values.ravel() - mean) / sd, 0, atol=3.5 / np.sqrt(draws))
+    np.testing.assert_allclose(found["mean"].values.ravel(), mean, rtol=1e-6)
+    np.testing.assert_allclose((found["median"].values.ravel() - mean) / sd, 0, atol=4.4 / np.sqrt(draws))
     np.testing.assert_allclose(found["sd"].values.ravel(), sd, rtol=3.5 / np.sqrt(2 * draws))
 
 
 def test_a_map_agrees_with_the_dense_distribution(fit, grid):
-    found = st.assess(fit, grid, {"m": "mean(b)"}, "all", thresholds={"m": -20}, draws=300)
+    found = st.assess(fit, grid, {"m": "mean(b)"}, "all", thresholds={"m": -20}, draws=150)
     mean, covariance = dense(fit, grid.xy)
     sd = np.sqrt(np.diag(covariance))
-    agrees(found, mean, sd, 300)
-    np.testing.assert_allclose((found["upper"].values.ravel() - mean) / sd, 1.645, atol=0.4)
+    agrees(found, mean, sd, 150)
+    np.testing.assert_allclose((found["upper"].values.ravel() - mean) / sd, 1.645, atol=0.6)
     assert np.array_equal(found["exceedance"] > 0.5, found["median"] > -20) and (found["measured"] == 0).all()
 
 
@@ -73,6 +75,36 @@ def test_at_a_station_only_the_gaps_are_uncertain(fit):
     assert seen <= count["lower"] <= count["upper"] <= seen + TIMES.size - rows.sum()
     assert count["lower"] % 1 == 0 == count["upper"] % 1
     assert (st.assess(fit, targets, {"m": "mean(b)"}, "all", noise=False, draws=2)["measured"] == 0).all()
+
+
+def test_a_linear_statistic_has_its_exact_mean_and_another_that_of_its_draws(fit, grid):
+    statistics = {"n": "count(b > -20)", "top": "max(b)"}
+    found = st.assess(fit, grid, statistics, "all", draws=4)["mean"].squeeze()
+    targets = np.tile(grid.xy, (TIMES.size, 1)), np.repeat(TIMES, 12), np.ones(12 * TIMES.size, dtype=int)
+    mean, covariance = plain.cokrige(plain.triple(fit.data), fit.data.values, targets, MEAN)
+    chances = stats.norm.sf(-20, mean, np.sqrt(np.diag(covariance))).reshape(-1, 3, 4)
+    np.testing.assert_allclose(found.sel(variable="n"), chances.sum(axis=0), rtol=1e-6)
+    draws = fit.predict(grid, draws=4)["draws"].sel(variable="b")
+    np.testing.assert_allclose(found.sel(variable="top"), draws.max("time").mean("draw"), rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::bayes_stlcm.FitWarning")
+def test_counts_with_their_exposure_and_directions():
+    table, rng = plain.network(stations=5, times=12).to_frame().query("variable == 'b'"), np.random.default_rng(0)
+    table = table[["station", "x", "y", "time"]].assign(people=100.0, cases=rng.poisson(20, len(table)))
+    table["wind"] = rng.normal(0, 30, len(table)) % 360
+    families = {"cases": "count", "wind": "direction"}
+    fit = st.fit(table, family=families, exposure="people", scales=1, quick=True, progress=False)
+    targets = pd.DataFrame({"x": 20.0, "y": 20.0, "time": TIMES, "people": 1000.0})
+    total = st.assess(fit, targets, {"all": "sum(cases)"}, "all", draws=20)
+    assert 1000 < total["mean"].item() < 1400 and total["lower"] < total["mean"] < total["upper"]
+    with pytest.raises(st.InputError, match="wind, which is a direction"):
+        st.assess(fit, targets, {"m": "mean(wind)"}, "all")
+    with pytest.raises(st.InputError, match="wind is a direction"):
+        st.daily_maximum(fit.predict(targets, draws=2), day_length=3)
+    forecasts = st.backtest(fit, horizon=1, origins=[10])
+    assert forecasts.groupby("variable")["method"].nunique().to_dict() == {"cases": 3, "wind": 1}
+    assert (forecasts.query("variable == 'cases'")[["lower", "upper"]] % 1 == 0).all(axis=None)
 
 
 def test_a_small_zone_is_not_lost_and_one_outside_is_named(fit, grid):

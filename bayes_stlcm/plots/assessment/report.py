@@ -25,6 +25,7 @@ from bayes_stlcm.prediction.summaries import marked_time_labels, quantities_of, 
 from bayes_stlcm.validation.scoring import point_errors, scores
 
 MOST_LINES = 500  # of a table; the CSV file has them all
+ENOUGH_DRAWS = 100
 COVERAGE_SLACK = 0.05  # held-out intervals that cover so much less than their level are called too narrow
 SCORE_NAMES = {
     "n": "values",
@@ -69,6 +70,7 @@ class Report:
         periods = time_labels(self.first)
         when = " to ".join(dict.fromkeys([periods[0], periods[-1]]))
         parts = [*self._summary(), *self._results(), *self._data(), *self._model(), *self._test(), *self._repeating()]
+        parts += self._places()
         return page(f"Assessment of {', '.join(self.fit.data.variables)}, {when}", parts)
 
     def _summary(self) -> Iterator[str]:
@@ -78,7 +80,7 @@ class Report:
         yield html_table(table.assign(threshold=first["threshold"].values).dropna(axis=1, how="all"), words=True)
         yield tag(
             "p",
-            f"The results are {first.attrs['method']}, from {first.attrs['first_time']} to {first.attrs['last_time']}. "
+            f"The times run from {first.attrs['first_time']} to {first.attrs['last_time']}. "
             f"An interval holds the true value with a chance of {_percent(first.attrs['level'])}, if the model is "
             "right. The test below shows how far it is.",
         )
@@ -95,7 +97,9 @@ class Report:
             if beyond.size:
                 yield f"These zones are assessed only as far as the grid reaches: {', '.join(beyond)}."
         if len(self.fit.suspects):
-            yield f"{self.fit.suspects['count'].sum():,} measured values were taken as faults, and count as gaps."
+            yield f"Measured values that were taken as faults, and count as gaps: {self.fit.suspects['count'].sum():,}."
+        if self.first.attrs["draws"] < ENOUGH_DRAWS:
+            yield f"With {self.first.attrs['draws']} draws, intervals and chances are rough. Take 200."
         for table in list(self.held_out.values())[:1]:
             for variable, coverage in scores(table)["coverage"].items():
                 if coverage < table.attrs["level"] - COVERAGE_SLACK:
@@ -111,8 +115,10 @@ class Report:
             yield "<h2>Zones</h2>"
             yield tag("p", f"Each is the mean over a zone, weighted by {weighted[result.attrs['weighted_by']]}.")
             yield from _tables(result)
+
+    def _places(self) -> Iterator[str]:
         if "places" in self.results:
-            yield "<h2>Stations and other places</h2>"
+            yield "<h2>Annex: stations and other places</h2>"
             yield "<p>Where a value was measured it counts as it is, so only the gaps make the interval.</p>"
             yield from _tables(self.results["places"])
 
@@ -123,6 +129,8 @@ class Report:
             quantities = [
                 quantity for quantity in ("mean", "sd", "exceedance") if quantity in quantities_of(maps, name)
             ]
+            if maps["is_condition"].sel(variable=name):
+                quantities = ["mean"]  # a chance says it all
             if count == 1:
                 axes = blank(1, len(quantities), map_size(maps, 3.6, 1.2))
                 for ax, quantity in zip(axes[0], quantities, strict=True):
@@ -197,6 +205,8 @@ class Report:
             "fitted at": provenance["created"] or "not recorded",
             "options of the fit": _options(self.fit),
             "assessed by": f"bayes-stlcm {__version__}",
+            "method": attrs["method"],
+            "predictions": attrs["prediction"],
             "options of the assessment": ", ".join(
                 f"{name}={attrs[name]!r}" for name in ("period", "draws", "level", "seed")
             )
@@ -231,7 +241,7 @@ def _tables(result: xr.Dataset) -> Iterator[str]:
         shown["mean"] = rows["mean"].map(_number)
         shown[interval] = _intervals(rows["lower"], rows["upper"])
         if "exceedance" in rows and rows["exceedance"].notna().any():
-            shown[f"chance above {rows['threshold'].iloc[0]:g}"] = rows["exceedance"].map(_percent)
+            shown[f"chance above {rows['threshold'].iloc[0]:g}"] = _chances(rows, result.attrs["draws"])
         if result.attrs.get("weighted_by") == "weights":
             shown["weight"] = rows["weight"].map(_number)
             if "exposed" in rows and rows["exposed"].notna().any():
@@ -241,6 +251,8 @@ def _tables(result: xr.Dataset) -> Iterator[str]:
             shown["measured"] = rows["measured"].map(_percent)
         if (rows["covered"] < 1 - 1e-9).any():
             shown["of the period"] = rows["covered"].map(_percent)
+        if "station" in shown:
+            shown = shown.sort_values("station", kind="stable")
         yield from _shortened(shown, "the CSV file")
 
 
@@ -286,6 +298,13 @@ def _number(value: float) -> str:
 
 def _percent(share: float) -> str:
     return "" if np.isnan(share) else f"{round(100 * share, 1):g} %"
+
+
+def _chances(rows: pd.DataFrame, draws: int) -> pd.Series:
+    """So many draws cannot show that something is certain, unless all of it was measured."""
+    chance, drawn = rows["exceedance"], rows["measured"] < 1
+    text = chance.map(_percent).mask(drawn & (chance == 0), f"< {_percent(1 / draws)}")
+    return text.mask(drawn & (chance == 1), f"> {_percent(1 - 1 / draws)}")
 
 
 def _capitalized(label: str) -> str:
