@@ -224,6 +224,7 @@ def parser() -> argparse.ArgumentParser:
     demo.add_argument("--out", default="stlcm-demo", metavar="DIR")
     check = command("check", "say what was understood of the data and what looks wrong, with no fit", "DATA", None)
     check.add_argument("--out", default="stlcm-check.png", metavar="PLOT", help="default: stlcm-check.png")
+    check.add_argument("--write-layout", metavar="FILE", help="save how the table is read, or the best guess, as TOML")
     _reading(check)
     _fit(command("fit", "fit a model to a table of observations", "DATA", "FIT"))
     predict = command("predict", "predict at the places and times of a table", "FIT", "OUT.csv", level=True)

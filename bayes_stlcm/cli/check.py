@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,28 @@ from scipy.spatial import KDTree
 
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.layout_file import write_layout
+from bayes_stlcm.readers.reader import find_layout, read_data
 from bayes_stlcm.readers.table import DOUBT, counted
 
 SHOWN_STATIONS = 30
 STUCK_RUN = 24
+
+
+def read_or_advise(source: list[str], options: dict[str, Any], layout_out: str | None) -> Data:
+    """Read the data, after saving their layout if that is asked for. A refusal says how a layout gets past it."""
+    if layout_out:
+        write_layout(find_layout(source, **options), layout_out)
+        print(f"Wrote {layout_out}. Correct what is wrong in it, and give it to --layout.\n", flush=True)
+    try:
+        return read_data(source, **options)
+    except InputError as error:
+        if layout_out or "layout" in options:
+            raise
+        raise InputError(
+            f"{error}\n--write-layout FILE saves the best guess at the layout, for you to correct."
+        ) from error
 
 
 def report(data: Data) -> str:

@@ -36,9 +36,13 @@ def _prepare(out: PathLike, *inputs: str | None) -> None:
 
 
 def _files(arguments: Namespace) -> list[str]:
-    """The files that DATA and --stations name, but for plots, which an earlier run may have left in a folder."""
+    """The files that are read, but for plots and layouts that an earlier run may have left in a folder."""
     given = [*arguments.source, *filter(None, [arguments.stations])]
-    return [str(path) for path in paths_of(given) if path.suffix.lower() not in (".png", ".pdf", ".svg", ".jpg")]
+    left = (".png", ".pdf", ".svg", ".jpg", ".toml")
+    return [
+        *(str(path) for path in paths_of(given) if path.suffix.lower() not in left),
+        *filter(None, [arguments.layout]),
+    ]
 
 
 def _read(arguments: Namespace, columns: Sequence[str] = ()) -> "st.Data":
@@ -112,12 +116,14 @@ def demo(arguments: Namespace) -> None:
 
 
 def check(arguments: Namespace) -> None:
-    from bayes_stlcm.cli.check import report
+    from bayes_stlcm.cli.check import read_or_advise, report
     from bayes_stlcm.plots.coverage import coverage
     from bayes_stlcm.plots.style import save
 
     _prepare(arguments.out, *_files(arguments))
-    data = st.read_data(arguments.source, **_given(arguments, OPTIONS))
+    if arguments.write_layout:
+        _prepare(arguments.write_layout, *_files(arguments))
+    data = read_or_advise(arguments.source, _given(arguments, OPTIONS), arguments.write_layout)
     print(report(data), flush=True)
     print(f"\nWrote {save(coverage(data), arguments.out)}")
 

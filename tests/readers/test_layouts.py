@@ -11,6 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as some
 
 import bayes_stlcm as st
+from bayes_stlcm.cli import main
+from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.layout import Column, Layout
 from bayes_stlcm.readers.layout_file import as_layout, layout_text
 from bayes_stlcm.readers.table import DataWarning
@@ -201,13 +203,35 @@ def test_header_rows_rows_to_drop_and_columns_of_one_variable(tmp_path):
 
 
 def test_a_test_set_and_targets_are_read_by_a_layout():
-    from bayes_stlcm.readers.gridded.target_reader import read_targets
-
     data = st.read_data(TABLE)
     other = TABLE.assign(date=TABLE["date"].dt.strftime("%y%j")).rename(columns={"pm10": "dust"})
     layout = st.find_layout(other, date_format="%y%j").with_column("dust", name="pm10")
     assert results(st.read_like(other, data, layout=layout)) == expected()
     np.testing.assert_array_equal(read_targets(other[["code", "date"]], data, layout=layout).t, np.tile(range(20), 3))
+
+
+def test_commands_write_and_take_a_layout(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    TABLE.assign(no2=TABLE["no2"].astype(str) + np.where(TABLE.index == 2, "*", "")).to_csv("a.csv", index=False)
+    assert main(["check", "a.csv"]) == 2
+    assert "--write-layout" in capsys.readouterr().err
+    assert main(["check", "a.csv", "--write-layout", "a.csv"]) == 2
+    assert main(["check", "a.csv", "--write-layout", "a.toml"]) == 2
+    assert main(["check", "a.csv", "--layout", "a.toml"]) == 0
+    assert "no2: dropped 1 value marked as invalid" in capsys.readouterr().out
+    assert main(["variogram", "a.csv", "--layout", "a.toml", "--out", "a.toml"]) == 2
+
+
+def test_the_manuals_layout_reads_its_table(request, tmp_path):
+    page = (request.config.rootpath / "docs" / "layouts.md").read_text(encoding="utf-8")
+    layout = write(tmp_path / "a.toml", [page.split("```toml")[1].split("```")[0]])
+    rows = ["7;210301;280,5*;-0,1;0", "7;210302;-999;4,5;9", "7;210303;281,5;2,5;0", "Total;;;6,9;"]
+    path = write(tmp_path / "a.csv", ["Title", "", "", "poste;jour;t;rr;q", ";;K;mm;", *rows])
+    with pytest.warns(DataWarning, match="dropped 1 value"):
+        data = st.read_data(
+            path, layout=layout, stations=pd.DataFrame({"ID": [7], "Longitude": [4.5], "Latitude": [47]})
+        )
+    assert (data.variables, data.values.tolist()) == (("temperature", "rr"), [280.5, 281.5, 0, 2.5])
 
 
 @pytest.mark.parametrize(
