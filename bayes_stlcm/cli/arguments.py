@@ -121,8 +121,8 @@ def _fit(command: argparse.ArgumentParser) -> None:
     _reading(command)
 
 
-def _figures(command: argparse.ArgumentParser, fields: bool = True) -> None:
-    """The flags for pictures of the stations; with ``fields``, also those for maps of predictions."""
+def _figures(command: argparse.ArgumentParser, fields: bool = True, files: bool = True) -> None:
+    """The flags for pictures of the stations; with ``fields``, for maps of predictions, which may be ``files``."""
     add = command.add_argument_group("pictures").add_argument
     add("--names", action="store_true", help="name the stations")
     add("--ticks", choices=["km", "degrees"], help="on the axes; by default as the data were given")
@@ -130,6 +130,7 @@ def _figures(command: argparse.ArgumentParser, fields: bool = True) -> None:
         add("--measured", action="store_true", help="fill the stations with their values, on the map's scale")
         add("--breaks", type=_named(_numbers(float)), action="append", metavar="VARIABLE=A,B,C", help="class its mean")
         add("--limit-line", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="on its mean")
+    if fields and files:
         add("--figure-format", choices=["png", "pdf", "svg", "jpg"], default="png")
 
 
@@ -243,6 +244,7 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "compare fits of the same data on one HTML page", "FIT", "REPORT.html", level=True)
     _validation(compare)
     compare.add_argument("--time", metavar="T", help="of the maps; by default the last in the data")
+    _figures(compare, files=False)
     for name in ("fit", "predict", "fill", "map", "assess", "backtest", "design", "cv", "compare"):
         add_raster_flags(commands.choices[name])
 

@@ -316,7 +316,7 @@ def compare(arguments: Namespace) -> None:
     by_time = arguments.leave_out == "future" and len(data.xy) < 3
     scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
     checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}
-    write_report(fits, scores, tables, arguments.out, maps=maps, checks=checks)
+    write_report(fits, scores, tables, arguments.out, maps=maps, checks=checks, **_figure_options(arguments))
     shown = scores[["rmse", "mae", "crps", "coverage", "refitted", "rmse_difference", "rmse_se"]]
     print(shown.to_string(float_format="{:.4g}".format))
     print(*scores.attrs["notes"], sep="\n")

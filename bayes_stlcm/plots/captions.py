@@ -25,7 +25,7 @@ def is_assessment(maps: xr.Dataset) -> bool:
 
 
 def fact(maps: xr.Dataset, name: str, variable: str, default: str = "") -> str:
-    """A variable's ``label``, ``units`` or ``family``."""
+    """A variable's ``label``, ``units``, ``family``, or the exposure ``per`` unit of which it is predicted."""
     return str(maps[name].sel(variable=variable).item() or default) if name in maps.coords else default
 
 

@@ -22,7 +22,7 @@ from bayes_stlcm.plots.fields import draw_field, extent, field_layer, layout_of
 from bayes_stlcm.plots.names import draw_names
 from bayes_stlcm.plots.plane import Plane
 from bayes_stlcm.plots.scales import VALUES, check_limit_line, colour_scale, is_cyclic
-from bayes_stlcm.plots.stations import data_of, draw_boundary, draw_stations, stations_at
+from bayes_stlcm.plots.stations import data_of, draw_boundary, draw_stations, results_like, stations_at
 from bayes_stlcm.plots.style import LIMIT, Look, colour, halo, limit_label, plain, unit_label
 from bayes_stlcm.prediction.summaries import local_times, variable_of
 from bayes_stlcm.validation.scoring import outcomes
@@ -204,7 +204,8 @@ def _stations(moments: Sequence[xr.Dataset], variable: str, quantity: str, optio
     data, tables = data_of(options.data), []
     if options.data is not None and data is not None:
         t = np.concatenate([model_times(moment, data) for moment in moments])
-        tables = stations_at(options.data, None if is_assessment(moments[0]) else variable, t, options.measured is True)
+        results = results_like(options.data, moments[0]) if options.measured is True else None
+        tables = stations_at(data, None if is_assessment(moments[0]) else variable, t, results)
     if isinstance(options.measured, xr.Dataset):
         places = [_assessed_places(options.measured, moment, variable, quantity) for moment in moments]
         return [_joined(*pair) for pair in zip(tables, places, strict=True)] if tables else places

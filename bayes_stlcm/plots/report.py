@@ -1,6 +1,7 @@
 """The comparison of fits as one self-contained HTML page."""
 
 from collections.abc import Hashable, Iterator, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ from bayes_stlcm import __version__
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.files import PathLike, write_text
 from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.drawing import Pictures
 from bayes_stlcm.plots.maps import map_size, side_by_side
 from bayes_stlcm.plots.markup import bullets, html_table, image, page, tag
 from bayes_stlcm.plots.parameters import correlation_size, correlations, interaction, phi
@@ -28,6 +30,7 @@ def write_report(
     *,
     maps: Mapping[str, xr.Dataset] | None = None,
     checks: Mapping[str, pd.DataFrame] | None = None,
+    **options: Any,
 ) -> None:
     """Write scores, calibration, variograms, parameters, maps and model checks as a page that needs no other file.
 
@@ -43,10 +46,12 @@ def write_report(
         Each fit's prediction on a grid. The first time is shown.
     checks : dict of str to DataFrame, optional
         From ``model_checks``.
+    **options
+        ``breaks``, ``limit_line``, ``measured``, ``names`` and ``ticks``, as for ``write_maps``.
     """
     parts = [*_scores(comparison), *_calibration(tables), *_variograms(fits), *_parameters(fits)]
     if maps:
-        parts += _maps(maps, fits)
+        parts += _maps(maps, fits, Pictures(**options))
     if checks:
         parts += _checks(checks)
     parts += ["<h2>Data and fits</h2>", tag("pre", repr(next(iter(fits.values())).data))]
@@ -118,14 +123,16 @@ def _parameters(fits: Mapping[str, Fit]) -> Iterator[str]:
             yield image(phi(fit, j, ax=blank(size=(5.6, 3.6))[0, 0]), f"Mixing density of {name}")
 
 
-def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit]) -> Iterator[str]:
+def _maps(maps: Mapping[str, xr.Dataset], fits: Mapping[str, Fit], pictures: Pictures) -> Iterator[str]:
     yield "<h2>Maps</h2>"
+    fullest = max(maps.values(), key=lambda prediction: prediction.sizes["variable"])
     for variable in dict.fromkeys(str(name) for own in maps.values() for name in own["variable"].values):
         held = {name: own for name, own in maps.items() if variable in own["variable"].values}
         first = next(iter(held))
         axes = blank(2, len(held), map_size(held[first], 3.8, 0.6))
         for row, quantity in zip(axes, ("mean", "sd"), strict=True):
-            side_by_side(held, variable, quantity, data=fits[first].data, ax=row)
+            options = pictures.options(fullest, variable, quantity)
+            side_by_side(held, variable, quantity, data=fits[first], ax=row, **options)
         yield image(axes, f"Mean and sd of {variable}")
 
 

@@ -2,11 +2,14 @@
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from matplotlib.axes import Axes
 
 from bayes_stlcm.boundaries import Boundary
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
+from bayes_stlcm.plots.captions import fact
 
 
 def data_of(source: Data | Fit | None) -> Data | None:
@@ -33,19 +36,31 @@ def results_of(source: Data | Fit) -> pd.DataFrame:
     return table.assign(censored=side, kind=kind)
 
 
+def results_like(source: Data | Fit, maps: xr.Dataset) -> pd.DataFrame:
+    """The ``results_of`` the source on the scale of ``maps``: where those show a rate, a count over its exposure."""
+    results = results_of(source)
+    whole = (source.data if isinstance(source, Fit) else source).joined()[0]
+    for variable in maps["variable"].values:
+        if exposure := fact(maps, "per", variable):
+            if exposure not in whole.covariates:
+                raise InputError(f"The map of {variable} is per unit of {exposure}, which the data lack. Give the fit.")
+            rows = (results["variable"] == variable).to_numpy()
+            results.loc[rows, "value"] /= whole.covariates[exposure][rows]
+    return results
+
+
 def kinds(side: np.ndarray) -> np.ndarray:
     """The kind (n,) of results that lie on this ``side`` of their numbers."""
     return np.array(["below", "value", "above"], dtype=object)[np.asarray(side, dtype=int) + 1]
 
 
-def stations_at(source: Data | Fit, variable: str | None, t: np.ndarray, measured: bool) -> list[pd.DataFrame]:
+def stations_at(data: Data, variable: str | None, t: np.ndarray, results: pd.DataFrame | None) -> list[pd.DataFrame]:
     """For each model time, the stations that are then present.
 
-    Each has ``x``, ``y``, its ``name``, and whether it ``measures`` the variable. If ``measured``, it has the
+    Each has ``x``, ``y``, its ``name``, and whether it ``measures`` the variable. Given ``results``, it has the
     ``value``, ``censored`` and ``kind`` of its nearest result within half a time step. With no variable, as on a map
     of statistics, all the stations show.
     """
-    data = source.data if isinstance(source, Fit) else source
     sites = pd.DataFrame({"x": data.xy[:, 0], "y": data.xy[:, 1], "name": data.stations})
     unmeasured = {"value": np.nan, "censored": 0, "kind": "value"}
     if variable is None:
@@ -53,10 +68,10 @@ def stations_at(source: Data | Fit, variable: str | None, t: np.ndarray, measure
     sites["measures"] = measuring(data, variable)
     start, end = presence(data)
     tables = [sites[(start <= now) & (now <= end)] for now in t]
-    if not measured:
+    if results is None:
         return [table.assign(**unmeasured) for table in tables]
-    results = results_of(source)
-    results, reach = results[results["variable"] == variable], _same_time(data)
+    results = results[results["variable"] == variable]
+    reach = _same_time(data)
     for i, now in enumerate(t):
         lag = (results["t"] - now).abs()
         nearest = results.loc[lag[lag < reach].sort_values().index].drop_duplicates("site").set_index("site")

@@ -156,6 +156,12 @@ def as_dataset(
             row[:, known] = draw
         ds["draws"] = ("draw", *dims), stack.reshape(n_draws, *shape)
     units = [data.units.get(name, "") for name in data.variables]
+    # A count whose exposure the targets lack is predicted for an exposure of 1.
+    lacking = set(study.observation.exposures) - set(targets.covariates)
+    per = [str(family.column) if family.column in lacking else "" for family in study.observation.families]
+    if any(per):
+        units = [f"{unit} per unit of {name}".strip() if name else unit for unit, name in zip(units, per, strict=True)]
+        ds = ds.assign_coords(per=("variable", per))
     ds = ds.assign_coords(variable=list(data.variables), units=("variable", units), threshold=("variable", limits))
     ds = ds.assign_coords(family=("variable", [family.name for family in study.observation.families]))
     attrs = {"crs": data.frame.crs, "space_unit": data.frame.space_unit, "time_zone": data.frame.clock.zone}

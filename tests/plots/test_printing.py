@@ -133,6 +133,16 @@ def test_directions_and_chances_have_scales_of_their_own(winds):
         st.plots.map(winds, "wind", limit_line=90)
 
 
+def test_counts_meet_a_map_of_rates_as_rates(two_times, small_data):
+    people = 100.0 * (1 + small_data.site)
+    data = replace(small_data, covariates={"people": people})
+    rates, rows = two_times.assign_coords(per=("variable", ["", "people"])), at_the_time(data)
+    ax = st.plots.map(rates, "NO2", data=data, measured=True)
+    np.testing.assert_allclose(marks(ax, "measured").get_array(), data.values[rows] / people[rows])
+    with pytest.raises(st.InputError, match="per unit of people"):
+        st.plots.map(rates, "NO2", data=small_data, measured=True)
+
+
 def test_the_band_of_a_direction_passes_north():
     table = pd.DataFrame({"station": "A", "x": 0, "y": 0, "time": [0, 1, 2], "variable": "wind", "observed": 0.0})
     table = table.assign(mean=[350.0, 10, 20], lower=[330.0, 350, 0], upper=[10.0, 30, 40])

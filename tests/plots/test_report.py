@@ -35,7 +35,8 @@ def report(odd_fit, tmp_path_factory):
     tables = dict.fromkeys(fits, cross_validate(odd_fit))
     maps = dict.fromkeys(fits, odd_fit.predict(st.grid(odd_fit.data, ["2006-11-02"], shape=(6, 5))))
     path = tmp_path_factory.mktemp("report") / "report.html"
-    write_report(fits, compare(tables), tables, path, maps=maps, checks={FIT_NAME: model_checks(odd_fit, replicates=9)})
+    checks = {FIT_NAME: model_checks(odd_fit, replicates=9)}
+    write_report(fits, compare(tables), tables, path, maps=maps, checks=checks, measured=True, names=True)
     return path
 
 

@@ -15,7 +15,7 @@ from bayes_stlcm.plots.captions import fact, forecasts, is_assessment, model_tim
 from bayes_stlcm.plots.explorer.canvas import Canvas, nodes_at
 from bayes_stlcm.plots.plane import ROUND_STEPS, Plane
 from bayes_stlcm.plots.scales import ENDS, VALUES, ColourScale, colour_scale
-from bayes_stlcm.plots.stations import data_of, measuring, presence, results_of, sensors
+from bayes_stlcm.plots.stations import data_of, measuring, presence, results_like, sensors
 from bayes_stlcm.plots.style import unit_label
 from bayes_stlcm.prediction.summaries import cell_size, layer, local_times
 
@@ -46,7 +46,7 @@ def contents(
         return known
     sensor = pd.factorize(sensors(data))[0].astype(np.int32)
     start, end = presence(data)
-    results = results_of(source)
+    results = results_like(source, maps)
     if is_assessment(maps):
         start, end = np.full_like(start, -np.inf), np.full_like(end, np.inf)
         results = results.iloc[:0]
