@@ -15,6 +15,7 @@ EVIDENCE, MANY_LIMITS, SAMPLE = 8.0, 0.05, 8000
 SPELL, SPELL_PRIOR = 30, 6  # values that share a scale in time, and how many more the whole record counts as
 # Nats a value, or intervals 3 % narrower. A warp also bends effects that add up, such as height's, at about that cost.
 WORTH = 0.03
+AMOUNT = 1.3  # the least ratio of the quartiles of a variable whose zero matters
 
 
 def _pile(values: np.ndarray) -> bool:
@@ -79,6 +80,7 @@ class _Trial:
         self._known = (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)
         self._near = _neighbours(data)[rows]
         self._elsewhere = _other_stations(data, rows)
+        self._half = 2 * data.site + np.argsort(np.lexsort((data.t, data.site))) % 2
         earlier = np.searchsorted(np.sort(data.t[rows]), data.t[rows])
         self._spell = earlier // SPELL
 
@@ -87,44 +89,53 @@ class _Trial:
         design = np.column_stack([np.ones(rows.size), z[near], known[rows], known[near].mean(axis=1), *others])
         return z[rows] - design @ np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
 
-    def in_gaps(self, warp: BoxCox) -> np.ndarray:
+    def _in_gaps(self, warp: BoxCox) -> np.ndarray:
         """The errors (r,) on the scale of ``warp``, where the station's other values are known."""
-        z, site = warp.forward(self._data.values), self._data.site
-        levels = (np.bincount(site, z)[site] - z) / np.maximum(np.bincount(site)[site] - 1, 1)
-        return self._errors(z, self._near, levels[self._rows])
+        z, half, size = warp.forward(self._data.values), self._half, 2 * len(self._data.xy)
+        # A station's level is from the other half of its values. That of all others would give the value away if the
+        # station is alone, or if all have the same mean.
+        levels = np.bincount(half, z - warp.centre, size) / np.maximum(np.bincount(half, minlength=size), 1)
+        return self._errors(z, self._near, levels[half[self._rows] ^ 1])
 
-    def at_new_stations(self, warp: BoxCox) -> np.ndarray:
+    def _at_new_stations(self, warp: BoxCox) -> np.ndarray:
         """The same where they are not. A lone station has only its gaps."""
         if (self._data.site[self._elsewhere] == self._data.site[self._rows, None]).any():
-            return self.in_gaps(warp)
+            return self._in_gaps(warp)
         return self._errors(warp.forward(self._data.values), self._elsewhere)
 
-    def merit(self, warp: BoxCox, errors: np.ndarray, changing: bool = False) -> float:
-        """The log density of the values. If the scale is ``changing``, each error's is that of others of its spell."""
-        squares, spell = errors**2, self._spell
-        variance = np.full(squares.size, squares.mean() + 1e-300)
-        if changing:
-            others = np.bincount(spell, squares)[spell] - squares
-            variance = (others + SPELL_PRIOR * variance) / (np.bincount(spell)[spell] - 1 + SPELL_PRIOR)
-        jacobian = warp.log_slope(self._data.values[self._rows]).sum()
-        return float(jacobian - np.sum(np.log(variance) + squares / variance) / 2)
+    def _jacobian(self, warp: BoxCox) -> float:
+        return float(warp.log_slope(self._data.values[self._rows]).sum())
+
+    def merit(self, warp: BoxCox) -> float:
+        """The log density of the values in gaps, with Gaussian errors."""
+        return self._jacobian(warp) - self._rows.size / 2 * np.log(np.mean(self._in_gaps(warp) ** 2) + 1e-300)
+
+    def _wary_merits(self, warp: BoxCox) -> np.ndarray:
+        """The log density (2,) under a steady scale, and under that of the other errors of each one's spell.
+
+        It is the mean of those in gaps and at new stations. The errors have Laplace's distribution, so that a few wild
+        ones on one side do not pass for a skew.
+        """
+        spell, merits = self._spell, np.full(2, self._jacobian(warp))
+        for errors in (self._in_gaps(warp), self._at_new_stations(warp)):
+            sizes = np.abs(errors)
+            steady = np.full(sizes.size, sizes.mean() + 1e-300)
+            others = np.bincount(spell, sizes)[spell] - sizes
+            changing = (others + SPELL_PRIOR * steady) / (np.bincount(spell)[spell] - 1 + SPELL_PRIOR)
+            merits -= [np.sum(np.log(scale) + sizes / scale) / 2 for scale in (steady, changing)]
+        return merits
 
     def earns_its_place(self, warp: BoxCox) -> bool:
-        """Whether ``warp`` does more than a scale that changes in time would, in gaps and at new stations together.
+        """Whether ``warp``, at its best power, does more than heavy tails and a scale that changes in time would.
 
-        Errors that are larger in winter look like a skew of the temperature. So a warp must add clearly to that
-        scale. For a skewed amount, whose effects multiply anyway, it is enough to do as well without it.
+        Errors that are larger in winter look like a skew of the temperature. So a warp must add enough to that
+        scale to pay for bending the effects; unless it is of a skewed amount, whose effects multiply anyway.
         """
-
-        def merits(warp: BoxCox) -> np.ndarray:
-            both = self.in_gaps(warp), self.at_new_stations(warp)
-            return np.mean([[self.merit(warp, errors, changing) for changing in (False, True)] for errors in both], 0)
-
-        alone, with_scale = np.max([merits(warp.at(power)) for power in POWERS[::2].tolist() if power != 1], axis=0)
-        scale_alone = merits(warp.at(1.0))[1]
-        if warp.power < 1 and self._data.values.min() >= 0 and alone > scale_alone:
-            return True
-        return bool(max(alone, with_scale) > scale_alone + WORTH * self._rows.size)
+        merits = {power: self._wary_merits(warp.at(power)).max() for power in POWERS[::2].tolist()}
+        least, lower, upper = np.quantile(self._data.values, [0, 0.25, 0.75])
+        amount = warp.power < 1 and least >= 0 and upper > AMOUNT * lower
+        cost = min(WORTH * self._rows.size, EVIDENCE) if amount else WORTH * self._rows.size
+        return bool(max(merits.values()) - merits[1.0] > max(cost, EVIDENCE / 2))
 
 
 def first_warp(data: Data, exact: np.ndarray, covariates: Sequence[str] = ()) -> BoxCox | None:
@@ -141,10 +152,7 @@ def first_warp(data: Data, exact: np.ndarray, covariates: Sequence[str] = ()) ->
     base = 0.0 if least > 0 else gap - least
     shifts = [base] if many else [base, *(share * (centre + base) + base for share in SHIFTS)]
 
-    def merit(warp: BoxCox) -> float:
-        return trial.merit(warp, trial.in_gaps(warp))
-
-    best, most, plain = None, -np.inf, merit(BoxCox(1.0, base, centre, least, float(y.max())))
+    best, most, plain = None, -np.inf, trial.merit(BoxCox(1.0, base, centre, least, float(y.max())))
     for shift in shifts:
         # Below the least value the curve goes on for a while, as non-detects lie there.
         family = BoxCox(
@@ -154,7 +162,7 @@ def first_warp(data: Data, exact: np.ndarray, covariates: Sequence[str] = ()) ->
             max(least - 0.9 * (least + shift), min(least, 0)),
             float(y.max()),
         )
-        gain, power = max((merit(family.at(power)), power) for power in POWERS.tolist())
+        gain, power = max((trial.merit(family.at(power)), power) for power in POWERS.tolist())
         if gain > most + EVIDENCE / 2:
             best, most = family.at(power), gain
     if best is None or many:

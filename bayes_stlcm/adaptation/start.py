@@ -95,12 +95,13 @@ def adapted(
     unwarped = Observation(tuple(replace(family, warp=Transform()) for family in families), intervals=intervals)
     results, side = unwarped.results(study.data)
     fault = _screened(study, results, side == 0, parts)
+    explained = replace(results, covariates={name: results.covariates[name] for name in study.trend.covariates})
     found = list(families)
     for a, family in enumerate(families):
         if isinstance(family, Continuous):
             rows = (results.variable == a) & (fault == Fault.NONE)
             averaged = a in study.support.variables
-            warp = _first_sight(results.subset(rows), side[rows], parts, transforms[a], bounds[a], averaged)
+            warp = _first_sight(explained.subset(rows), side[rows], parts, transforms[a], bounds[a], averaged)
             found[a] = replace(family, warp=warp)
     study = set_aside(replace(study, observation=Observation(tuple(found), intervals=intervals)), fault)
     return _with_mean(study, "trend" in parts and study.trend.origin is None, harmonics)
@@ -114,7 +115,10 @@ def _first_sight(
     bounds: tuple[float, float] | None,
     averaged: bool,
 ) -> Warp:
-    """The warp of one continuous variable, with its bounds and its rounding. It may be ``averaged`` over time."""
+    """The warp of one continuous variable, with its bounds and its rounding. It may be ``averaged`` over time.
+
+    The covariates of ``results`` are those of the mean.
+    """
     name = results.variables[results.variable[0]]
     values, exact = results.values, side == 0
     seek_bounds = bounds is None and "bounds" in parts
@@ -125,7 +129,7 @@ def _first_sight(
     warp = given
     if given is None and "warp" in parts and not averaged:
         inside = exact & (values > low) & (values < high)
-        warp = first_warp(replace(results, values=np.clip(values, low, high)), inside)
+        warp = first_warp(replace(results, values=np.clip(values, low, high)), inside, list(results.covariates))
         if warp is not None and warp.power < SKEWED and seek_bounds:
             low, high = find_bounds(skewed=True)
     step = resolution_of(values[exact]) if "bounds" in parts and not averaged else 0.0

@@ -103,3 +103,20 @@ def test_larger_errors_in_winter_are_no_skew():
 
 def test_a_skewed_amount_with_a_season_keeps_its_warp():
     assert seasons(lambda season, field: np.exp(3 + season + 0.4 * field)).power < 0.3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_heavy_tails_on_both_sides_are_no_skew(seed):
+    assert seen(300 + Z + np.random.default_rng(seed).standard_t(2.5, Z.size)).transforms[0].linear
+
+
+def test_a_lone_station_shows_its_skew():
+    lone = replace(GAUSSIAN, values=np.exp(Z)).subset(GAUSSIAN.site == 0)
+    assert first_warp(lone, np.ones(len(lone), dtype=bool)).power < 0.4
+
+
+def test_a_skewed_covariate_does_not_warp_what_it_explains():
+    traffic = np.random.default_rng(0).lognormal(0, 0.7, Z.size)
+    data = replace(GAUSSIAN, values=10 + Z + 5 * traffic, covariates={"traffic": traffic})
+    assert Recipe(covariates=["traffic"]).study(data).transforms[0].linear
+    assert not Recipe().study(data).transforms[0].linear
