@@ -37,6 +37,7 @@ from .errors import InputError as InputError
 from .fits.fit import Fit as Fit
 from .fits.fitting import build_model as build_model
 from .fits.fitting import fit as fit
+from .fits.fitting import from_trace as from_trace
 from .fits.fitting import krige as krige
 from .fits.fitting import load as load
 from .fits.fitting import sample as sample

@@ -5,7 +5,8 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -14,12 +15,25 @@ from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+MOST_CORES = 8
 _worker = threading.local()
+_chosen_cores: ContextVar[int | None] = ContextVar("cores", default=None)
 
 
 def cores() -> int:
-    """The cores that this process may use, at most 8."""
-    return min(8, len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1)
+    """The cores to work on: those of ``on_cores``, or all that this process may use, up to 8."""
+    usable = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return _chosen_cores.get() or min(usable, MOST_CORES)
+
+
+@contextmanager
+def on_cores(count: int | None) -> Iterator[None]:
+    """Within this, the calling thread spreads its work over ``count`` cores; None leaves their number as it is."""
+    token = _chosen_cores.set(count or _chosen_cores.get())
+    try:
+        yield
+    finally:
+        _chosen_cores.reset(token)
 
 
 def serial_blas() -> AbstractContextManager[Any]:
@@ -30,27 +44,33 @@ def serial_blas() -> AbstractContextManager[Any]:
     return threadpool_limits(1, "blas")
 
 
-def in_threads(function: Callable[[Item], Result], items: Iterable[Item], most: int | None = None) -> Iterator[Result]:
-    """``map`` on all cores, or the ``most``, in order, with few results waiting. Nested calls stay in one thread."""
-    rest, width = iter(items), most or cores()
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """``map`` on all ``cores``, in order, with few results waiting. Nested calls stay in one thread."""
+    width = cores()
+    rest = iter(items)
     first = list(islice(rest, 2))
     items = chain(first, rest)
     if len(first) < 2 or width < 2 or hasattr(_worker, "abandoned"):
         yield from map(function, items)
         return
     abandoned = threading.Event()
-    with ThreadPoolExecutor(width, initializer=setattr, initargs=(_worker, "abandoned", abandoned)) as pool:
-        running: deque[Future[Result]] = deque()
-        try:
-            for item in items:
-                running.append(pool.submit(function, item))
-                if len(running) > width:
-                    yield running.popleft().result()
-            while running:
+    pool = ThreadPoolExecutor(width, initializer=setattr, initargs=(_worker, "abandoned", abandoned))
+    running: deque[Future[Result]] = deque()
+    try:
+        for item in items:
+            running.append(pool.submit(function, item))
+            if len(running) > width:
                 yield running.popleft().result()
-        finally:
-            abandoned.set()
-            pool.shutdown(cancel_futures=True)
+        while running:
+            yield running.popleft().result()
+    except Exception:
+        abandoned.set()
+        pool.shutdown(cancel_futures=True)
+        raise
+    finally:
+        # After Ctrl-C nobody waits for the jobs that are running. Long ones end at their next ``give_way``.
+        abandoned.set()
+        pool.shutdown(wait=False, cancel_futures=True)
 
 
 def give_way() -> None:

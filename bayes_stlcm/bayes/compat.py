@@ -23,6 +23,11 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
 
 
+def as_dataset(group: Any) -> xr.Dataset:
+    """A group of either container."""
+    return group.to_dataset() if isinstance(group, xr.DataTree) else group
+
+
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Pareto-smoothed importance weights that sum to 1, and k̂."""
     az = arviz()

@@ -22,6 +22,7 @@ from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws as posterior
 from bayes_stlcm.fits import pointwise, storage
 from bayes_stlcm.fits.conditioning import conditioned
+from bayes_stlcm.fits.extending import extended
 from bayes_stlcm.fits.other_data import conformed, with_covariates_of
 from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.state import State
@@ -79,7 +80,12 @@ class Fit(State):
     def pymc_model(self) -> "pymc.Model":
         """The PyMC model. A loaded fit builds it again, which needs priors that could be stored."""
         self._require_bayes("PyMC model")
-        return self._pymc_model or Recipe.repeated(self).build(self.data).pymc_model
+        if self._pymc_model is not None:
+            return self._pymc_model
+        with serial_blas():
+            posterior = Recipe.repeated(self).rebuilt(self)
+            posterior.prepare()
+        return posterior.pymc_model
 
     @property
     def provenance(self) -> dict[str, str | None]:
@@ -180,11 +186,35 @@ class Fit(State):
         """
         return conditioned(self, conformed(data, self.data))
 
-    def refit(self, data: Data) -> "Fit":
-        """The same options, fitted to other observations."""
+    def refit(self, data: Data, *, from_here: bool = False) -> "Fit":
+        """The same options, fitted to other observations.
+
+        With ``from_here``, a Bayesian fit keeps its structure, and the search starts from its parameters. That is
+        quicker, and suits a part of the same data.
+        """
         if self.method == "fixed":
             return self.with_data(data)
-        return Fit.of(Recipe.repeated(self).fit(with_covariates_of(data, self.data), progress=False))
+        start = self if from_here else None
+        return Fit.of(Recipe.repeated(self).fit(with_covariates_of(data, self.data), False, start))
+
+    def extend(self, draws: int = 1000, *, seed: int | None = None, progress: bool = True) -> "Fit":
+        """A new fit whose chains have gone on. This one is left as it is.
+
+        Parameters
+        ----------
+        draws : int
+            The further draws of each chain, whatever time they take. A quick fit or a Laplace approximation has no
+            chains, so they start at its mode, and its own draws are dropped.
+        seed : int, optional
+            By default it follows from the fit's.
+        progress : bool
+            Show a progress bar.
+
+        Returns
+        -------
+        Fit
+        """
+        return Fit.of(extended(self, draws, seed, progress))
 
     def _at(self, points: Points) -> Prediction:
         """The distributions of the measurements at ``points``."""
@@ -336,6 +366,7 @@ class Fit(State):
             "r_hat": "R-hat {:.3f}",
             "k_hat": "k-hat {:.2f}",
             "ess": "ESS {:.0f}",
+            "ess_tail": "tail ESS {:.0f}",
             "divergences": "{} divergences",
         }
         diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)

@@ -1,4 +1,4 @@
-"""The entry points: ``fit``, ``build_model``, ``sample``, ``krige`` and ``load``."""
+"""The entry points: ``fit``, ``build_model``, ``sample``, ``from_trace``, ``krige`` and ``load``."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
@@ -11,13 +11,15 @@ from numpy.typing import ArrayLike
 from bayes_stlcm.adaptation.attributes import with_attributes_of
 from bayes_stlcm.adaptation.kinds import ByVariable, Kinds
 from bayes_stlcm.adaptation.start import Bounds
+from bayes_stlcm.bayes.compat import as_dataset
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import storage
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.fits.recipe import SAMPLING, Model, Recipe, sampled
+from bayes_stlcm.fits.recipe import Model, Recipe
+from bayes_stlcm.fits.sampled import SAMPLING, fit_of, settings_of, working
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction.simulation import model_for
 from bayes_stlcm.readers.gridded.fields import FieldSource
@@ -44,8 +46,8 @@ class SamplingOptions(TypedDict, total=False):
     quick: bool
     sampler: Literal["auto", "nuts", "laplace"]
     draws: int | None
-    tune: int
-    chains: int
+    tune: int | None
+    chains: int | None
     target_accept: float
     cores: int | None
     log_likelihood: bool
@@ -317,22 +319,57 @@ def sample(
     Fit
     """
     from bayes_stlcm.bayes.model.assembly import enclosing_model
-    from bayes_stlcm.bayes.progress import Progress
+    from bayes_stlcm.bayes.sampling import sampling
     from bayes_stlcm.bayes.search.posterior import Posterior
 
     own, seed, progress = _in_our_words(options, seed, progress)
     for name in sorted(own.keys() - {*SAMPLING, "log_likelihood"}):
         raise InputError(f"st.sample has no option {name!r}. Leave it out, or call pm.sample on this model.")
-    pymc_model = pymc_model or enclosing_model()
-    if pymc_model is None or not hasattr(pymc_model, "free_RVs"):
-        raise InputError("This is no PyMC model from st.build_model. Build it there, then add to it.")
-    with serial_blas(), Progress(progress) as bar:
-        posterior = Posterior(pymc_model, bar)
+    pymc_model = _checked_model(pymc_model or enclosing_model())
+    settings = settings_of(own)
+    with working(settings, progress) as effort:
+        posterior = Posterior(pymc_model, effort)
         if initvals:
             for name in sorted(initvals.keys() - {rv.name for rv in pymc_model.free_RVs}):
                 raise InputError(f"initvals names {name!r}, which is no free variable. See the model's free_RVs.")
             posterior.restart({name: np.asarray(value) for name, value in initvals.items()})
-        return Fit.of(replace(sampled(posterior, seed, own), options={"custom": True}))
+        state = fit_of(posterior, sampling.sample(posterior, settings, seed), own.get("log_likelihood", False))
+    return Fit.of(replace(state, options={"custom": True, "seed": seed, **own}))
+
+
+def from_trace(pymc_model: "pymc.Model", idata: xr.DataTree, *, log_likelihood: bool = False) -> Fit:
+    """Make a fit of the draws that any sampler gave for a model from ``build_model``.
+
+    Parameters
+    ----------
+    pymc_model : pymc.Model
+    idata : DataTree or InferenceData
+        As from ``pm.sample``. Its ``posterior`` must hold all the model's free variables. The draws are judged as those
+        of ``sample`` are, with any divergences in its ``sample_stats``.
+    log_likelihood : bool
+        Add the group that ``az.loo`` and ``az.compare`` need.
+
+    Returns
+    -------
+    Fit
+    """
+    from bayes_stlcm.bayes.sampling import sampling
+    from bayes_stlcm.bayes.search.posterior import Posterior
+
+    pymc_model = _checked_model(pymc_model)
+    if not hasattr(idata, "posterior"):
+        raise InputError("The trace has no group posterior. Give the InferenceData or DataTree that pm.sample returns.")
+    groups = {name: as_dataset(idata[name]) for name in ("posterior", "sample_stats") if hasattr(idata, name)}
+    with serial_blas():
+        posterior = Posterior(pymc_model)
+        state = fit_of(posterior, sampling.adopt(posterior, groups), log_likelihood)
+    return Fit.of(replace(state, options={"custom": True}))
+
+
+def _checked_model(pymc_model: "pymc.Model | None") -> "pymc.Model":
+    if pymc_model is None or not hasattr(pymc_model, "free_RVs"):
+        raise InputError("This is no PyMC model from st.build_model. Build it there, then add to it.")
+    return pymc_model
 
 
 def krige(

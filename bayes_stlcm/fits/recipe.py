@@ -1,7 +1,6 @@
 """The options of a fit, and the steps that turn data into one."""
 
 import inspect
-import warnings
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any, Self
@@ -14,17 +13,17 @@ from bayes_stlcm.adaptation.parts import parts_of
 from bayes_stlcm.adaptation.shrinkage import with_bends
 from bayes_stlcm.adaptation.start import Bounds, adapted, checked_bounds
 from bayes_stlcm.bayes.compat import arviz
+from bayes_stlcm.bayes.effort import Effort
 from bayes_stlcm.classical.fitting import fit_classical
 from bayes_stlcm.classical.graphical import graphical_fit, is_complete
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.model_file import read_document, read_model
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS
-from bayes_stlcm.errors import FitWarning, InputError
+from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws
-from bayes_stlcm.fits.conditioning import conditioned
-from bayes_stlcm.fits.pointwise import log_likelihood
+from bayes_stlcm.fits.sampled import SAMPLING, as_earlier, fit_of, settings_of, working
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.study import Study
@@ -37,11 +36,10 @@ from bayes_stlcm.solvers.choice import against_attributes
 if TYPE_CHECKING:
     import pymc
 
-    from bayes_stlcm.bayes.progress import Progress
     from bayes_stlcm.bayes.search.posterior import Posterior
+    from bayes_stlcm.bayes.search.selection import ModelOptions
 
 Model = LCM | State | Mapping[str, Any] | PathLike
-SAMPLING = ("quick", "sampler", "draws", "tune", "chains", "target_accept", "cores")
 
 
 @dataclass(frozen=True)
@@ -181,36 +179,51 @@ class Recipe:
             return f"the {self.basics} basics"
         return against_attributes(study.results, study.support, self.own.get("engine", "auto"))
 
-    def _posterior(
-        self, study: Study, model: LCM | None, progress: "Progress | None", into: "pymc.Model | None"
-    ) -> "Posterior":
+    def _model_options(self, model: LCM | None) -> "ModelOptions":
         arviz()  # before PyMC imports it, with a notice that needs no action
-        from bayes_stlcm.bayes.search.selection import Structure, build_posterior
+        from bayes_stlcm.bayes.search.selection import ModelOptions
 
-        priors, engine = self.own.get("priors") or {}, self.own.get("engine", "auto")
-        wishes = Structure(model, self.basics, self.scales, self.separate, priors, engine, self.parts)
-        return build_posterior(study, wishes, progress, into)
+        priors = self.own.get("priors") or {}
+        engine = self.own.get("engine", "auto")
+        return ModelOptions(model, self.basics, self.scales, self.separate, priors, engine, self.parts)
 
     def build(self, data: Data, into: "pymc.Model | None" = None) -> "Posterior":
         """The posterior, with a PyMC model whose likelihood is ready for any sampler."""
         study, model = self.prepared(data)
+        options = self._model_options(model)
+        from bayes_stlcm.bayes.search.selection import build_posterior
+
         with serial_blas():
-            posterior = self._posterior(study, model, None, into)
+            posterior = build_posterior(study, options, None, into)
             posterior.prepare()
         return posterior
 
-    def fit(self, data: Data, progress: bool) -> State:
-        """The fit to ``data``."""
+    def rebuilt(self, fitted: State, effort: Effort | None = None) -> "Posterior":
+        """The posterior of a fit that this recipe made: of its structure, and of its study as that was adapted."""
+        first_seen, model = self.prepared(fitted.data)
+        if first_seen.trend.names != fitted.study.trend.names:  # the fit was given these data afterwards
+            first_seen = fitted.study
+        options = self._model_options(model)
+        from bayes_stlcm.bayes.search.selection import rebuilt_posterior
+
+        return rebuilt_posterior(first_seen, options, effort or Effort(), as_earlier(fitted))
+
+    def fit(self, data: Data, progress: bool, start: State | None = None) -> State:
+        """The fit to ``data``. A Bayesian one may ``start`` from an earlier fit, and then keeps its structure."""
         if self.method == "classical":
             study, model = self.prepared(data)
             result = self._classical(study, model)
         else:
-            from bayes_stlcm.bayes.progress import Progress
-
-            with serial_blas(), Progress(progress) as bar:
+            settings = settings_of(self.own)
+            with working(settings, progress) as effort:
                 study, model = self.prepared(data)
-                posterior = self._posterior(study, model, bar, None)
-                result = sampled(posterior, self.seed, self.own)
+                model_options = self._model_options(model)
+                from bayes_stlcm.bayes.sampling.sampling import sample
+                from bayes_stlcm.bayes.search.selection import build_posterior
+
+                posterior = build_posterior(study, model_options, effort, earlier=start and as_earlier(start))
+                sampled = sample(posterior, settings, self.seed)
+                result = fit_of(posterior, sampled, self.own.get("log_likelihood", False))
                 posterior.keep()
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("method", "own")}
         options |= {**self.own, "model": model, "period": self.periods, "adapt": sorted(self.parts)}
@@ -219,10 +232,11 @@ class Recipe:
         return replace(
             result,
             options=options,
-            report={**result.report, "notes": [*result.report.get("notes", ()), *self._notes(study)]},
+            report={**result.report, "notes": [*result.report.get("notes", ()), *self.notes(study)]},
         )
 
-    def _notes(self, study: Study) -> list[str]:
+    def notes(self, study: Study) -> list[str]:
+        """What this recipe did with ``study`` that the user did not ask for."""
         notes, data = [], study.data
         if self.periods is None and study.trend.cycles:
             steps = ", ".join(f"{cycle / data.step:g}" for cycle in study.trend.cycles)
@@ -253,37 +267,3 @@ class Recipe:
             report={"procedure": result.procedure, "notes": result.notes},
             classical=result,
         )
-
-
-def sampled(posterior: "Posterior", seed: int, options: Mapping[str, Any]) -> State:
-    """The fit that sampling ``posterior`` gives. ``options`` may hold ``SAMPLING`` and "log_likelihood"."""
-    from bayes_stlcm.bayes.sampling.chains import Settings
-    from bayes_stlcm.bayes.sampling.sampling import sample
-
-    groups, report = sample(posterior, Settings(**{name: options[name] for name in SAMPLING if name in options}), seed)
-    for message in report["warnings"]:
-        warnings.warn(message, FitWarning, stacklevel=4)
-    evidence, blueprint = posterior.density.evidence, posterior.blueprint
-    study, report = evidence.study, report | {"parts": sorted(evidence.parts)}
-    if study.observation.powers is not None:
-        study = replace(
-            study, observation=study.observation.at(groups["posterior"]["power"].mean(["chain", "draw"]).values)
-        )
-    posterior.progress.stage("Learning the stations' own ties", 1, 1)
-    result = conditioned(
-        State(
-            "bayes",
-            study,
-            blueprint.template,
-            blueprint.coefficients,
-            groups,
-            report,
-            _pymc_model=posterior.pymc_model,
-            parts=evidence.parts,
-        )
-    )
-    return (
-        replace(result, groups=groups | {"log_likelihood": log_likelihood(result)})
-        if options.get("log_likelihood")
-        else result
-    )

@@ -117,6 +117,11 @@ class Engine(ABC):
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         """The likelihood of ``observed``."""
 
+    @property
+    def rough_work(self) -> float:
+        """The ``work`` of a likelihood that only shows the way to the mode; see ``Near``."""
+        return self.work
+
 
 class Mean:
     """Values less their trend, as a function of the coefficients."""

@@ -88,6 +88,8 @@ def cross_validate(
     folds = RUN_FOLDS if folds is None and leave_out == "run" else folds
     refit = (folds is not None or leave_out == "future") if refit is None else refit
     parameters = "parameters refitted" if refit else "parameters not refitted: they have seen the values left out"
+    if refit and fit.method == "bayes":
+        parameters += ", with the structure that was chosen on all the data"
     if has_given_model(fit):
         refit = False
         parameters = (
@@ -225,7 +227,7 @@ def _one_fold(
 ) -> tuple[np.ndarray, str]:
     data, side = fit.data.joined()
     rest = data.subset(~held).censor(side[~held])
-    without = fit.refit(rest) if refit else fit.with_data(rest)
+    without = fit.refit(rest, from_here=True) if refit else fit.with_data(rest)
     return predicted_columns(without, data.subset(held), side[held], level, seed + int(held.argmax()), limits)
 
 

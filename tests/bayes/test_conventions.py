@@ -11,7 +11,8 @@ from scipy import stats
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.compat import arviz
-from bayes_stlcm.bayes.sampling import sampling
+from bayes_stlcm.bayes.sampling.diagnostics import Convergence
+from bayes_stlcm.bayes.sampling.report import Outcome, warnings_of
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.solvers.problem import sites_of
 
@@ -108,6 +109,6 @@ def test_a_saved_fit_keeps_added_groups_and_refits_with_its_priors(fit, tmp_path
 
 
 def test_messages_suit_a_windows_console(fit):
-    poor = {"ess": 5, "r_hat": 2, "k_hat": 0.9, "divergences": 1}
-    text = "\n".join([repr(st.Fit.of(fit).with_data(DATA)), *sampling._warnings(poor)])
+    poor = Outcome("", Convergence(2, 5, 5, ("K",)), divergences=1, k_hat=0.9)
+    text = "\n".join([repr(st.Fit.of(fit).with_data(DATA)), *warnings_of(poor, 0.5)])
     assert text.encode("cp1252").decode("cp1252") == text

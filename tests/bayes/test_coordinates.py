@@ -1,53 +1,91 @@
 import numpy as np
 import pytest
+from scipy import stats
+from scipy.linalg import helmert
 
-from bayes_stlcm.bayes.sampling.coordinates import Straightened, straightened
-from bayes_stlcm.bayes.search.mode import Mode
+from bayes_stlcm.bayes.model.op import TermSizes
+from bayes_stlcm.bayes.sampling.coordinates import Coordinates, Skew, rounded, term_basis
+from bayes_stlcm.bayes.search.mode import Gaussian, maximize
+from bayes_stlcm.bayes.search.spread import Spread
 
-MODE = Mode(np.zeros(3), np.diag([1.0, 1.0, 0.1]))
-POINTS = np.random.default_rng(1).standard_normal((30, 3))
+RNG = np.random.default_rng(0)
+COEFFICIENTS = np.array([2, 3, 4])
+SHAPE = np.array([[1.0, 0.5, 0.0], [0.0, 1.0, 0.3], [0.0, 0.0, 2.0]])
+GROWTH = np.array([0.7, -0.2])
 
 
 def derivatives(function, x):
-    return np.array([function(x + step) - function(x - step) for step in 1e-5 * np.eye(3)]) / 2e-5
+    return np.array([function(x + step) - function(x - step) for step in 1e-5 * np.eye(x.size)]) / 2e-5
 
 
-class Bent:
-    """Two standard Gaussians, and a third that lies within 0.1 of a function of them."""
+def funnel(x, gradient=True):
+    """Two standard normals, and three correlated coefficients whose sd is exp(GROWTH · those)."""
 
-    def __init__(self, crest):
-        self.crest, self.start, self.places = crest, np.zeros(3), {}
+    def logp(x):
+        log_sd = GROWTH @ x[:2]
+        white = SHAPE @ (x[2:] - 1) / np.exp(log_sd)
+        return -x[:2] @ x[:2] / 2 - white @ white / 2 - 3 * log_sd
 
-    def logp(self, x):
-        return -(x[0] ** 2 + x[1] ** 2 + ((x[2] - self.crest(x[0], x[1])) / 0.1) ** 2) / 2
-
-    def __call__(self, x, gradient=True):
-        return self.logp(x), derivatives(self.logp, x)
+    return logp(x), derivatives(logp, x)
 
 
-def unevenness(density):
-    """The sd of the log density over a standard Gaussian's."""
-    return np.std([density(w)[0] + w @ w / 2 for w in POINTS])
+def measured_spread():
+    return Spread.measured(funnel, Gaussian(np.array([0.3, 0.1, 1, 1, 1]), 0.5 * np.eye(5)), COEFFICIENTS)
 
 
-def test_ridges_that_add_up_make_a_standard_gaussian():
-    density = Bent(lambda a, b: 0.2 * a**2 - 0.1 * b**2)
-    assert unevenness(straightened(density, MODE, 16)) < 0.1
-    assert unevenness(straightened(density, MODE, 0)) > 2
+def test_the_mode_with_the_coefficients_integrated_out_is_the_marginal_one():
+    start = Gaussian.around(np.zeros(5))
+    joint = maximize(funnel, start, 200).mode.centre
+    marginal = maximize(measured_spread().integrated(funnel, start.centre), start, 200).mode.centre
+    assert joint[:2] == pytest.approx(-3 * GROWTH, abs=0.1)
+    assert marginal == pytest.approx([0, 0, 1, 1, 1], abs=0.1)
 
 
-def test_the_volume_and_the_gradient_are_those_of_the_change():
-    plain = Bent(lambda a, b: 0.2 * a**2 + 0.1 * b**3)
-    density = Straightened(plain, MODE, 16)
-    for w in 2 * POINTS[:10]:  # some lie beyond the last knot
-        jacobian = derivatives(lambda w: density.to_model(w)[0], w)
-        logp, slope = density(w)
-        assert logp == pytest.approx(plain.logp(density.to_model(w)[0]) + np.linalg.slogdet(jacobian / [1, 1, 0.1])[1])
-        assert slope == pytest.approx(derivatives(lambda w: density(w)[0], w), rel=1e-4, abs=1e-4)
+def test_the_spread_takes_the_funnel_away():
+    coordinates = Coordinates(Skew.none(5), np.eye(5), measured_spread(), np.array([0, 0, 1.0, 1, 1]))
+    for y in RNG.standard_normal((5, 5)):
+        placed = coordinates.place(y)
+        white = SHAPE @ (y[2:] - 1)
+        assert funnel(placed.x)[0] + placed.log_volume == pytest.approx(-(y[:2] @ y[:2] + white @ white) / 2, abs=1e-4)
 
 
-def test_ridges_that_mislead_are_dropped():
-    density = Bent(lambda a, b: 0.2 * (a**2 + b**2) * np.exp(-30 * (a * b) ** 2))  # bent along the axes alone
-    w = np.array([1.5, 1.5, 0.0])
-    assert Straightened(density, MODE, 16).to_model(w)[0][2] > 0.3
-    assert straightened(density, MODE, 16).to_model(w)[0] == pytest.approx(w)
+def test_the_volume_the_gradient_and_the_inverse_are_those_of_the_change():
+    skew = Skew(RNG.normal(size=5), RNG.uniform(0.5, 2, 5), RNG.normal(size=5) / 2)
+    basis = np.eye(5) + 0.2 * RNG.normal(size=(5, 5))
+    coordinates = Coordinates(skew, basis, measured_spread(), RNG.normal(size=5))
+
+    def logp(y):
+        placed = coordinates.place(y)
+        return funnel(placed.x)[0] + placed.log_volume
+
+    points = RNG.standard_normal((4, 5))
+    np.testing.assert_allclose(coordinates.inverse(coordinates.place(points).x), points, atol=1e-9)
+    for y in points:
+        placed = coordinates.place(y)
+        jacobian = derivatives(lambda y: coordinates.place(y).x, y)
+        assert placed.log_volume == pytest.approx(np.linalg.slogdet(basis @ jacobian)[1], abs=1e-6)
+        assert coordinates.gradient(placed, funnel(placed.x)[1]) == pytest.approx(derivatives(logp, y), rel=1e-3)
+
+
+def test_a_skew_is_found_where_there_is_one():
+    u = np.column_stack([np.log(RNG.gamma(0.7, size=800)), RNG.normal(size=800), 0.01 * RNG.gamma(1, size=800)])
+    skew = Skew.fitted(u)
+    assert stats.skew(u[:, 0]) < -1
+    assert np.abs(stats.skew(skew.inverse(u)[:, :2])).max() < 0.3
+    assert skew.skew[2] == 0  # too well known to matter
+
+
+def test_the_basis_gives_the_log_sds_of_the_terms():
+    contrasts, log_sds = RNG.normal(size=2), RNG.normal(size=3)
+    term = TermSizes("contrasts", "sds", helmert(3).T)
+    basis = term_basis(5, [term], {"contrasts": np.arange(2), "sds": np.arange(2, 5)})
+    variances = np.exp(contrasts @ helmert(3))[:, None] * np.exp(log_sds) ** 2  # (term, variable)
+    expected = [*np.log(variances[1:]).mean(axis=1) / 2, *np.log(variances[0]) / 2]
+    assert basis @ np.concatenate([contrasts, log_sds]) == pytest.approx(expected)
+
+
+def test_a_gaussian_is_made_round_from_points_that_are_not_its_draws():
+    precision = SHAPE.T @ SHAPE
+    y = 30 * RNG.uniform(size=(40, 3)) * [1, 5, 2]
+    scale = rounded(Gaussian(np.zeros(3), np.eye(3)), y, -y @ precision).scale
+    np.testing.assert_allclose(scale.T @ precision @ scale, np.eye(3), atol=0.01)

@@ -1,63 +1,55 @@
 import numpy as np
-import plain
 import pytest
 
-import bayes_stlcm as st
-from bayes_stlcm.bayes.sampling import sampling
-from bayes_stlcm.bayes.sampling.laplace import WEIGHTED, run_laplace
-from bayes_stlcm.bayes.search.mode import Mode
-from bayes_stlcm.covariance.parameters import parameters
-from bayes_stlcm.errors import FitWarning
+from bayes_stlcm.bayes.sampling import laplace
+from bayes_stlcm.bayes.search.mode import Gaussian
 
-D = 12
-MODE = Mode(np.arange(D) * 10.0, np.tril(np.ones((D, D))))
+D = 6
+STANDARD = Gaussian(np.zeros(D), np.eye(D))
 
 
-def run(log_density, pilot=True, hasty=False):
-    """Standardized draws from a density in standardized coordinates, the report, and the number of evaluations."""
-    calls = []
+def shifted(mean, precision=1.0):
+    """A Gaussian whose first coordinate has this mean and precision."""
+    precisions = np.append(precision, np.ones(D - 1))
 
-    def density(x, gradient):
-        calls.append(x)
-        return log_density(np.linalg.solve(MODE.scale, x - MODE.centre)) - 1e5, x
+    def density(z, gradient=True):
+        off = z - mean * np.eye(D)[0]
+        return -(precisions * off) @ off / 2 - 1e5, -precisions * off
 
-    options = {"draws": 8000, "proposals": 600, "rounds": 0, "seed": 0, "advance": int}
-    x, report = run_laplace(density, MODE, pilot=pilot, hasty=hasty, **options)
-    return np.linalg.solve(MODE.scale, (x[0] - MODE.centre).T).T, report, len(calls)
+    return density
 
 
-def test_a_gaussian_that_passes_the_pilot_is_moved_to_the_mean_and_not_weighted():
-    mean = 0.3 * np.eye(D)[2]
-    z, report, calls = run(lambda z: -((z - mean) ** 2).sum() / 2)
-    assert calls == 150
-    assert "unweighted" in report["sampler"]
-    np.testing.assert_allclose(z.mean(axis=0), mean, atol=0.04)
-    np.testing.assert_allclose(np.cov(z.T), np.eye(D), atol=0.05)
+def test_weights_correct_a_gaussian_that_is_off():
+    rng = np.random.default_rng(0)
+    weighted = laplace.weighted(shifted(0.6, 2.0), STANDARD, 4000, 4000, rng)
+    z = weighted.resampled(4000, rng)
+    assert weighted.k_hat < 0.7
+    assert (z[:, 0].mean(), z[:, 0].var()) == pytest.approx((0.6, 0.5), abs=0.05)
 
 
-@pytest.mark.parametrize(
-    "log_density",
-    [
-        lambda z: -z @ z / 2 - z[0] ** 2,
-        lambda z: -z @ z / 2 + 0.8 * z[0],
-        lambda z: -z @ z / 2 if z[0] > -1.5 else -np.inf,
-    ],
-    ids=["narrower", "shifted", "cut off"],
-)
-def test_a_gaussian_that_fails_the_pilot_is_weighted_at_no_extra_cost(log_density):
-    z, report, calls = run(log_density)
-    assert (report["sampler"], calls) == (WEIGHTED, 600)
-    np.testing.assert_array_equal(z, run(log_density, pilot=False)[0])
+@pytest.mark.parametrize(("density", "proposals"), [(shifted(0.1), 550), (shifted(9.0), 150)], ids=["good", "hopeless"])
+def test_proposals_end_when_they_suffice_or_cannot(density, proposals):
+    assert len(laplace.weighted(density, STANDARD, 500, 2000, np.random.default_rng(0)).z) == proposals
 
 
-@pytest.mark.parametrize(("shift", "calls"), [(0.1, 600), (2.5, 150)])
-def test_a_hasty_run_gives_up_on_hopeless_weights_only(shift, calls):
-    assert run(lambda z: -z @ z / 2 + shift * z[0], pilot=False, hasty=True)[2] == calls
+def test_matching_finds_a_gaussian():
+    rng, gaussian = np.random.default_rng(0), STANDARD
+    for _ in range(6):
+        gaussian = laplace.matched(shifted(1.0, 4.0), gaussian, rng)
+    assert gaussian.centre == pytest.approx(np.eye(D)[0], abs=0.02)
+    assert (gaussian.scale @ gaussian.scale.T)[0, 0] == pytest.approx(0.25, rel=0.1)
 
 
-def test_a_costly_fit_names_the_unweighted_approximation(monkeypatch):
-    monkeypatch.setattr(sampling, "ADAPTATION_WORK", 0)
-    options = {"priors": dict.fromkeys(parameters(plain.MODEL), "fixed"), "period": 0, "progress": False}
-    with pytest.warns(FitWarning, match="Take more draws"):
-        fit = st.fit(plain.network(5, 14), model=plain.MODEL, sampler="laplace", draws=50, **options)
-    assert "unweighted" in repr(fit)
+def test_rough_draws_of_a_gaussian_are_its_own_and_their_middle_is_the_mode():
+    z = laplace.rough_draws(shifted(0.0), np.ones(D), 2000, np.random.default_rng(0))
+    np.testing.assert_allclose(np.median(z, axis=0), 0, atol=1e-12)
+    np.testing.assert_allclose(np.cov(z.T), np.eye(D), atol=0.12)
+
+
+def test_rough_draws_keep_to_a_bent_ridge_and_leave_a_straight_axis_alone():
+    def bent(z, gradient=True):
+        return -z @ z / 2 - 100 * z[0] ** 4, z
+
+    z = laplace.rough_draws(bent, 1 - np.eye(D)[5], 1000, np.random.default_rng(0))
+    assert 2 < (100 * z[:, 0] ** 4).max() < 2.6
+    assert z[:, 5].std() == pytest.approx(1, abs=0.08)

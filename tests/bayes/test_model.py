@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.density import density as densities
-from bayes_stlcm.bayes.search import selection
+from bayes_stlcm.bayes.search import selection, variants
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.parameters import with_parameters
 from bayes_stlcm.observation.study import Study
@@ -23,7 +23,7 @@ SHARED = st.GammaMixing(2.0, 2.7)
 
 
 def build_posterior(study, **options):
-    return selection.build_posterior(study, selection.Structure(**options))
+    return selection.build_posterior(study, selection.ModelOptions(**options))
 
 
 def model_of(*basics):
@@ -150,7 +150,7 @@ def test_scales_that_start_in_the_wrong_order_are_exchanged(monkeypatch):
 
     data = st.simulate(model(30, 3), np.random.default_rng(0).uniform(0, 50, (10, 2)), range(400))
     monkeypatch.setattr(selection, "default_model", lambda *_: model(9, 11))
-    monkeypatch.setattr(selection, "SECOND_START_WORK", 0)
+    monkeypatch.setattr(selection, "STARTS_SHARE", 0)
 
     def ranges():
         posterior = build_posterior(Study.of(data), scales=2)
@@ -158,7 +158,7 @@ def test_scales_that_start_in_the_wrong_order_are_exchanged(monkeypatch):
         return [density.values(mode.centre)[f"time_range_{j}"] for j in (2, 3)]
 
     assert ranges() == pytest.approx([3, 30], rel=0.25)
-    monkeypatch.setattr(selection, "TIED", 0)
+    monkeypatch.setattr(variants, "TIED", 0)
     assert np.divide(*ranges()) > 0.9
 
 

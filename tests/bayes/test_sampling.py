@@ -1,12 +1,17 @@
+import threading
+
 import numpy as np
 import plain
 import pymc as pm
 import pytest
 
 import bayes_stlcm as st
+from bayes_stlcm.bayes import effort
 from bayes_stlcm.bayes.compat import arviz, pareto_smoothed
-from bayes_stlcm.bayes.sampling import sampling
+from bayes_stlcm.bayes.density.density import Density
+from bayes_stlcm.bayes.sampling.chains import Chains
 from bayes_stlcm.covariance.parameters import parameters
+from bayes_stlcm.fits import sampled
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")
 DATA = plain.network(5, 14)
@@ -25,19 +30,53 @@ def test_the_posterior_of_the_mean_is_the_conjugate_one(sampler):
     np.testing.assert_allclose(draws.std(axis=0), sd, rtol=0.08)
 
 
-def test_well_guided_chains_start_again_after_a_divergence(monkeypatch):
-    run, aims = sampling.GuidedChains.run, []
+def test_chains_start_again_after_a_divergence_and_say_so(monkeypatch):
+    run, aims = Chains.run, []
 
-    def diverging_once(chains, *arguments):
-        stretch = run(chains, *arguments)
-        stretch.statistics["diverging"][0, 0] |= not aims
-        aims.append(chains.settings.target_accept)
+    def diverging_once(chains, draws, tuning=False):
+        stretch = run(chains, draws, tuning)
+        if not tuning:
+            stretch.statistics["diverging"][0, 0] |= not aims
+            aims.append(chains.target_accept)
         return stretch
 
-    monkeypatch.setattr(sampling.GuidedChains, "run", diverging_once)
+    monkeypatch.setattr(Chains, "run", diverging_once)
     fit = st.fit(DATA, model=plain.MODEL, priors=KNOWN, period=0, progress=False)
     assert aims[:2] == pytest.approx([0.85, 0.95])
-    assert (fit.report["sampler"], fit.report["divergences"]) == (sampling.GuidedChains.name, 0)
+    assert fit.report["divergences"] == 0
+    assert "500 draws were discarded after a divergence" in repr(fit)
+
+
+def test_at_its_budget_a_fit_stops_and_says_what_is_short_and_whether_it_matters(monkeypatch):
+    efforts = []
+    monkeypatch.setattr(sampled, "Effort", lambda *given: efforts.append(effort.Effort(*given)) or efforts[-1])
+    monkeypatch.setattr(effort, "DEFAULT_WORK", 4e10)
+    with pytest.warns(st.FitWarning, match="stopped at their budget.*Short of draws are .*The maps are not affected"):
+        fit = st.fit(plain.network(), scales=1, progress=False)
+    assert efforts[0].spent == pytest.approx(4e10, rel=0.1)
+    assert fit.report["short"] and set(fit.report["short"]) <= set(fit.groups["posterior"])
+
+
+def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
+    monkeypatch.setattr(effort, "QUICK_WORK", 1e6)
+    with pytest.warns(st.FitWarning, match="maps may be off"):
+        fit = st.fit(plain.network(), scales=1, adapt=False, quick=True, progress=False)
+    assert "search for the mode ran out of steps" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    "route", [{"quick": True}, {"sampler": "laplace"}, {"tune": 10}, {"sampler": "nuts", "tune": 10}]
+)
+def test_every_route_honours_draws_chains_and_cores(route, monkeypatch):
+    threads, call = set(), Density.__call__
+    monkeypatch.setattr(Density, "__call__", lambda *a, **k: threads.add(threading.get_ident()) or call(*a, **k))
+    options = {"draws": 12, "chains": 3, "cores": 1, "period": 0, "progress": False}
+    fit = st.fit(DATA, model=plain.MODEL, priors=KNOWN, **options, **route)
+    assert fit.groups["posterior"]["coefficient"].shape[:2] == (3, 12)
+    if route.get("sampler") == "laplace":
+        assert fit.report["ess"] <= 36
+    if route.get("sampler") != "nuts":  # nutpie runs each chain in a thread of its own, one after the other
+        assert threads == {threading.get_ident()}
 
 
 def test_the_same_seed_gives_the_same_draws():
@@ -90,18 +129,3 @@ def test_pareto_smoothing_tells_light_tails_from_heavy_ones():
     (weights, light), (_, heavy) = pareto_smoothed(0.3 * z), pareto_smoothed(0.7 * z**2)
     assert light < 0.5 < 0.7 < heavy
     assert weights @ z == pytest.approx(0.3, abs=0.06)
-
-
-@pytest.mark.parametrize(
-    ("report", "cure"),
-    [
-        ({"divergences": 3}, "target_accept"),
-        ({"r_hat": 1.02}, "more draws"),
-        ({"k_hat": 0.8}, "NUTS"),
-        ({"ess": 90}, "more draws"),
-    ],
-)
-def test_each_fault_has_a_warning_with_a_cure(report, cure):
-    assert sampling._warnings({"ess": 500, "r_hat": 1.0, "divergences": 0}) == []
-    (warning,) = sampling._warnings({"ess": 500} | report)
-    assert cure in warning

@@ -1,7 +1,7 @@
 """The posterior density of a model over one unconstrained vector."""
 
-import threading
 from collections.abc import Callable, Mapping
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -10,139 +10,117 @@ from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
 
-from bayes_stlcm.bayes.density.tape import Cells, Tape
-from bayes_stlcm.bayes.density.tape_kernel import forward, reverse
-from bayes_stlcm.bayes.model.op import OTHER_VALUES, likelihood_node
-from bayes_stlcm.covariance.arrays import Value
+from bayes_stlcm.bayes.density.functions import VectorFunction, places_of, vector_function
+from bayes_stlcm.bayes.model.op import NAMED_INPUTS, OTHER_VALUES, TABLE_INPUTS, likelihood_node
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.parallel import give_way
 from bayes_stlcm.solvers.likelihood import Tables
 
-
-class _Taped:
-    """Some tensors as functions of the vector x, from a tape."""
-
-    def __init__(self, inputs: list[Value], pieces: list[np.ndarray], outputs: list[Value]) -> None:
-        self._inputs = sum(piece.size for piece in pieces)
-        tape = Tape(self._inputs)
-        traced = tape.trace(outputs, {var: piece.view(Cells) for var, piece in zip(inputs, pieces, strict=True)})
-        self._outputs = [tape.cells(tensor) for tensor in traced]
-        self._flat = np.concatenate(self._outputs, axis=None)
-        self._rows, self._initial = tape.finish()
-
-    def run(self, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        cells = self._initial.copy()
-        cells[: x.size] = x
-        slopes = forward(self._rows, cells)
-        return [cells[index] for index in self._outputs], slopes
-
-    def pull(self, state: np.ndarray, seeds: list[Value]) -> np.ndarray:
-        return reverse(self._rows, state, self._initial.size, self._flat, np.concatenate(seeds, axis=None))[
-            : self._inputs
-        ]
-
-
-class _Interpreted:
-    """The same from PyTensor itself: slower, but it knows every Op that a user's prior may hold."""
-
-    def __init__(self, inputs: list[Value], pieces: list[np.ndarray], outputs: list[Value]) -> None:
-        x, seeds = pt.dvector(), [pt.tensor(shape=(None,) * output.ndim) for output in outputs]
-        outputs = graph_replace(
-            outputs,
-            {v: x[piece.ravel()].reshape(piece.shape) for v, piece in zip(inputs, pieces, strict=True)},
-            strict=False,
-        )
-        total = sum((output * seed).sum() for output, seed in zip(outputs, seeds, strict=True))
-        options = {"mode": Mode("py", "fast_compile"), "on_unused_input": "ignore"}
-        self._run = pm.compile([x], outputs, **options)
-        self._pull = pm.compile([x, *seeds], pt.grad(total, x), **options)
-        self._lock = threading.Lock()
-
-    def run(self, x: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        with self._lock, np.errstate(all="ignore"):
-            return self._run(x), x
-
-    def pull(self, state: np.ndarray, seeds: list[Value]) -> np.ndarray:
-        with self._lock, np.errstate(all="ignore"):
-            return self._pull(state, *seeds)
-
-
-def _function(inputs: list[Value], pieces: list[np.ndarray], outputs: list[Value]) -> _Taped | _Interpreted:
-    try:
-        return _Taped(inputs, pieces, outputs)
-    except NotImplementedError:
-        return _Interpreted(inputs, pieces, outputs)
+CALL_WORK = 1.8e7  # of the Python around one evaluation, a sampler's included
+VALUE_SHARE = 0.5  # of a gradient's work, for the density alone
 
 
 class Density:
     """log p(x | data) and its gradient, for a PyMC model that holds a ``GaussianLogp``.
 
     The Op is cut out of the graph, and its ``evidence`` called directly; that may be replaced by one with the same
-    solver. The model's data containers are read now. ``tick`` is called for each evaluation.
+    solver. The model's data containers are read now. ``charge`` is told the work of each evaluation.
+
+    Attributes
+    ----------
+    start : ndarray, shape (d,)
+    places : dict of str to ndarray of int
+        Where each free variable lies in x, as PyMC transforms it.
     """
 
-    def __init__(self, model: pm.Model, tick: Callable[[], None] = lambda: None) -> None:
+    def __init__(self, model: pm.Model, charge: Callable[[float], None] = lambda work: None) -> None:
         logp = model.logp()
         node = likelihood_node(logp)
         if not model.free_RVs or model.discrete_value_vars:
             raise InputError("Sampling needs free parameters, all continuous. Use st.krige for a model that is fixed.")
-        self.blueprint, self.evidence = node.op.blueprint, node.op.blueprint.evidence
-        self._model, self._tick = model, tick
+        self.blueprint = node.op.blueprint
+        self.evidence = self.blueprint.evidence
         if not np.array_equal(node.inputs[0].eval(mode=Mode("py", None)), self.blueprint.values):
             raise InputError(OTHER_VALUES)
+        self._model = model
+        self._node = node
+        self._charge = charge
         point = self._unconstrained(self.blueprint.start)
-        ends = np.cumsum([np.size(value) for value in point])
-        pieces = [np.arange(end - np.size(v), end).reshape(np.shape(v)) for end, v in zip(ends, point, strict=True)]
-        self.places = {var.name: piece for var, piece in zip(model.value_vars, pieces, strict=True)}
         self.start = np.concatenate(point, axis=None)
-        rest = graph_replace(
-            [logp, *node.inputs[1:5]], {node.outputs[0]: pt.constant(0.0, dtype="float64")}, strict=False
-        )
-        self._graph = _function(model.value_vars, pieces, rest)
-        # The Op's own parameters keep their names whatever has become of their variables, as under pm.do.
-        named = dict(
-            zip(
-                (var.name for var in model.unobserved_RVs),
-                model.replace_rvs_by_values(model.unobserved_RVs),
-                strict=True,
-            )
-        )
-        named |= {name: x for name, x in zip(self.blueprint.names, node.inputs[5:], strict=True) if name not in named}
-        self._names, self._named = list(named), _function(model.value_vars, pieces, list(named.values()))
+        places = places_of([np.shape(value) for value in point])
+        self.places = {variable.name: place for variable, place in zip(model.free_RVs, places, strict=True)}
+        without_likelihood = {node.outputs[0]: pt.constant(0.0, dtype="float64")}
+        prior_and_tables = graph_replace([logp, *node.inputs[TABLE_INPUTS]], without_likelihood, strict=False)
+        self._prior_and_tables = vector_function(model.value_vars, places, prior_and_tables)
 
-    def _unconstrained(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+    @property
+    def work(self) -> float:
+        """That of one gradient."""
+        return self.evidence.work + self._prior_and_tables.work + CALL_WORK
+
+    def __call__(self, x: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
+        """The log density, -inf where the model is invalid, and its gradient if asked."""
+        give_way()
+        self._charge(self.work if gradient else VALUE_SHARE * self.work)
+        (prior, *tables), state = self._prior_and_tables.run(x)
+        if np.isfinite(prior):
+            likelihood, d_tables = self.evidence(Tables(*map(np.ascontiguousarray, tables)), gradient)
+            d_x = self._prior_and_tables.gradient(state, [1.0, *d_tables]) if gradient else np.zeros_like(x)
+            if np.isfinite(likelihood + d_x.sum()):
+                return float(likelihood + prior), d_x
+        return -np.inf, np.zeros_like(x)
+
+    def tables(self, x: np.ndarray) -> Tables:
+        """What the engine sees at ``x``."""
+        (_, *tables), _ = self._prior_and_tables.run(x)
+        return Tables(*map(np.ascontiguousarray, tables))
+
+    def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
+        """Every free and deterministic variable at ``x``."""
+        names, function = self._named
+        return dict(zip(names, function.run(x)[0], strict=True))
+
+    @cached_property
+    def _named(self) -> tuple[list[str], VectorFunction]:
         model = self._model
-        point = make_initial_point_expression(
-            free_rvs=model.free_RVs,
-            rvs_to_transforms=model.rvs_to_transforms,
-            initval_strategies={
-                rv: values.get(rv.name, values.get(rv.name.rpartition("::")[2], model.rvs_to_initial_values[rv]))
-                for rv in model.free_RVs
-            },
-            return_transformed=True,
-        )
-        return pm.compile([], point, mode=Mode("py", None), random_seed=0, on_unused_input="ignore")()
+        names = [variable.name for variable in model.unobserved_RVs]
+        tensors = dict(zip(names, model.replace_rvs_by_values(model.unobserved_RVs), strict=True))
+        # The Op's own parameters keep their names whatever has become of their variables, as under pm.do.
+        for name, tensor in zip(self.blueprint.names, self._node.inputs[NAMED_INPUTS], strict=True):
+            tensors.setdefault(name, tensor)
+        return list(tensors), vector_function(model.value_vars, list(self.places.values()), list(tensors.values()))
 
     def position(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The vector x of the free variables' ``values``; those not named start at their priors' centres."""
         return np.concatenate(self._unconstrained(values), axis=None)
 
-    def values(self, x: np.ndarray) -> dict[str, np.ndarray]:
-        """Every free and deterministic variable at ``x``."""
-        return dict(zip(self._names, self._named.run(x)[0], strict=True))
+    def _unconstrained(self, values: Mapping[str, np.ndarray]) -> list[np.ndarray]:
+        model = self._model
+        starts = {}
+        for variable in model.free_RVs:
+            short_name = variable.name.rpartition("::")[2]  # PyMC puts the name of a nested model first
+            usual = values.get(short_name, model.rvs_to_initial_values[variable])
+            starts[variable] = values.get(variable.name, usual)
+        point = make_initial_point_expression(
+            free_rvs=model.free_RVs,
+            rvs_to_transforms=model.rvs_to_transforms,
+            initval_strategies=starts,
+            return_transformed=True,
+        )
+        return pm.compile([], point, mode=Mode("py", None), random_seed=0, on_unused_input="ignore")()
 
-    def tables(self, x: np.ndarray) -> Tables:
-        """What the engine sees at ``x``."""
-        return Tables(*map(np.ascontiguousarray, self._graph.run(x)[0][1:]))
-
-    def __call__(self, x: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
-        """The log density, -inf where the model is invalid, and its gradient if asked."""
-        give_way()
-        self._tick()
-        (prior, *tables), state = self._graph.run(x)
-        if np.isfinite(prior):
-            logp, slopes = self.evidence(Tables(*map(np.ascontiguousarray, tables)), gradient)
-            slope = self._graph.pull(state, [1.0, *slopes]) if gradient else x
-            if np.isfinite(logp + slope.sum()):
-                return float(logp + prior), slope
-        return -np.inf, np.zeros_like(x)
+    def positions(self, draws: Mapping[str, np.ndarray]) -> np.ndarray:
+        """The vectors (n, d) of n ``draws`` of all the free variables, which are arrays (n, ...)."""
+        model = self._model
+        symbols = {variable: variable.type() for variable in model.free_RVs}
+        transformed = []
+        for variable, symbol in symbols.items():
+            transform = model.rvs_to_transforms[variable]
+            transformed.append(symbol if transform is None else transform.forward(symbol, *variable.owner.inputs))
+        # The bounds of one variable may be other variables.
+        transformed = graph_replace(transformed, symbols, strict=False)
+        arrays = [np.asarray(draws[variable.name], dtype=float) for variable in model.free_RVs]
+        places = places_of([array.shape[1:] for array in arrays])
+        function = vector_function(list(symbols.values()), places, transformed)
+        rows = np.hstack([array.reshape(len(array), -1) for array in arrays])
+        return np.array([np.concatenate(function.run(row)[0], axis=None) for row in rows])

@@ -68,7 +68,7 @@ def assemble(
         tables.append(pt.as_tensor(coefficients) if power is None else pt.concatenate([coefficients, power[None]]))
         free |= {name: x for name, x in (("coefficient", coefficients), ("power", power)) if is_symbolic(x)}
         fixed = None if is_symbolic(coefficients) else np.asarray(coefficients)
-        blueprint = Blueprint(template, data.values, tuple(free), dict(chosen.start), fixed, evidence)
+        blueprint = Blueprint(template, data.values, tuple(free), dict(chosen.start), fixed, evidence, chosen.roles)
         _observe(blueprint, [*tables, *free.values()])
     return blueprint
 

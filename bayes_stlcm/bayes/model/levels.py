@@ -3,6 +3,7 @@
 The nugget basic has such a term too, but under the matrix of the measurements' noise, which a long record fixes.
 """
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import CONSTANT, Nugget
 from bayes_stlcm.data.observations import Data
 
+SDS = "level_sd"  # the names of the variables, which saved fits hold
+SHARE = "level_share"
 RARE = 5  # fewer stations say little of the variance between stations
 BORROWED_SIGMA, SEEN_SIGMA = 0.5, 0.75  # of the logarithm of a level's sd: for a rare variable, and for another
 
@@ -48,6 +51,11 @@ class Levels(NamedTuple):
         sd = np.where(rare, within * np.clip(np.median(ratios), 0.2, 3), joint * between / 2)
         return cls(np.nan_to_num(sd), np.where(rare, BORROWED_SIGMA, SEEN_SIGMA), joint)
 
+    @classmethod
+    def of_variables(cls, names: Collection[str]) -> "Levels":
+        """Levels of the kind that a fit with these variables had, though not of their size."""
+        return cls(np.array([float(SDS in names)]), joint=SHARE in names)
+
     def added_to(self, model: LCM) -> LCM:
         """``model`` with the basic, if any variable has levels."""
         if not self.sd.any():
@@ -66,13 +74,13 @@ class Levels(NamedTuple):
         own = self.sd > 0
 
         def matrix(name: str) -> Value:
-            sd = pm.LogNormal("level_sd", np.log(self.sd[own]), self.sigma[own])
+            sd = pm.LogNormal(SDS, np.log(self.sd[own]), self.sigma[own])
             B = np.diag(own * 1.0) * sd[np.maximum(np.cumsum(own) - 1, 0)] ** 2
             if not self.joint:
                 return B
             known = pm.modelcontext(None)
             scales = [j for j, basic in enumerate(template.basics, 1) if basic.k[1] > 0 and not basic.is_nugget]
             lasting = sum(known[f"k_{j}"][1] * known[f"B_{j}"] for j in scales)
-            return B + pm.LogNormal("level_share", np.log(0.5), 1.0) * lasting
+            return B + pm.LogNormal(SHARE, np.log(0.5), 1.0) * lasting
 
         return {f"B_{len(template.basics)}": matrix} if own.any() else {}

@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from scipy.linalg import helmert
 
+from bayes_stlcm.bayes.model.op import Roles, TermSizes
 from bayes_stlcm.bayes.model.structure import Scales
 from bayes_stlcm.bayes.priors.given import Dims, Given, as_correlation, as_variable, lkj_of
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
@@ -19,7 +20,8 @@ from bayes_stlcm.errors import InputError
 
 LKJ_ETA = 1.5
 # The published models have terms 200 times the size of others, which a Dirichlet prior all but rules out.
-TERM_SIGMA, CONTRASTS = 2.0, helmert(3)
+TERM_SIGMA = 2.0
+SD_SIGMA = 1.25
 PAIR = ("measurand", "measurand_2")
 
 
@@ -32,6 +34,7 @@ class Priors:
         The parameters that are numbers.
     start : dict
         The free variables' values that reproduce ``model``.
+    roles : Roles
     """
 
     def __init__(self, model: LCM, scales: Scales, given: Mapping[str, Given]) -> None:
@@ -40,6 +43,8 @@ class Priors:
         self.start: dict[str, np.ndarray] = {}
         self.values: dict[str, Value] = {}
         self.offered: list[str] = []
+        self.roles = Roles()
+        self._contrasts: dict[int, tuple[str, np.ndarray]] = {}  # each basic's variable, and its terms' log weights
         self._typical: dict[int, tuple[float, Value]] = {}  # the geometric mean of k: at the start, and symbolic
         self._slots = slots(model)
         self._shorter = _ordering(model, self._slots, self.given)
@@ -148,6 +153,7 @@ class Priors:
         contrasts = helmert(free.sum()) @ np.eye(3)[free]
         self.start[f"k_contrasts_{j}"] = contrasts @ np.log(value + 0.003)
         normal = pm.Normal(f"k_contrasts_{j}", 0, TERM_SIGMA, shape=len(contrasts))
+        self._contrasts[j] = normal.name, contrasts[:, free].T
         weights = pt.exp((normal[:, None] * contrasts).sum(axis=0)) * free.astype(float)
         self._typical[j] = np.prod(value[free] + 0.003) ** (1 / free.sum()), 1 / weights.sum()
         return weights / weights.sum()
@@ -167,12 +173,7 @@ class Priors:
         """A covariance matrix from sds and an LKJ correlation matrix."""
         typical = self.scales.sd / 4
         own = np.sqrt(np.maximum(np.diag(start), 1e-4 * typical**2))
-        sd = self.choose(
-            f"sd_{label}",
-            own,
-            lambda: pm.LogNormal(f"sd_{label}", np.log(typical), 1.25, dims="measurand"),
-            "measurand",
-        )
+        sd = self.choose(f"sd_{label}", own, lambda: self._sds(f"sd_{label}", typical), "measurand")
         if own.size == 1:
             return sd[:, None] ** 2
         near = 0.98 * start / own / own[:, None]
@@ -185,6 +186,13 @@ class Priors:
             self.given[name] = None
         correlation = self.choose(name, near, lambda: self._lkj(label, near, LKJ_ETA if eta is None else eta), PAIR)
         return sd[:, None] * correlation * sd[None, :]
+
+    def _sds(self, name: str, median: np.ndarray) -> Value:
+        sds = pm.LogNormal(name, np.log(median), SD_SIGMA, dims="measurand")
+        if self._j in self._contrasts:
+            contrasts, log_weights = self._contrasts[self._j]
+            self.roles = self.roles._replace(terms=(*self.roles.terms, TermSizes(contrasts, sds.name, log_weights)))
+        return sds
 
     def _lkj(self, label: str, start: np.ndarray, eta: Value) -> Value:
         """The LKJ distribution, by its independent partial correlations (Lewandowski et al. 2009, JMVA)."""
@@ -212,7 +220,9 @@ class Priors:
         def default() -> Value:
             # Least squares may lie far outside a prior that shrinks.
             self.start["coefficient_z"] = np.clip((start - centre) / self.scales.regressor, -3, 3)
-            return centre + self.scales.regressor * pm.Normal("coefficient_z", dims=dims)
+            standard = pm.Normal("coefficient_z", dims=dims)
+            self.roles = self.roles._replace(coefficients=standard.name)
+            return centre + self.scales.regressor * standard
 
         return self.choose("coefficient", start, default, dims)
 

@@ -1,79 +1,148 @@
-"""Markov chains that go on in stretches, each with what the earlier ones have taught."""
+"""Markov chains that go on in stretches, each in coordinates that the earlier ones have taught."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.progress import Progress
-from bayes_stlcm.bayes.search.mode import LogDensity
-from bayes_stlcm.errors import InputError
+from bayes_stlcm.bayes.effort import Effort
+from bayes_stlcm.bayes.sampling.coordinates import Coordinates, rounded
+from bayes_stlcm.bayes.search.mode import Gaussian, LogDensity
+from bayes_stlcm.bayes.search.spread import Spread
+from bayes_stlcm.parallel import in_threads
 
-
-@dataclass(frozen=True)
-class Settings:
-    """How to sample; see ``bayes_stlcm.fit``."""
-
-    sampler: str = "auto"
-    draws: int | None = None
-    tune: int = 160
-    chains: int = 2
-    target_accept: float = 0.85
-    cores: int | None = None
-    quick: bool = False
-
-    def __post_init__(self) -> None:
-        if self.sampler not in ("auto", "nuts", "laplace"):
-            raise InputError(f"Unknown sampler {self.sampler!r}. Use auto, nuts or laplace.")
-        if self.quick and self.sampler != "auto":
-            raise InputError(f"quick=True has a sampler of its own. Leave it out, or sampler={self.sampler!r}.")
-        if (
-            min(self.draws or 10, self.tune) < 10
-            or self.draws == 0
-            or self.chains < 1
-            or not 0 < self.target_accept < 1
-        ):
-            raise InputError("Give at least 10 draws and tuning steps, one chain, and a target_accept between 0 and 1.")
+SKEW_DRAWS = 100  # fewer show no skew
+MOST_GRADIENTS = 6000  # that are remembered
+GRADIENTS_AT_DRAWS = 300  # that are computed to learn from draws that came without them
 
 
 class Stretch(NamedTuple):
-    """Draws (chains, draws, d), and ArviZ's sample statistics (chains, draws)."""
+    """Draws of x (chains, draws, d), and ArviZ's sample statistics (chains, draws)."""
 
     draws: np.ndarray
     statistics: dict[str, np.ndarray]
 
     @classmethod
     def joined(cls, parts: "list[Stretch]", axis: int) -> "Stretch":
-        """Further chains (``axis`` 0), or further draws (1)."""
-        names = parts[0].statistics
+        """Further chains (``axis`` 0), or further draws (1), with the statistics that all have."""
+        names = [name for name in parts[0].statistics if all(name in part.statistics for part in parts)]
         statistics = {name: np.concatenate([part.statistics[name] for part in parts], axis) for name in names}
         return cls(np.concatenate([part.draws for part in parts], axis), statistics)
+
+    @property
+    def length(self) -> int:
+        """The draws of each chain."""
+        return self.draws.shape[1]
+
+
+class Gradient(NamedTuple):
+    """The gradient ``d_x`` at ``x``. A point is ``typical`` if it might have been a draw."""
+
+    x: np.ndarray
+    d_x: np.ndarray
+    typical: bool
 
 
 @dataclass
 class Chains(ABC):
-    """Chains on a ``density`` that is roughly a standard Gaussian. They go on from the last points ``visited``.
+    """Chains on a ``density`` of x, which move in the standard units z of a Gaussian ``frame`` in the coordinates y.
 
-    ``visited`` has the shape (chains, 1 + draws so far, d), and ``work`` is that of one gradient.
+    Within a stretch nothing but the points changes, so each keeps the posterior whatever was learned before it.
+
+    Attributes
+    ----------
+    work : float
+        That of one gradient.
+    points : ndarray, shape (chains, d)
+        Where the chains are, in x.
+    visited, gradients : list
+        The draws (n, d) of each stretch, and the gradients, that there are to learn from.
     """
 
     density: LogDensity
-    visited: np.ndarray
     work: float
-    settings: Settings
+    coordinates: Coordinates
+    frame: Gaussian
+    points: np.ndarray
+    target_accept: float
     seeds: Iterator[int]
-    progress: Progress
+    effort: Effort
+    visited: list[np.ndarray] = field(default_factory=list)
+    gradients: list[Gradient] = field(default_factory=list)
 
-    name: ClassVar[str]
-    further: ClassVar[int]  # the draws of each stretch that follows the first
-    reliable = True  # False where another sampler is likely to do better
+    title: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def draw_work(self) -> float:
+        """The work that one more draw of all the chains is expected to take."""
 
     @abstractmethod
-    def warm_up(self, words: str, until: float) -> Stretch:
-        """Find the posterior's bulk and shape. The arguments are those of ``Progress.stage``."""
+    def _stretch(self, draws: int, tuning: bool) -> Stretch:
+        """So many ``draws`` of each chain from its point. While ``tuning``, they need not keep the posterior."""
 
-    @abstractmethod
-    def run(self, draws: int, words: str, until: float) -> Stretch:
+    def run(self, draws: int, tuning: bool = False) -> Stretch:
         """So many further ``draws`` of each chain."""
+        stretch = self._stretch(draws, tuning)
+        self.points = stretch.draws[:, -1]
+        self.visited.append(np.vstack(stretch.draws))
+        return stretch
+
+    def go_on_from(self, draws: np.ndarray) -> None:
+        """Take the ``draws`` (chains, n, d) of earlier chains as their own past."""
+        self.points = draws[:, -1]
+        self.visited.append(np.vstack(draws))
+        self._add_gradients_at(self.visited[-1])
+
+    def _add_gradients_at(self, draws: np.ndarray) -> None:
+        chosen = draws[:: 1 + len(draws) // GRADIENTS_AT_DRAWS]
+        for x, (logp, d_x) in zip(chosen, in_threads(self.density, chosen), strict=True):
+            if np.isfinite(logp):
+                self.gradients.append(Gradient(x, d_x, True))
+
+    def forget(self) -> None:
+        """Learn no more from the stretches so far, in which the chains may still have been on their way."""
+        self.visited = []
+        self.gradients = []
+
+    def learn(self, spread: tuple[Spread, np.ndarray] | None = None) -> None:
+        """Fit the coordinates and the frame to the past; with a new ``spread`` and its origin, if given."""
+        self.gradients = self.gradients[-MOST_GRADIENTS:]
+        if spread is not None:
+            self.coordinates = replace(self.coordinates, spread=spread[0], origin=spread[1])
+        draws = np.vstack(self.visited)
+        if len(draws) >= SKEW_DRAWS:
+            self.coordinates = self.coordinates.with_skew_of(draws)
+        typical = [gradient for gradient in self.gradients if gradient.typical]
+        if typical:
+            self.frame = rounded(self.frame, *self._in_coordinates(typical))
+
+    def _in_coordinates(self, gradients: list[Gradient]) -> tuple[np.ndarray, np.ndarray]:
+        """The points and their gradients (n, d), in y."""
+        y = self.coordinates.inverse(np.array([gradient.x for gradient in gradients]))
+        d_x = np.array([gradient.d_x for gradient in gradients])
+        return y, self.coordinates.gradient(self.coordinates.place(y), d_x)
+
+    def standardized(self, x: np.ndarray) -> np.ndarray:
+        """z at x."""
+        return self.frame.standardized(self.coordinates.inverse(x))
+
+    def evaluate(self, z: np.ndarray) -> "Point":
+        """The density at z."""
+        placed = self.coordinates.place(self.frame.place(z))
+        logp, d_x = self.density(placed.x)
+        d_z = self.coordinates.gradient(placed, d_x) @ self.frame.scale if np.isfinite(logp) else np.zeros(z.size)
+        return Point(z.copy(), float(logp + placed.log_volume), d_z, placed.x, logp, d_x)
+
+
+class Point(NamedTuple):
+    """A point with its log density and gradient: in a frame's standard units z, and in the model's own x."""
+
+    z: np.ndarray
+    logp: float
+    d_z: np.ndarray
+    x: np.ndarray
+    model_logp: float
+    d_x: np.ndarray

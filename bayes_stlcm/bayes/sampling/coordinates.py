@@ -1,156 +1,195 @@
-"""Coordinates in which a posterior is nearly a standard Gaussian.
+"""Coordinates y in which a posterior is nearer to a Gaussian than in the model's own, x.
 
-The data pin down sums of terms much better than their parts: the basics' lasting patterns, or a common signal beside a
-term with a long range. In the terms' logarithms such a sum is an L-shaped ridge, with a wall at one end and the prior's
-tail at the other. Chains crawl along it, and a Gaussian misses it. So the ridge of each weakly known parameter is
-traced from the mode, and becomes an axis.
+Three changes lead from y to x:
+
+1. **Skew.** The data may allow a term of the covariance to be absent, but not to be large. The logarithm of its size
+   then has the prior's long tail on one side, and a wall on the other. Each such coordinate is u = skew(y).
+2. **Terms.** Those sizes are not the model's variables, but sums of them: v = U⁻¹ u.
+3. **Spread.** The mean's coefficients are measured in their sd given the other parameters; see ``search.spread``.
 """
 
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import product
+from typing import NamedTuple
+
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.special import ndtri
 
-from bayes_stlcm.bayes.density.density import Density
-from bayes_stlcm.bayes.priors.defaults import CONTRASTS
-from bayes_stlcm.bayes.search.mode import LogDensity, Mode, climb
-from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.bayes.model.op import TermSizes
+from bayes_stlcm.bayes.search.mode import Gaussian
+from bayes_stlcm.bayes.search.spread import Spread
 
-WEAK = 0.2  # the sd of a logarithm or a logit, beyond which its effects bend
-FARTHEST, MOST_STEPS, CLIMB = 3.6, 7, 10  # how far a ridge is traced, in sds and in steps; gradients for each step
-KNOTS, TRIALS = np.linspace(-3.6, 3.6, 9), 40
-# From 1, h, h² and h³ to the weights of a cubic's coefficients, highest first, in its value and its two derivatives.
-_DERIVATIVES = np.hstack([np.linalg.matrix_power(np.diag([1.0, 2, 3], 1), k)[:, ::-1] for k in range(3)])
-
-
-def _candidates(density: Density) -> tuple[np.ndarray, np.ndarray]:
-    """Functions of x, one to a row, that may be weakly known: each coordinate, but log k2 / k1 and k3 / k1 for k.
-
-    Also their ranks. Those ratios come first, as they grow all along an L, where a range or a size stalls. Of the two,
-    k3 / k1 leads: its ridge moves k1, which would bend the other's too.
-    """
-    rows, ranks = np.eye(density.start.size), np.zeros(density.start.size)
-    for name, place in density.places.items():
-        if "k_contrasts" in name:
-            ranks[place] = 1 + np.arange(place.size)
-            if place.size == 2:
-                rows[place[:, None], place] = (CONTRASTS[:, 1:] - CONTRASTS[:, :1]).T
-    return rows, ranks
+WEAK = 0.15  # the sd of a logarithm or a logit, beyond which its posterior may be skewed
+KNEES = np.linspace(-1.2, 1.2, 7)  # that are tried, in sds from the mean
+WIDTHS = (0.25, 0.5, 1.0)  # in sds
+SKEWS = np.linspace(-1.2, 1.2, 12)
+SKEW_PENALTY = 8.0  # in log likelihood, times the square of a skew
+MOST_SKEW_DRAWS = 800
+FIRMNESS = 10.0  # the points that an earlier frame counts for
 
 
-def _weakest(functions: np.ndarray, ranks: np.ndarray, most: int) -> np.ndarray:
-    """Orthonormal axes (k, d), each that of the row of ``functions`` that varies most given the earlier ones.
+class Skew(NamedTuple):
+    """u = knee + width · sinh(asinh((y − knee) / width) − skew), for each of d coordinates.
 
-    Rows of higher ``ranks`` go first.
-    """
-    axes = np.zeros((0, functions.shape[1]))
-    while len(axes) < most and (sds := np.linalg.norm(functions, axis=1)).max() > WEAK:
-        row = np.argmax(sds + sds.max() * ranks * (sds > WEAK))
-        axes = np.vstack([axes, functions[row] / sds[row]])
-        functions = functions - np.outer(functions @ axes[-1], axes[-1])
-    return axes
-
-
-def _ridge(density: LogDensity, mode: Mode, axes: np.ndarray) -> np.ndarray:
-    """Points (knots, d) along the last of the ``axes``, with the others at 0 and all else at its best.
-
-    They are in the mode's standard units, at the quantiles that the ``KNOTS`` have in a standard Gaussian.
-    """
-    axis, free = axes[-1], mode.scale - mode.scale @ axes.T @ axes
-    points, drops, top = [np.zeros(axis.size)], [0.0], density(mode.centre, False)[0]
-    for side in (-1, 1):
-        z, step, depth = np.zeros(axis.size), side * axis, 0.0
-        for _ in range(MOST_STEPS):
-            if not np.isfinite(density(mode.centre + mode.scale @ (z + step), False)[0]):
-                step = step / 3
-                continue
-            best, logp, _ = climb(density, Mode(mode.centre + mode.scale @ (z + step), free), CLIMB, 0.1)
-            reached, sds = np.linalg.solve(mode.scale, best.centre - mode.centre), np.sqrt(2 * max(top - logp, 0))
-            if sds > depth + 2.5:  # a wall, which needs a shorter step
-                step = step / 2.5
-                continue
-            points.append(reached)
-            drops.append(top - logp)
-            z, step, depth = reached, (reached - z) * np.clip(1.2 / max(sds - depth, 1e-3), 0.5, 1.6), sds
-            if depth > FARTHEST - 0.5:
-                break
-    order = np.argsort(np.array(points) @ axis)
-    path, fall = np.array(points)[order], np.array(drops)[order]
-    t = path @ axis
-    if t.size < 4 or t[0] == 0 or t[-1] == 0:
-        return np.outer(KNOTS, axis)
-    # The signed root of the fall is nearly straight, so it is the thing to interpolate, and to carry on at the ends.
-    root = np.sign(t) * np.sqrt(2 * np.maximum(fall, 0))
-    slopes = np.maximum(np.diff(root)[[0, -1]] / np.diff(t)[[0, -1]], 0.2)
-    ends = t[[0, -1]] + np.array([-3, 3]) / slopes
-    fine = np.linspace(ends[0], ends[1], 800)
-    inside = np.clip(fine, t[0], t[-1])
-    mass = np.exp(-((PchipInterpolator(t, root)(inside) + (fine - inside) * slopes[1 * (fine > 0)]) ** 2) / 2)
-    at = np.interp(KNOTS, ndtri(np.clip((np.cumsum(mass) - mass / 2) / mass.sum(), 1e-15, 1 - 1e-15)), fine)
-    curve, inside = CubicSpline(t, path, bc_type="natural"), np.clip(at, t[0], t[-1])
-    return curve(inside) + (at - inside)[:, None] * curve(inside, 1)
-
-
-class Straightened:
-    """A ``density`` over the sampler's vector w, with at most so many ridges traced from its ``mode``.
-
-    Each ridge moves only what comes after it in their order, so the change of volume is the product of their slopes.
+    That is Jones and Pewsey's (2009, Biometrika) change: its slope is exp(skew) far below the knee, and exp(−skew) far
+    above. With t = (y − knee) / width it is knee + width · (t cosh(skew) − √(1 + t²) sinh(skew)).
     """
 
-    def __init__(self, density: Density, mode: Mode, most: int) -> None:
-        self._density, self._mode = density, mode
-        functions, ranks = _candidates(density)
-        self._axes = axes = _weakest(functions @ mode.scale, ranks, most)
-        self._pieces = np.zeros((len(axes), KNOTS.size - 1, 4, mode.centre.size + 1))
-        for j, path in enumerate(in_threads(lambda j: _ridge(density, mode, axes[: j + 1]), range(len(axes)))):
-            curve = CubicSpline(KNOTS, path, bc_type="natural")
-            if (curve(np.linspace(KNOTS[0], KNOTS[-1], 200), 1) @ axes[j]).min() < 0.02:
-                curve = PchipInterpolator(KNOTS, path @ axes[j])
-                cubics = (
-                    curve.c[..., None] * axes[j]
-                    + CubicSpline(KNOTS, path - np.outer(path @ axes[j], axes[j]), bc_type="natural").c
-                )
-            else:
-                cubics = curve.c
-            self._pieces[j] = np.concatenate([cubics, cubics @ axes[j, :, None]], axis=2).transpose(1, 0, 2)
-        self._rows = np.arange(len(axes))
+    knee: np.ndarray
+    width: np.ndarray
+    skew: np.ndarray
 
-    def _bend(self, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x; and each ridge's point and its two derivatives (k, 3, d + 1), with the part along its axis last."""
-        u = self._axes @ w
-        inside = np.minimum(np.maximum(u, KNOTS[0]), KNOTS[-1])
-        piece = np.searchsorted(KNOTS[1:-1], inside)
-        h, beyond = inside - KNOTS[piece], u - inside
-        weights = (h[:, None] ** np.arange(4) @ _DERIVATIVES).reshape(-1, 3, 4)
-        weights[:, 0] += beyond[:, None] * weights[:, 1]
-        weights[beyond != 0, 2] = 0
-        found = weights @ self._pieces[self._rows, piece]
-        return self._mode.centre + self._mode.scale @ (w - u @ self._axes + found[:, 0, :-1].sum(axis=0)), found
+    @classmethod
+    def none(cls, d: int) -> "Skew":
+        """u = y."""
+        return cls(np.zeros(d), np.ones(d), np.zeros(d))
 
-    def to_model(self, w: np.ndarray) -> tuple[np.ndarray, float]:
-        """x, and the log of the volume that the change gives it."""
-        x, found = self._bend(w)
-        return x, float(np.log(found[:, 1, -1] + 1e-300).sum())
+    @classmethod
+    def fitted(cls, u: np.ndarray) -> "Skew":
+        """That under which each weakly known column of the draws ``u`` (n, d) is most likely to be Gaussian."""
+        u = u[:: 1 + len(u) // MOST_SKEW_DRAWS]
+        found = cls.none(u.shape[1])
+        weak = np.flatnonzero(u.std(axis=0) > WEAK)
+        mean = u[:, weak].mean(axis=0)
+        sd = u[:, weak].std(axis=0)
+        best = np.ones(weak.size)  # the gain over no skew that one must have
+        for knee, width in product(KNEES, WIDTHS):
+            t = ((u[:, weak] - mean) / sd - knee) / width
+            root = np.sqrt(1 + t * t)
+            for skew in SKEWS:
+                y = width * (t * np.cosh(skew) + root * np.sinh(skew))
+                log_slopes = np.log(np.cosh(skew) + t / root * np.sinh(skew))
+                gain = log_slopes.sum(axis=0) - len(u) * np.log(y.std(axis=0)) - SKEW_PENALTY * skew**2
+                better = gain > best
+                best[better] = gain[better]
+                found.knee[weak[better]] = (mean + knee * sd)[better]
+                found.width[weak[better]] = width * sd[better]
+                found.skew[weak[better]] = skew
+        return found
 
-    def __call__(self, w: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
-        """The log density, and its gradient if asked."""
-        x, found = self._bend(w)
-        (logp, slope), stretch = self._density(x, gradient), found[:, 1, -1] + 1e-300
-        slope = slope @ self._mode.scale
-        along = found[:, 1, :-1] @ slope - self._axes @ slope + found[:, 2, -1] / stretch
-        return logp + np.log(stretch).sum(), slope + along @ self._axes
+    def inverse(self, u: np.ndarray) -> np.ndarray:
+        """y."""
+        return self.knee + self.width * np.sinh(np.arcsinh((u - self.knee) / self.width) + self.skew)
+
+    def forward(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """u, and its first and second derivatives."""
+        t = (y - self.knee) / self.width
+        root = np.sqrt(1 + t * t)
+        cosh = np.cosh(self.skew)
+        sinh = np.sinh(self.skew)
+        u = self.knee + self.width * (t * cosh - root * sinh)
+        return u, cosh - t / root * sinh, -sinh / (self.width * root**3)
 
 
-def straightened(density: Density, mode: Mode, most: int) -> Straightened:
-    """``density`` with its ridges; or with none, if they clearly take a standard Gaussian further from it.
+def term_basis(d: int, terms: Sequence[TermSizes], places: Mapping[str, np.ndarray]) -> np.ndarray:
+    """U (d, d), which takes each basic's contrasts and log sds to the log sds of its terms.
 
-    Each ridge is traced with the others at rest. Where they depend on one another, their sum misses the posterior.
+    Those are of each variable in the first term, and of the average variable in each further term.
     """
-    traced = Straightened(density, mode, most)
-    if not traced._axes.size:
-        return traced
-    plain = Straightened(density, mode, 0)
-    points = np.random.default_rng(0).standard_normal((TRIALS, mode.centre.size))
-    logp = np.array(list(in_threads(lambda w: (traced(w, False)[0], plain(w, False)[0]), points)))
-    # Their mean is the rise of the Kullback–Leibler divergence. No one point beyond a wall may decide it.
-    losses = np.diff(np.nan_to_num(logp, neginf=-1e300)).clip(-20, 20)
-    return plain if losses.mean() > losses.std() / np.sqrt(TRIALS) else traced
+    basis = np.eye(d)
+    for term in terms:
+        if term.contrasts not in places or term.sds not in places:  # as under pm.do
+            continue
+        contrasts = places[term.contrasts]
+        sds = places[term.sds]
+        basis[np.ix_(sds, contrasts)] = term.log_weights[0] / 2
+        basis[np.ix_(contrasts, contrasts)] = term.log_weights[1:] / 2
+        basis[np.ix_(contrasts, sds)] = 1 / sds.size
+    return basis
+
+
+class Placed(NamedTuple):
+    """A point ``x`` with the logarithm of |dx / dy|, up to a constant; and what its gradient needs."""
+
+    x: np.ndarray
+    log_volume: np.ndarray
+    skew_slope: np.ndarray
+    skew_bend: np.ndarray
+    sds: np.ndarray
+    deviations: np.ndarray
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """The change from y to x. Its methods take one point (d,) or many (n, d).
+
+    The coefficients are scaled about the ``origin``, a point x near which their ``spread`` was measured.
+    """
+
+    skew: Skew
+    basis: np.ndarray
+    spread: Spread
+    origin: np.ndarray
+
+    @cached_property
+    def _inverse_basis(self) -> np.ndarray:
+        return np.linalg.inv(self.basis)
+
+    @cached_property
+    def _inverse_axes(self) -> np.ndarray:
+        return np.linalg.inv(self.spread.axes)
+
+    def place(self, y: np.ndarray) -> Placed:
+        """The point x at y."""
+        places, axes, growth = self.spread
+        u, slope, bend = self.skew.forward(y)
+        x = u @ self._inverse_basis.T
+        change = x - self.origin
+        log_sds = change @ growth.T
+        sds = np.exp(np.minimum(log_sds, 300))
+        deviations = sds * (change[..., places] @ self._inverse_axes.T)
+        x[..., places] = self.origin[places] + deviations @ axes.T
+        return Placed(x, np.log(slope).sum(axis=-1) + log_sds.sum(axis=-1), slope, bend, sds, deviations)
+
+    def gradient(self, placed: Placed, d_x: np.ndarray) -> np.ndarray:
+        """The gradient in y of the log density plus the log volume, from that of the log density in x."""
+        places, axes, growth = self.spread
+        d_deviations = d_x[..., places] @ axes
+        d_v = d_x + (d_deviations * placed.deviations + 1) @ growth
+        d_v[..., places] = (d_deviations * placed.sds) @ self._inverse_axes
+        return d_v @ self._inverse_basis * placed.skew_slope + placed.skew_bend / placed.skew_slope
+
+    def unskewed(self, x: np.ndarray) -> np.ndarray:
+        """u at x."""
+        places, axes, growth = self.spread
+        change = x - self.origin
+        standard = change[..., places] @ self._inverse_axes.T / np.exp(change @ growth.T)
+        v = x.copy()
+        v[..., places] = self.origin[places] + standard @ axes.T
+        return v @ self.basis.T
+
+    def inverse(self, x: np.ndarray) -> np.ndarray:
+        """y at x."""
+        return self.skew.inverse(self.unskewed(x))
+
+    def with_skew_of(self, draws: np.ndarray) -> "Coordinates":
+        """The same with the skew that the ``draws`` of x (n, d) show."""
+        return replace(self, skew=Skew.fitted(self.unskewed(draws)))
+
+    def frame_at(self, mode: Gaussian) -> Gaussian:
+        """The Gaussian in y that is ``mode``, to first order, where there is no skew."""
+        return Gaussian(self.inverse(mode.centre), self.basis @ mode.scale)
+
+
+def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * values**exponent @ vectors.T
+
+
+def rounded(frame: Gaussian, y: np.ndarray, gradients: np.ndarray) -> Gaussian:
+    """The Gaussian in whose standard units the points ``y`` (n, d) and their ``gradients`` have the same covariance.
+
+    For a Gaussian posterior that is exact, even from few points; nutpie adapts by the same rule. With the scatters
+    A of the points and G of the gradients, its covariance is G^(−1/2) (G^(1/2) A G^(1/2))^(1/2) G^(−1/2). Where the
+    points say nothing, it stays as ``frame``.
+    """
+    centre = y.mean(axis=0)
+    z = Gaussian(centre, frame.scale).standardized(y)
+    g = (gradients - gradients.mean(axis=0)) @ frame.scale
+    earlier = FIRMNESS * np.eye(centre.size)
+    root = _power(g.T @ g + earlier, 0.5)
+    change = np.linalg.solve(root, _power(root @ (z.T @ z + earlier) @ root, 0.25))
+    # Along these axes the points are uncorrelated, so that a sampler can adapt each on its own.
+    white = np.linalg.solve(change, z.T)
+    return Gaussian(centre, frame.scale @ change @ np.linalg.eigh(white @ white.T)[1])

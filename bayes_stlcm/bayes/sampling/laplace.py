@@ -1,106 +1,105 @@
-"""A Laplace approximation, adapted to the posterior and corrected by importance resampling."""
+"""Draws from the Gaussian at the mode: as they are for a quick fit, or corrected by importance resampling."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_stlcm.bayes.compat import pareto_smoothed
-from bayes_stlcm.bayes.search.mode import LogDensity, Mode
+from bayes_stlcm.bayes.sampling.diagnostics import ESS
+from bayes_stlcm.bayes.search.mode import Gaussian, LogDensity
 from bayes_stlcm.parallel import in_threads
 
+K_HAT = 0.7  # at most (Vehtari et al. 2024, Journal of Machine Learning Research)
 DEGREES = 30  # of the proposal's t distribution
-PILOT, BATCH = 150, 800
-ESS, K_HAT = 400, 0.7  # what a sample must reach
+PILOT = 150  # proposals, which show whether the rest can be of use
+BATCH = 400
 ENOUGH = 0.5  # the effective size for each draw that is asked for
-WEIGHTED = "Laplace approximation with Pareto-smoothed importance resampling"
+EXCESS = 2.0  # in log density, that a rough draw may have
+EXCESS_EACH = 0.1  # and more for each parameter
+PASSES = 4  # after which a pair that is still too far out is taken to the mode
+STRONGEST = 0.3  # factor of one pass
+USABLE = 30  # the effective size below which the Gaussian's own draws give better maps than a few repeated ones
 
 
-def adapted(density: LogDensity, mode: Mode, pairs: int, rng: np.random.Generator, advance: Callable[[], None]) -> Mode:
+class Weighted(NamedTuple):
+    """Proposals z (n, d) with their weights, which sum to 1; the weights' k̂, and their effective sample size."""
+
+    z: np.ndarray
+    weights: np.ndarray
+    k_hat: float
+    ess: float
+
+    def resampled(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """``count`` of the proposals, by systematic resampling, in a random order."""
+        levels = (np.arange(count) + rng.uniform()) / count * (1 - 1e-12)
+        return self.z[rng.permutation(np.searchsorted(np.cumsum(self.weights), levels))]
+
+
+def _log_densities(density: LogDensity, z: np.ndarray) -> np.ndarray:
+    return np.array([logp for logp, _ in in_threads(lambda point: density(point, False), z)])
+
+
+def rough_draws(density: LogDensity, weakness: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """``count`` draws (count, d) for a ``density`` that is a standard Gaussian's near its mode, 0.
+
+    They come in opposite pairs, so that their middle is the mode. Where the posterior bends, a Gaussian's draw leaves
+    it, and the log density falls by more than |z|² / 2. A pair with too large an excess is drawn in until it has none:
+    along each axis by the same factor, to the power of the axis's ``weakness`` (d,), which is 0 to 1.
+    """
+    z = rng.standard_normal(((count + 1) // 2, weakness.size))
+    top = density(np.zeros(weakness.size), False)[0]
+    tolerance = EXCESS + EXCESS_EACH * weakness.size
+    pending = np.arange(len(z))
+    for _ in range(PASSES):
+        lower = _log_densities(density, np.vstack([z[pending], -z[pending]])).reshape(2, -1).min(axis=0)
+        excess = top - lower - (z[pending] ** 2).sum(axis=1) / 2
+        pending = pending[excess > tolerance]
+        # The excess of a bend grows as |z|⁴, and that of a wall faster.
+        factors = np.maximum((tolerance / 2 / excess[excess > tolerance]) ** 0.25, STRONGEST)
+        z[pending] *= factors[:, None] ** weakness
+    z[pending] *= weakness == 0
+    # Shuffled, since predictions take every so many draws.
+    return rng.permutation(np.vstack([z, -z])[:count])
+
+
+def matching_gradients(d: int) -> int:
+    """Those of one round of ``matched``."""
+    return 4 * d + 20
+
+
+def matched(density: LogDensity, gaussian: Gaussian, rng: np.random.Generator) -> Gaussian:
     """Move and scale the Gaussian so that the gradient and curvature match on average, not at the mode alone.
 
-    That is one step of Gaussian variational inference, and it follows the skew of weakly known parameters.
+    That is one damped step of Gaussian variational inference, and it follows the skew of weakly known parameters.
+    By Stein's lemma the mean curvature is −E[g zᵀ].
     """
-    centre, scale = mode
-    z = rng.standard_normal((pairs, centre.size))
-    z = np.vstack([z, -z]) @ np.linalg.inv(np.linalg.cholesky(z.T @ z / pairs)).T
-    slopes = []
-    for _, slope in in_threads(density, list(centre + z @ scale.T)):
-        slopes.append(slope @ scale)
-        advance()
-    g = np.array(slopes)
+    centre, scale = gaussian
+    z = rng.standard_normal((matching_gradients(centre.size) // 2, centre.size))
+    z = np.vstack([z, -z]) @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T
+    g = np.array([gradient for _, gradient in in_threads(density, gaussian.place(z))]) @ scale
     # A few draws in a steep tail must not decide the fit.
-    g *= np.minimum(1, 3 * np.median(np.linalg.norm(g, axis=1)) / np.maximum(np.linalg.norm(g, axis=1), 1e-300))[
-        :, None
-    ]
-    hessian = -(g.T @ z + z.T @ g) / (2 * len(z))
-    values, vectors = np.linalg.eigh(hessian)
-    change = vectors / np.sqrt(np.clip((1 + values) / 2, 0.5, None))
-    return Mode(centre + 0.7 * scale @ change @ change.T @ g.mean(axis=0), scale @ change)
+    sizes = np.maximum(np.linalg.norm(g, axis=1), 1e-300)
+    g *= np.minimum(1, 3 * np.median(sizes) / sizes)[:, None]
+    values, vectors = np.linalg.eigh(-(g.T @ z + z.T @ g) / (2 * len(z)))
+    change = vectors / np.sqrt(np.maximum((1 + values) / 2, 0.5))
+    return Gaussian(centre + 0.7 * scale @ change @ change.T @ g.mean(axis=0), scale @ change)
 
 
-def run_laplace(
-    density: LogDensity,
-    mode: Mode,
-    *,
-    draws: int,
-    proposals: int,
-    rounds: int,
-    seed: int,
-    advance: Callable[[], None],
-    pilot: bool = False,
-    hasty: bool = False,
-) -> tuple[np.ndarray, dict[str, Any]]:
-    """Draws of x, shape (1, draws, d), and a report: the sampler, the weights' k̂ and the effective sample size.
+def weighted(density: LogDensity, gaussian: Gaussian, draws: int, most: int, rng: np.random.Generator) -> Weighted:
+    """Proposals from a t distribution like ``gaussian``, with Pareto-smoothed importance weights.
 
-    With a ``pilot``, the first proposals test the Gaussian, and if it passes, the draws are its own. A ``hasty`` run
-    ends as soon as its weights show that all the proposals would not do.
+    They are added until they suffice for the ``draws``, or number the ``most``, or show that those would be useless.
     """
-    rng, d = np.random.default_rng(seed), mode.centre.size
-    for _ in range(rounds):
-        mode = adapted(density, mode, adaptation_pairs(d), rng, advance)
-    z = rng.standard_normal((proposals, d)) / np.sqrt(rng.chisquare(DEGREES, (proposals, 1)) / DEGREES)
-    x, squares = mode.centre + z @ mode.scale.T, (z * z).sum(axis=1)
-    log_proposal = -(DEGREES + d) / 2 * np.log1p(squares / DEGREES)
-
-    def evaluate(points: np.ndarray) -> list[float]:
-        found = []
-        for value, _ in in_threads(lambda point: density(point, False), list(points)):
-            found.append(value)
-            advance()
-        return found
-
-    n = min(proposals, max(PILOT, 5 * d)) if pilot else 0
-    logp = np.array(evaluate(x[:n]))
-    if 0 < n < proposals and np.isfinite(logp).all():
-        errors, k = logp + squares[:n] / 2, pareto_smoothed(logp - log_proposal[:n])[1]
-        if errors.var() <= tolerance(d) and k <= K_HAT:
-            # To first order, the errors' slope in z is the distance from the mode to the mean.
-            shift = np.linalg.lstsq(z[:n] - z[:n].mean(axis=0), errors - errors.mean(), rcond=None)[0]
-            own = mode.centre + (shift + rng.standard_normal((draws, d))) @ mode.scale.T
-            name = f"Laplace approximation, unweighted (its log density is off by {errors.std():.2f} rms at {n} points)"
-            return own[None], {"sampler": name, "k_hat": k, "ess": float(draws)}
-
-    # In batches, until the weights are good with some margin.
-    for n in [*[PILOT] * hasty, *range(BATCH, proposals, BATCH // 2), proposals]:
-        logp = np.append(logp, evaluate(x[logp.size : n]))
-        weights, k = pareto_smoothed(logp - log_proposal[: logp.size])
+    d = gaussian.centre.size
+    t = rng.standard_normal((most, d)) / np.sqrt(rng.chisquare(DEGREES, (most, 1)) / DEGREES)
+    z = gaussian.place(t)
+    log_proposal = -(DEGREES + d) / 2 * np.log1p((t * t).sum(axis=1) / DEGREES)
+    logp = np.zeros(0)
+    for n in [*range(PILOT, most, BATCH), most]:
+        logp = np.append(logp, _log_densities(density, z[logp.size : n]))
+        weights, k_hat = pareto_smoothed(logp - log_proposal[:n])
         ess = float(1 / (weights**2).sum())
-        if (k <= K_HAT - 0.1 and ess >= max(ENOUGH * draws, 1.1 * ESS)) or (hasty and ess * proposals < ESS * n):
+        good = k_hat <= K_HAT - 0.1 and ess >= max(ENOUGH * draws, 1.1 * ESS)
+        if good or ess * most / n < USABLE:
             break
-    chosen = np.searchsorted(np.cumsum(weights), (np.arange(draws) + rng.uniform()) / draws * (1 - 1e-12))
-    return x[None, rng.permutation(chosen)], {"sampler": WEIGHTED, "k_hat": k, "ess": ess}
-
-
-def tolerance(d: int) -> float:
-    """The variance of the log density's error up to which a Gaussian in d dimensions needs no weights.
-
-    To first order that variance bounds the summed squared errors of the d (d + 3) / 2 standardized first and second
-    moments, each of which a weighted sample would miss by 1 / ESS. The cap keeps the first order valid.
-    """
-    return min(d * (d + 3) / 2 / ESS, 0.25)
-
-
-def adaptation_pairs(d: int) -> int:
-    """The antithetic pairs of gradients in one round of adaptation."""
-    return 2 * d + 10
+    return Weighted(z[:n], weights, k_hat, ess)

@@ -1,86 +1,81 @@
-"""NUTS through nutpie, in coordinates that the curvature at the mode, and then the draws so far, make round."""
+"""NUTS through nutpie, for those who ask for it."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import nutpie
 from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_stlcm.bayes.sampling.chains import Chains, Stretch
-from bayes_stlcm.bayes.search.mode import LogDensity, Mode
-from bayes_stlcm.parallel import cores, in_threads
+from bayes_stlcm.parallel import cores
 
 STATISTICS = {"diverging": "diverging", "energy": "energy", "logp": "lp", "n_steps": "n_steps", "depth": "tree_depth"}
-FIRMNESS = 10.0  # the draws that the earlier coordinates count for
-MOST_SLOPES = 600
+STEP_TUNING = 30  # draws with which each stretch tunes its step size anew
+DEEPEST = 7
 
 
-def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return vectors * values**exponent @ vectors.T
+@dataclass
+class NutsChains(Chains):
+    """Chains of NUTS. ``steps`` is the mean number of gradients in a draw of the last stretch."""
 
+    steps: float = 15.0
 
-def rounded(density: LogDensity, frame: Mode, draws: np.ndarray) -> Mode:
-    """Coordinates in which the ``draws`` (n, d) and their gradients have the same covariance.
+    title = "NUTS"
 
-    For a Gaussian those are exactly round, even from few draws. nutpie adapts by the same rule.
-    """
-    x = draws[:: 1 + len(draws) // MOST_SLOPES]
-    z = np.linalg.solve(frame.scale, (x - x.mean(axis=0)).T).T
-    g = np.array([slope for _, slope in in_threads(density, list(x))]) @ frame.scale
-    spread, steepness = ((own.T @ own + FIRMNESS * np.eye(x.shape[1])) for own in (z, g - g.mean(axis=0)))
-    root = _power(steepness, 0.5)
-    change = np.linalg.solve(root, _power(root @ spread @ root, 0.25))
-    # Axes along which the draws are still widest are mixed worst; nutpie then adapts each on its own.
-    white = np.linalg.solve(change, z.T)
-    return Mode(x.mean(axis=0), frame.scale @ change @ np.linalg.eigh(white @ white.T)[1])
+    @property
+    def draw_work(self) -> float:
+        return len(self.points) * self.steps * self.work
 
-
-class Nuts(Chains):
-    """Each stretch tunes its step size anew."""
-
-    name, further = "NUTS", 500
-
-    def warm_up(self, words: str, until: float) -> Stretch:
-        return self.run(max(self.settings.tune // 2, 10), words, until)
-
-    def run(self, draws: int, words: str, until: float) -> Stretch:
-        (chains, count, d), tune = self.visited.shape, max(self.settings.tune // 4, 10)
-        self.progress.stage(words, until, chains * (draws + tune), counted=True)
-        frame = Mode.standard(d)
-        if count > 1:
-            frame = rounded(self.density, frame, self.visited[:, 1:].reshape(-1, d))
-        parts, width, seed = [], self.settings.cores or cores(), next(self.seeds)
-        for first in range(0, chains, width):
-            starts = enumerate(self.visited[first : first + width, -1], first)
-            running = [self._launch(frame, start, draws, tune, seed + chain) for chain, start in starts]
+    def _stretch(self, draws: int, tuning: bool) -> Stretch:
+        seed = next(self.seeds)
+        parts = []
+        for first in range(0, len(self.points), cores()):
+            starts = enumerate(self.points[first : first + cores()], first)
+            running = [self._launch(x, draws, seed + chain) for chain, x in starts]
             try:
                 while running:
                     trace = running[0].wait()
                     running.pop(0)
                     statistics = {ours: trace.sample_stats[theirs].values for theirs, ours in STATISTICS.items()}
-                    parts.append(Stretch(trace.posterior["x"].values, statistics))
+                    placed = self.coordinates.place(self.frame.place(trace.posterior["z"].values))
+                    statistics["lp"] = statistics["lp"] - placed.log_volume
+                    parts.append(Stretch(placed.x, statistics))
             finally:
                 for unfinished in running:
                     unfinished.cancel()
         stretch = Stretch.joined(parts, 0)
-        self.visited = np.concatenate([self.visited, stretch.draws], axis=1)
+        self.steps = float(stretch.statistics["n_steps"].mean())
+        self._add_gradients_at(np.vstack(stretch.draws))
         return stretch
 
-    def _launch(self, frame: Mode, start: np.ndarray, draws: int, tune: int, seed: int) -> nutpie.sample:
-        centre, scale = frame
-
+    def _launch(self, x: np.ndarray, draws: int, seed: int) -> nutpie.sample:
         def logp(z: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = self.density(centre + scale @ z)
-            return value, slope @ scale
+            point = self.evaluate(z)
+            return point.logp, point.d_z
 
-        def expand(z: np.ndarray) -> dict[str, np.ndarray]:
-            self.progress.advance()
-            return {"x": centre + scale @ z}
+        def recorded(z: np.ndarray) -> dict[str, np.ndarray]:
+            return {"z": z.copy()}
 
-        z, outputs = np.linalg.solve(scale, start - centre), ([np.dtype(float)], [centre.shape], ["x"])
+        start = self.standardized(x)
         model = from_pyfunc(
-            centre.size, lambda: logp, lambda *_: expand, *outputs, make_initial_point_fn=lambda _: z.copy()
+            x.size,
+            lambda: logp,
+            lambda *_: recorded,
+            [np.dtype(float)],
+            [x.shape],
+            ["z"],
+            make_initial_point_fn=lambda _: start.copy(),
         )
-        # A blocking call would take Ctrl-C as a wish for the draws so far.
-        quiet = {"progress_bar": False, "save_warmup": False, "blocking": False}
-        steps = {"target_accept": self.settings.target_accept, "maxdepth": 7}
-        return nutpie.sample(model, draws=draws, tune=tune, chains=1, cores=1, seed=seed, **steps, **quiet)
+        return nutpie.sample(
+            model,
+            draws=draws,
+            tune=STEP_TUNING,
+            chains=1,
+            cores=1,
+            seed=seed,
+            target_accept=self.target_accept,
+            maxdepth=DEEPEST,
+            progress_bar=False,
+            save_warmup=False,
+            blocking=False,  # a blocking call would take Ctrl-C as a wish for the draws so far
+        )

@@ -1,226 +1,201 @@
-"""Sampling a posterior, and judging the result."""
+"""The routes from a posterior to its draws: the Gaussian at the mode, Hamiltonian chains, or NUTS."""
 
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
-from itertools import count
-from typing import Any
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
-import pymc as pm
 import xarray as xr
-from pytensor.compile.mode import Mode as Compilation
 
-from bayes_stlcm.bayes.compat import arviz
-from bayes_stlcm.bayes.sampling.chains import Chains, Settings, Stretch
-from bayes_stlcm.bayes.sampling.coordinates import Straightened, straightened
-from bayes_stlcm.bayes.sampling.guided import GuidedChains
-from bayes_stlcm.bayes.sampling.laplace import ESS, K_HAT, WEIGHTED, adaptation_pairs, run_laplace
-from bayes_stlcm.bayes.sampling.nuts import Nuts
-from bayes_stlcm.bayes.search.mode import Mode, climb
+from bayes_stlcm.bayes.density.density import VALUE_SHARE
+from bayes_stlcm.bayes.sampling import laplace, schedule
+from bayes_stlcm.bayes.sampling.chains import Chains, Stretch
+from bayes_stlcm.bayes.sampling.coordinates import WEAK
+from bayes_stlcm.bayes.sampling.datasets import dataset, named_values, prior_group
+from bayes_stlcm.bayes.sampling.diagnostics import Monitor, convergence_of
+from bayes_stlcm.bayes.sampling.report import UNFINISHED, Outcome, faults, map_error, notes_of, warnings_of
+from bayes_stlcm.bayes.sampling.sensitivity import parameter_share
+from bayes_stlcm.bayes.sampling.settings import Settings, seeds_from
+from bayes_stlcm.bayes.search.mode import Gaussian, LogDensity
 from bayes_stlcm.bayes.search.posterior import Posterior
+from bayes_stlcm.errors import InputError
+from bayes_stlcm.parallel import in_threads
 
-# By the work of one gradient. Beyond these: importance sampling is tried first; NUTS would take much more than five
-# minutes; so would guided chains; and a Laplace approximation is not adapted, and is weighted only if it needs it.
-ALWAYS_CHAINS, NUTS_WORK, GUIDED_WORK, ADAPTATION_WORK = 1e9, 1.5e9, 6e9, 5e10
-GUIDED_PARAMETERS = 120  # with more, a guide learns too little to make costly chains affordable
-CHEAP_WORK = 2e8  # beyond it, even a poor guide of few parameters is quicker than NUTS
-HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
-R_HAT, PRIOR_DRAWS = 1.01, 200
-RIDGES, DRAWS, FURTHER_DRAWS, FURTHER_WORK = 16, 500, (1000, 6000), 1e12
+CHAIN_GRADIENTS = 1000  # with work for fewer, chains would hardly be past their warm-up
+ROUGH_DRAWS = (8, 100)  # at least and at most
+ROUGH_EVALUATIONS = 2  # of the density, for a draw
+LEAST_WEAKNESS = 0.25
+WEIGHTED_DRAWS = 1000
+PROPOSALS = (20, 4000)
+MATCHING_ROUNDS = 4  # at most
+SAME_POSTERIOR = 1.0  # the sd of the change of the draws' log densities, up to which chains may go on
+COMPARED_DRAWS = 40
 
 
-def sample(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """ArviZ's groups, and a report: the sampler, the engine, the diagnostics and any warnings."""
-    posterior.explore()
-    posterior.progress.stage("Finding the mode", 0.3, 12 * posterior.start.size + 100)
+class Sampled(NamedTuple):
+    """ArviZ's groups; and a report, with the sampler, the engine, the diagnostics, notes and warnings."""
+
+    groups: dict[str, xr.Dataset]
+    report: dict[str, Any]
+
+
+def sample(posterior: Posterior, settings: Settings, seed: int) -> Sampled:
+    """Draws by the route that ``settings`` ask for. Left to itself it runs chains, unless gradients are too dear."""
     posterior.locate()
-    if settings.quick:
-        return _quickly(posterior, settings, seed)
-    engine, density = posterior.density.evidence.solver.engine, _straightened(posterior)
-    seeds = (int(np.random.SeedSequence(seed, spawn_key=[i]).generate_state(1)[0]) for i in count())
-    auto, limit = settings.sampler == "auto", GUIDED_WORK if posterior.start.size <= GUIDED_PARAMETERS else NUTS_WORK
-    if settings.sampler == "nuts" or (auto and engine.work <= ALWAYS_CHAINS):
-        groups, report = _by_chains(posterior, density, settings, seeds)
+    seeds = seeds_from(seed)
+    too_dear = posterior.effort.left < CHAIN_GRADIENTS * posterior.density.work
+    if settings.quick or settings.sampler == "laplace" or (settings.sampler == "auto" and too_dear):
+        stretch, outcome = _by_laplace(posterior, settings, np.random.default_rng(next(seeds)))
     else:
-        chains_follow = auto and engine.work <= limit
-        groups, report = _by_laplace(posterior, density, settings, seeds, chains_follow)
-        if chains_follow and (report["k_hat"] > K_HAT or report["ess"] < ESS):
-            groups, report = _by_chains(posterior, density, settings, seeds)
-    with suppress(NotImplementedError):  # a flat prior has no draws
-        groups["prior"] = _prior(posterior.pymc_model, next(seeds))
-    return groups, {"engine": engine.description, **report, "warnings": _warnings(report)}
+        stretch, outcome = _by_chains(posterior, settings, seeds)
+    return _described(posterior, stretch, outcome, seed)
 
 
-def _quickly(posterior: Posterior, settings: Settings, seed: int) -> tuple[dict[str, xr.Dataset], dict[str, Any]]:
-    """Draws from the Gaussian at the mode, each moved a few steps towards the posterior's ridge."""
-    mode = posterior.locate()
-    density = straightened(posterior.density, mode, 0)
-    count = settings.draws or 40
-    steps = int(np.clip(2e11 / _work(posterior) / count - 3, 0, 5))
-    normals = np.random.default_rng(seed).standard_normal((settings.chains * ((count + 1) // 2), mode.centre.size))
-
-    def bent(z: np.ndarray) -> np.ndarray:
-        # Under a Gaussian, z is the mode of the density times exp(z · w).
-        def tilted(w: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
-            logp, slope = density(w)
-            return logp + z @ w, slope + z
-
-        return climb(tilted, Mode(z, np.eye(z.size)), steps)[0].centre if steps else z
-
-    w = np.array([bent(z) for z in normals]).reshape(settings.chains, -1, mode.centre.size)
-    report = {
-        "engine": posterior.density.evidence.solver.engine.description,
-        "sampler": "quick: the mode and draws about it",
-        "notes": ["the parameters' intervals are rough, since the fit is quick"],
-        "warnings": [],
-    }
-    groups = {"posterior": _named(posterior, density, w)}
-    with suppress(NotImplementedError):  # a flat prior has no draws
-        groups["prior"] = _prior(posterior.pymc_model, seed)
-    return groups, report
+def extend(posterior: Posterior, settings: Settings, seed: int, groups: Mapping[str, xr.Dataset]) -> Sampled:
+    """The chains in an earlier fit's ``groups`` with ``settings.draws`` more; or new ones, if it has none to go on."""
+    assert settings.draws is not None
+    posterior.locate()
+    seeds = seeds_from(seed, groups["posterior"].sizes["draw"])
+    earlier = _earlier_chains(posterior, groups)
+    if earlier is None:
+        stretch, outcome = _by_chains(posterior, settings, seeds)
+        return _described(posterior, stretch, outcome, seed)
+    chains = schedule.new_chains(posterior, settings, seeds)
+    posterior.effort.stage("Warming up", 0.4, 1000 * chains.work)
+    chains.go_on_from(earlier.draws)
+    schedule.learn_with_spread(chains, posterior)
+    chains.run(schedule.SHORTEST_STRETCH // 4, tuning=True)  # for the length of their steps
+    chains.learn()
+    stretch = Stretch.joined([earlier, schedule.run_for(chains, settings.draws)], 1)
+    run = schedule.Run(stretch, convergence_of(named_values(posterior.density, stretch.draws)))
+    return _described(posterior, stretch, _outcome_of(chains, run), seed)
 
 
-def _work(posterior: Posterior) -> float:
-    return posterior.density.evidence.solver.engine.work
+def adopt(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Sampled:
+    """The draws in the ``groups`` of another sampler, judged as our own are."""
+    draws = _positions(posterior, groups["posterior"])
+    given = groups.get("sample_stats", xr.Dataset())
+    statistics = {str(name): x.values for name, x in given.items() if x.dims == ("chain", "draw")}
+    divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else None
+    outcome = Outcome("draws that were given", convergence_of(named_values(posterior.density, draws)), divergences)
+    return _described(posterior, Stretch(draws, statistics), outcome, seed=0)
 
 
-def _straightened(posterior: Posterior) -> Straightened:
-    return straightened(posterior.density, posterior.locate(), RIDGES if _work(posterior) <= ADAPTATION_WORK else 0)
+def _positions(posterior: Posterior, ds: xr.Dataset) -> np.ndarray:
+    """The draws of x (chains, draws, d) in ArviZ's group."""
+    shapes = posterior.pymc_model.eval_rv_shapes()
+    values = {}
+    for name in posterior.density.places:
+        if name not in ds or ds[name].shape[2:] != shapes[name]:
+            raise InputError(f"The draws lack {name} of shape {shapes[name]}. Give draws of this same PyMC model.")
+        values[name] = ds[name].transpose("chain", "draw", ...).values.reshape(-1, *shapes[name])
+    x = posterior.density.positions(values)
+    if not np.isfinite(x).all():
+        raise InputError("Some draws are missing or lie outside their priors. Give draws of this same PyMC model.")
+    return x.reshape(ds.sizes["chain"], ds.sizes["draw"], -1)
 
 
-def _by_laplace(
-    posterior: Posterior, density: Straightened, settings: Settings, seeds: Iterator[int], hasty: bool
-) -> tuple[dict, dict]:
-    work, d, progress = _work(posterior), posterior.start.size, posterior.progress
-    rounds = int(np.clip(2e9 / work, 1, 4)) if work <= ADAPTATION_WORK else 0
-    proposals = int(np.clip(1e13 / work, 600, 4000))
-    steps = proposals + rounds * 2 * adaptation_pairs(d)
-    progress.stage("Importance sampling", 0.6 if hasty else 0.97, steps, counted=True)
-    w, report = run_laplace(
-        density,
-        Mode.standard(d),
-        draws=settings.draws or 1000,
-        proposals=proposals,
-        rounds=rounds,
-        seed=next(seeds),
-        advance=progress.advance,
-        pilot=not rounds,
-        hasty=hasty,
-    )
-    return {"posterior": _named(posterior, density, w)}, report
+def _earlier_chains(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Stretch | None:
+    """The chains in ``groups``, if they are of this posterior: it gives them the log densities that they had."""
+    given = groups.get("sample_stats", xr.Dataset())
+    if "lp" not in given or "diverging" not in given:
+        return None
+    draws = _positions(posterior, groups["posterior"])
+    every = 1 + given["lp"].size // COMPARED_DRAWS
+    now = [logp for logp, _ in in_threads(partial(posterior.density, gradient=False), np.vstack(draws)[::every])]
+    change = now - given["lp"].values.ravel()[::every]
+    if not change.std() < SAME_POSTERIOR:
+        return None
+    statistics = {str(name): x.values for name, x in given.items()}
+    # A likelihood may be known only up to a constant.
+    return Stretch(draws, statistics | {"lp": statistics["lp"] + change.mean()})
 
 
-def _by_chains(
-    posterior: Posterior, density: Straightened, settings: Settings, seeds: Iterator[int]
-) -> tuple[dict, dict]:
-    work = _work(posterior)
-    for first in (True, False):
-        starts = np.random.default_rng(next(seeds)).uniform(-1, 1, (settings.chains, 1, posterior.start.size))
-        kind = Nuts if settings.sampler == "nuts" else GuidedChains
-        chains: Chains = kind(density, starts, work, settings, seeds, posterior.progress)
-        higher = _higher(posterior, density, chains.warm_up("Warming up", 0.45))
-        if not first or higher is None:
-            break
-        posterior.restart(higher)
-        density = _straightened(posterior)
-
-    def better() -> Chains:
-        """The same chains; or NUTS from where they are, if their guide is poor and that is affordable."""
-        if chains.reliable or (work > CHEAP_WORK and posterior.start.size <= GUIDED_PARAMETERS):
-            return chains
-        return Nuts(density, chains.visited, work, chains.settings, seeds, posterior.progress)
-
-    chains = better()
-    kept = [chains.run(settings.draws or DRAWS, "Sampling", 0.85)]
-    # Unless the user set the length, chains that fall short go on; those that diverge start again, more gently.
-    left = 0 if settings.draws else np.clip(FURTHER_WORK / work, *FURTHER_DRAWS)
-    while True:
-        groups, report = _judged(posterior, density, Stretch.joined(kept, 1))
-        again = report["divergences"] and chains.settings.target_accept < 0.98
-        if left <= 0 or (not again and report["r_hat"] <= R_HAT and report["ess"] >= ESS):
-            return groups, {"sampler": chains.name, **report}
-        if again:
-            chains.settings = replace(settings, target_accept=1 - (1 - chains.settings.target_accept) / 3)
-            chains, kept = better(), []
-        draws = chains.further if kept else DRAWS
-        kept.append(chains.run(draws, "Sampling on, until the chains agree", 0.97))
-        left -= draws
+def _by_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> tuple[Stretch, Outcome]:
+    chains = schedule.warmed_up(posterior, settings, seeds)
+    named = partial(named_values, posterior.density)
+    if settings.draws is None:
+        run = schedule.run_until_agreed(chains, Monitor(named))
+    else:
+        stretch = schedule.run_for(chains, settings.draws)
+        run = schedule.Run(stretch, convergence_of(named(stretch.draws)))
+    return run.stretch, _outcome_of(chains, run)
 
 
-def _model_logp(density: Straightened, stretch: Stretch) -> np.ndarray:
-    """The draws' log densities in the model's own coordinates."""
-    return stretch.statistics["lp"] - [[density.to_model(point)[1] for point in chain] for chain in stretch.draws]
+def _outcome_of(chains: Chains, run: schedule.Run) -> Outcome:
+    divergences = int(run.stretch.statistics["diverging"].sum())
+    return Outcome(chains.title, run.convergence, divergences, run.discarded, run.out_of_work)
 
 
-def _higher(posterior: Posterior, density: Straightened, stretch: Stretch) -> np.ndarray | None:
-    """A point that shows a higher mode than the known one."""
-    logp, top = _model_logp(density, stretch), posterior.density(posterior.locate().centre, False)[0]
-    best = np.unravel_index(np.argmax(logp), logp.shape)
-    return density.to_model(stretch.draws[best])[0] if logp[best] > top + HIGHER_MODE else None
+def _by_laplace(posterior: Posterior, settings: Settings, rng: np.random.Generator) -> tuple[Stretch, Outcome]:
+    effort = posterior.effort
+    coordinates = schedule.coordinates_of(posterior)
+    mode, weakness = _principal_axes(posterior.locate(), posterior.spread.places)
+    frame = coordinates.frame_at(mode)
+    work = posterior.density.work
+    chains = settings.chains or 1
+
+    def density(z: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
+        placed = coordinates.place(frame.place(z))
+        logp, d_x = posterior.density(placed.x, gradient)
+        return logp + float(placed.log_volume), coordinates.gradient(placed, d_x) @ frame.scale
+
+    def stretch_of(z: np.ndarray) -> Stretch:
+        return Stretch(coordinates.place(frame.place(z)).x.reshape(chains, -1, posterior.size), {})
+
+    outcome = Outcome("quick: the Gaussian at the mode", rough=True)
+    if not settings.quick:
+        count = chains * (settings.draws or WEIGHTED_DRAWS)
+        weights = _weighted(posterior, density, count, rng)
+        words = "Laplace approximation with Pareto-smoothed importance resampling"
+        outcome = Outcome(words, k_hat=weights.k_hat, ess=min(weights.ess, float(count)))
+        if weights.ess >= laplace.USABLE:
+            return stretch_of(weights.resampled(count, rng)), outcome
+        outcome = outcome._replace(sampler="Laplace approximation, without its useless weights", rough=True)
+    draw_work = ROUGH_EVALUATIONS * VALUE_SHARE * work
+    affordable = int(np.clip(effort.left / draw_work, *ROUGH_DRAWS))
+    count = chains * (settings.draws or max(affordable // chains // 2 * 2, 2))
+    effort.stage("Drawing", 0.9, count * draw_work)
+    return stretch_of(laplace.rough_draws(density, weakness, count, rng)), outcome
 
 
-def _judged(posterior: Posterior, density: Straightened, stretch: Stretch) -> tuple[dict, dict]:
-    """ArviZ's groups, and the diagnostics."""
-    draws, dims = _named(posterior, density, stretch.draws), ("chain", "draw")
-    statistics = stretch.statistics | {"lp": _model_logp(density, stretch)}
-    ds = xr.Dataset({name: (dims, values) for name, values in statistics.items()}, {dim: draws[dim] for dim in dims})
-    report = {**_convergence(draws), "divergences": int(ds["diverging"].sum())}
-    return {"posterior": draws, "sample_stats": ds}, report
+def _principal_axes(mode: Gaussian, coefficients: np.ndarray) -> tuple[Gaussian, np.ndarray]:
+    """``mode`` with its axes in order of how far they move the covariance's parameters; and their weakness (d,).
+
+    An axis that moves a logarithm by much more than ``WEAK`` bends. One that moves the ``coefficients`` alone does not.
+    """
+    _, moves, axes = np.linalg.svd(np.delete(mode.scale, coefficients, axis=0))
+    weakness = np.zeros(mode.centre.size)
+    weakness[: moves.size] = np.maximum(moves**2 / (moves**2 + WEAK**2), LEAST_WEAKNESS)
+    return Gaussian(mode.centre, mode.scale @ axes.T), weakness
 
 
-def _named(posterior: Posterior, density: Straightened, w: np.ndarray) -> xr.Dataset:
-    """The model's variables at the draws ``w`` (chains, draws, d)."""
-    rows = [posterior.density.values(density.to_model(point)[0]) for point in w.reshape(-1, w.shape[2])]
-    return _dataset(posterior.pymc_model, {name: np.stack([row[name] for row in rows]) for name in rows[0]}, len(w))
+def _weighted(posterior: Posterior, density: LogDensity, count: int, rng: np.random.Generator) -> laplace.Weighted:
+    effort = posterior.effort
+    work = posterior.density.work
+    round_work = laplace.matching_gradients(posterior.size) * work
+    rounds = min(int(effort.left / 4 / round_work), MATCHING_ROUNDS)
+    most = int(np.clip((effort.left - rounds * round_work) / (VALUE_SHARE * work), *PROPOSALS))
+    effort.stage("Importance sampling", 0.85, rounds * round_work + most * VALUE_SHARE * work)
+    gaussian = Gaussian(np.zeros(posterior.size), np.eye(posterior.size))
+    for _ in range(rounds):
+        gaussian = laplace.matched(density, gaussian, rng)
+    return laplace.weighted(density, gaussian, count, most, rng)
 
 
-def _dataset(model: pm.Model, values: dict[str, np.ndarray], chains: int) -> xr.Dataset:
-    """Variables whose first axis runs over all chains' draws, with the model's dims."""
-    variables = {}
-    for name, value in values.items():
-        own = model.named_vars_to_dims.get(name) or [None] * (value.ndim - 1)
-        dims = ["chain", "draw", *(dim or f"{name}_dim_{i}" for i, dim in enumerate(own))]
-        variables[name] = dims, value.reshape(chains, -1, *value.shape[1:]).astype(float)
-    ds = xr.Dataset(variables)
-    return ds.assign_coords({dim: list(model.coords.get(dim) or range(size)) for dim, size in ds.sizes.items()})
-
-
-def _prior(model: pm.Model, seed: int) -> xr.Dataset:
-    draws = pm.draw(model.unobserved_RVs, PRIOR_DRAWS, random_seed=seed, mode=Compilation("py", None))
-    return _dataset(model, {var.name: value for var, value in zip(model.unobserved_RVs, draws, strict=True)}, 1)
-
-
-def _convergence(posterior: xr.Dataset) -> dict[str, float]:
-    """The worst R-hat and bulk ESS of all quantities that vary."""
-    flat = np.concatenate([v.values.reshape(*v.shape[:2], -1) for v in posterior.data_vars.values()], axis=2)
-    flat = flat[..., np.ptp(flat, axis=(0, 1)) > 1e-12 * np.abs(flat).max(axis=(0, 1))]
-    if not flat.size:
-        return {"r_hat": np.inf, "ess": 0.0}
-    if len(flat) == 1:  # ArviZ wants two chains
-        flat = flat[0, : flat.shape[1] // 2 * 2].reshape(2, flat.shape[1] // 2, -1)
-    ds, az = xr.Dataset({"x": (("chain", "draw", "quantity"), flat)}), arviz()
-    return {"r_hat": float(az.rhat(ds)["x"].max()), "ess": float(az.ess(ds)["x"].min())}
-
-
-def _warnings(report: dict[str, Any]) -> list[str]:
-    found = []
-    if report.get("divergences"):
-        found.append(
-            f"{report['divergences']} draws diverged, so part of the posterior may be missed. "
-            "Raise target_accept (--target-accept 0.95), or fit fewer basics."
-        )
-    if report.get("r_hat", 1) > R_HAT:
-        found.append(
-            f"R-hat is {report['r_hat']:.3f}, above {R_HAT}: the chains disagree. "
-            "Take more draws (--draws); if it stays high, fit fewer basics or give firmer priors."
-        )
-    if report.get("k_hat", 0) > K_HAT:
-        found.append(
-            f"The Laplace approximation fits poorly (k-hat {report['k_hat']:.2f}, above {K_HAT}), so the parameters' "
-            "intervals are unreliable. Use NUTS (--sampler nuts), which is slower, or fit fewer basics."
-        )
-    elif report["ess"] < ESS:
-        cure = "Use NUTS (--sampler nuts)." if report.get("sampler") == WEIGHTED else "Take more draws (--draws)."
-        found.append(f"The effective sample size is {report['ess']:.0f}, below {ESS}, so summaries are noisy. {cure}")
-    return found
+def _described(posterior: Posterior, stretch: Stretch, outcome: Outcome, seed: int) -> Sampled:
+    model = posterior.pymc_model
+    evidence = posterior.density.evidence
+    groups = {"posterior": dataset(model, named_values(posterior.density, stretch.draws))}
+    if stretch.statistics:
+        groups["sample_stats"] = dataset(model, stretch.statistics)
+    groups |= prior_group(model, seed)
+    report = {"engine": evidence.solver.engine.description, "sampler": outcome.sampler, **outcome.figures}
+    if outcome.rough or faults(outcome):
+        # Chains and weights mend what the search left undone.
+        shortfall = posterior.shortfall if outcome.rough and posterior.shortfall > UNFINISHED else 0.0
+        share = parameter_share(posterior, np.vstack(stretch.draws))
+        report["map_error"] = map_error(outcome, share, shortfall / len(evidence.study.results))
+    report["notes"] = notes_of(outcome, posterior.shortfall)
+    report["warnings"] = warnings_of(outcome, report.get("map_error"))
+    return Sampled(groups, report)

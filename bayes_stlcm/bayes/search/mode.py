@@ -1,13 +1,15 @@
 """Climbing a density to its mode, and the curvature there."""
 
-from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.optimize import minimize
 
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.series_precision import singular
+
+FLAT = 0.05  # the gradient along every axis of a mode's scale, at which a climb has arrived
+FEWEST_STEPS = 30  # gradients between two measurements of the curvature
+MOST_CURVATURES = 10
 
 
 class LogDensity(Protocol):
@@ -17,59 +19,86 @@ class LogDensity(Protocol):
         """The log density, -inf where the model is invalid, and its gradient if asked."""
 
 
-class Mode(NamedTuple):
-    """A Gaussian approximation: x = centre + scale @ z for standard normal z."""
+class Gaussian(NamedTuple):
+    """x = centre + scale @ z for standard normal z; shapes (d,) and (d, d)."""
 
     centre: np.ndarray
     scale: np.ndarray
 
     @classmethod
-    def standard(cls, d: int) -> "Mode":
-        """That of d independent standard normals."""
-        return cls(np.zeros(d), np.eye(d))
+    def around(cls, x: np.ndarray) -> "Gaussian":
+        """A first guess: most coordinates are logarithms, and a large one is a quantity in the user's units."""
+        return cls(x, np.diag(np.where(np.abs(x) > 20, np.abs(x) / 100, 0.5)))
+
+    def place(self, z: np.ndarray) -> np.ndarray:
+        """x at z, of shape (..., d)."""
+        return self.centre + z @ self.scale.T
+
+    def standardized(self, x: np.ndarray) -> np.ndarray:
+        """The reverse of ``place``, for the shapes (d,) and (n, d)."""
+        return np.linalg.solve(self.scale, (x - self.centre).T).T
+
+    def distance(self, x: np.ndarray) -> float:
+        """That of ``x`` from the centre, in sds per parameter."""
+        return float(np.sqrt(np.mean(self.standardized(x) ** 2)))
 
 
-def curvature(density: LogDensity, mode: Mode, step: float) -> Mode:
-    """``mode`` with its scale set from differences of the gradient along its present axes."""
+class Ascent(NamedTuple):
+    """Where a climb ended, its log density there, and the gradients that it took.
+
+    ``shortfall`` is 0 if it arrived. If it ran out of steps, that is about the log density that it had yet to gain.
+    """
+
+    mode: Gaussian
+    logp: float
+    gradients: int
+    shortfall: float
+
+
+def curvature(density: LogDensity, mode: Gaussian, step: float) -> Gaussian:
+    """``mode`` with its scale set from differences of the gradient along its present axes: d + 1 gradients."""
     x, scale = mode
-    slopes = np.array([g for _, g in in_threads(density, [x, *(x + step * axis for axis in scale.T)])])
-    hessian = (slopes[0] - slopes[1:]) @ scale / step
+    points = [x, *(x + step * axis for axis in scale.T)]
+    gradients = np.array([gradient for _, gradient in in_threads(density, points)])
+    hessian = (gradients[0] - gradients[1:]) @ scale / step
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     # Away from the mode an axis may be flat or curved the wrong way: let it grow, but not without bound.
-    return Mode(x, scale @ vectors / np.sqrt(np.maximum(np.abs(values), 0.1)))
+    return Gaussian(x, scale @ vectors / np.sqrt(np.maximum(np.abs(values), 0.1)))
 
 
-def climb(density: LogDensity, mode: Mode, iterations: int, flat: float = 0.02) -> tuple[Mode, float, bool]:
-    """Quasi-Newton steps from ``mode``; also the log density reached, and whether it is ``flat`` there."""
-    x, scale = mode
-    first = density(x)[0]
+def climb(density: LogDensity, mode: Gaussian, gradients: int) -> Ascent:
+    """Quasi-Newton steps from ``mode``, along the axes of its scale, for about so many ``gradients`` at most."""
+    first, first_gradient = density(mode.centre)
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        logp, slope = density(x + scale @ z)
-        return (first - logp, -slope @ scale) if np.isfinite(logp) else (10 + z @ z, 2 * z)
+        logp, gradient = density(mode.place(z)) if z.any() else (first, first_gradient)
+        if not np.isfinite(logp):
+            return 10 + z @ z, 2 * z  # a bowl that leads back
+        return first - logp, -gradient @ mode.scale
 
-    options = {"maxiter": iterations, "maxcor": 60, "gtol": flat, "ftol": 1e-10}
-    result = minimize(objective, np.zeros(x.size), jac=True, method="L-BFGS-B", options=options)
-    return Mode(x + scale @ result.x, scale), first - result.fun, result.nit < iterations
+    options = {"maxfun": max(gradients - 1, 1), "maxcor": 60, "gtol": FLAT, "ftol": 1e-10}
+    result = minimize(objective, np.zeros(mode.centre.size), jac=True, method="L-BFGS-B", options=options)
+    out_of_steps = result.status == 1
+    # Newton's estimate, gᵀ H⁻¹ g / 2
+    shortfall = float(result.jac @ result.hess_inv.matvec(result.jac)) / 2 if out_of_steps else 0.0
+    return Ascent(Gaussian(mode.place(result.x), mode.scale), first - result.fun, result.nfev, shortfall)
 
 
-def maximize(density: LogDensity, mode: Mode, known: bool = False) -> tuple[Mode, float]:
-    """Alternate curvature and climbing until the density is flat. If the scale is ``known``, try it first."""
-    for attempt in range(10):
-        mode, logp, flat = climb(density, mode if known and not attempt else curvature(density, mode, 1e-3), 30)
-        if flat:
+def maximize(density: LogDensity, mode: Gaussian, gradients: int) -> Ascent:
+    """Climb, and measure the curvature whenever that is slow, until the density is flat or the ``gradients`` are spent.
+
+    A curvature costs d gradients, so the climbs between two of them grow with d too.
+    """
+    d = mode.centre.size
+    steps = max(FEWEST_STEPS, d // 4)
+    used = 0
+    for _ in range(MOST_CURVATURES):
+        last = gradients - used < steps + d + FEWEST_STEPS
+        ascent = climb(density, mode, gradients - used if last else steps)
+        used += ascent.gradients
+        if last or not ascent.shortfall:
             break
-    return mode, logp
-
-
-def highest(density: LogDensity, starts: Sequence[np.ndarray]) -> Mode:
-    """The highest mode reached from ``starts``."""
-    if not np.isfinite(density(starts[0])[0]):
-        raise singular()
-    modes = [Mode(x, np.diag(np.where(np.abs(x) > 20, np.abs(x) / 100, 0.5))) for x in starts]
-    return max(in_threads(lambda start: maximize(density, start), modes), key=lambda found: found[1])[0]
-
-
-def moved(old: Mode, new: Mode) -> float:
-    """The distance between two modes, in sds per parameter."""
-    return float(np.sqrt(np.mean(np.linalg.solve(new.scale, new.centre - old.centre) ** 2)))
+        mode = curvature(density, ascent.mode, 1e-3)
+        used += d + 1
+        steps = max(FEWEST_STEPS, d // 2)
+    return ascent._replace(gradients=used)

@@ -7,87 +7,157 @@ import pymc as pm
 
 from bayes_stlcm.adaptation.update import needs_propagation
 from bayes_stlcm.bayes.density.density import Density
-from bayes_stlcm.bayes.progress import Progress
-from bayes_stlcm.bayes.search.mode import Mode, curvature, highest, maximize, moved
+from bayes_stlcm.bayes.effort import Effort
+from bayes_stlcm.bayes.search.mode import Ascent, Gaussian, LogDensity, curvature, maximize
+from bayes_stlcm.bayes.search.spread import GRADIENTS_EACH, Spread
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import with_parameters
+from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.solvers.lattice.series_precision import singular
 from bayes_stlcm.solvers.likelihood import Tables
 
 SETTLED = 0.5  # posterior sds per parameter: within them the likelihood's expansion holds
-EXPLORING, SETTLING = (5, 20), 5  # rounds at most
+EXPLORING_ROUNDS = (5, 20)  # at most: for a long record, and for a short one
+SETTLING_ROUNDS = 5
+EXPLORING_SHARE = 0.7  # of the search's work, after which the rest is kept for the final likelihood
+FEWEST_GRADIENTS = 4  # of a climb, even with no work left
+HIGHER = 1.0  # in log density, by which another start must win
 
 
 class Posterior:
-    """A PyMC model that holds an ST-LCM, as it is now. Nothing that is found here changes the model."""
+    """A PyMC model that holds an ST-LCM, as it is now. Nothing that is found here changes the model.
 
-    def __init__(self, pymc_model: pm.Model, progress: Progress | None = None) -> None:
-        self.pymc_model, self.progress = pymc_model, progress or Progress(False)
-        self.density = Density(pymc_model, self.progress.tick)
+    The search has three steps, each of which calls the one before: ``climb``, ``explore`` and ``locate``. All keep to
+    the ``effort``'s limit, as nearly as whole steps allow.
+
+    Attributes
+    ----------
+    start : Gaussian
+        Where the search begins, and the scale of its first steps.
+    mode : Gaussian or None
+        The best point so far.
+    shortfall : float
+        That of the last climb; see ``Ascent``.
+    spread : Spread
+        That of the coefficients, once the mode is located.
+    """
+
+    def __init__(self, pymc_model: pm.Model, effort: Effort | None = None) -> None:
+        self.pymc_model = pymc_model
+        self.effort = effort or Effort()
+        self.density = Density(pymc_model, self.effort.charge)
         self.blueprint = self.density.blueprint
-        self.start = self.density.start
-        self.mode: Mode | None = None
-        self._explored = self._settled = False
+        self.effort.allow_for(self.density.evidence.study.results)
+        self.restart(self.density.start)
+
+    @property
+    def size(self) -> int:
+        """The number of free parameters."""
+        return self.density.start.size
 
     def model(self, x: np.ndarray) -> LCM:
         """The covariance model at ``x``."""
         return with_parameters(self.blueprint.template, self.density.values(x))
 
-    def _move_to(self, x: np.ndarray, final: bool) -> None:
-        density = self.density
+    def restart(self, start: np.ndarray | Mapping[str, np.ndarray]) -> None:
+        """Forget the mode, and look for it again from a vector or from some named values."""
+        if isinstance(start, Mapping):
+            start = self.density.position({**self.blueprint.start, **start})
+        self.start = Gaussian.around(start)
+        self.mode: Gaussian | None = None
+        self.shortfall = 0.0
+        self.spread = Spread.none(self.size)
+        self._explored = False
+        self._located = False
 
-        def tangents() -> list[Tables]:
-            steps = np.diag(1e-5 * np.maximum(np.abs(x), 1))
-            pairs = (zip(density.tables(x + step), density.tables(x - step), strict=True) for step in steps)
-            return [Tables(*((up - down) / 2e-5 for up, down in pair)) for pair in pairs]
+    def borrow_scale(self, other: "Posterior", factor: float = 1.0) -> None:
+        """Start with the curvature at the ``other``'s mode, times ``factor`` in sd, in the variables that both have."""
+        shared = [
+            (place.ravel(), other.density.places[name].ravel())
+            for name, place in self.density.places.items()
+            if name in other.density.places and other.density.places[name].shape == place.shape
+        ]
+        if not shared:
+            return
+        here, there = np.concatenate(shared, axis=1)
+        rows = other.climb().scale[there]
+        scale = self.start.scale.copy()
+        scale[np.ix_(here, here)] = factor * np.linalg.qr(rows.T, mode="r").T  # a square root of rows @ rows.T
+        self.start = Gaussian(self.start.centre, scale)
 
-        density.evidence = density.evidence.near(self.model(x), density.tables(x), tangents if final else None)
+    def affordable(self, share: float = 1.0) -> int:
+        """The gradients that are left of this ``share`` of the search's work."""
+        return int(max(share * self.effort.search_limit - self.effort.spent, 0) / self.density.work)
 
-    def _follow(self, mode: Mode, final: bool, rounds: int, enough: float) -> Mode:
-        """Move the likelihood to the mode, and the mode to the likelihood's, until they agree: EM steps, in effect."""
-        for _ in range(rounds):
-            self._move_to(mode.centre, final)
-            old, mode = mode, maximize(self.density, mode, known=True)[0]
-            if moved(old, mode) < enough and self.density.evidence.judged:
-                break
-        return mode
-
-    def climb(self) -> Mode:
-        """The highest mode that the starts reach, with the likelihood as it stands."""
+    def climb(self) -> Gaussian:
+        """The mode that the start leads to, with the likelihood as it stands."""
         if self.mode is None:
             if self.density.evidence.likelihood is None:
-                self._move_to(self.start, False)
-            self.mode = highest(self.density, [self.start])
+                self._move_likelihood(self.start.centre, final=False)
+            if not np.isfinite(self.density(self.start.centre, False)[0]):
+                raise singular()
+            self.mode = self._ascend(self.density, self.start, self.affordable(EXPLORING_SHARE) * 2 // 3)
         return self.mode
 
-    def explore(self) -> Mode:
-        """The neighbourhood of the mode."""
+    def explore(self) -> Gaussian:
+        """The neighbourhood of the mode, with the study adapted to it."""
         mode = self.climb()
         if not self._explored:
             # A long record is known so well that it would go on moving by amounts that matter to nobody.
-            rounds = int(np.clip(1e6 / len(self.density.evidence.study.results), *EXPLORING))
-            self.mode = mode = self._follow(mode, False, rounds, SETTLED / 2)
+            rounds = int(np.clip(1e6 / len(self.density.evidence.study.results), *EXPLORING_ROUNDS))
+            for _ in range(rounds):
+                self._move_likelihood(mode.centre, final=False)
+                before = mode.centre
+                mode = self._ascend(self.density, mode, self.affordable(EXPLORING_SHARE) // 2)
+                done = mode.distance(before) < SETTLED / 2 or not self.affordable(EXPLORING_SHARE)
+                if done and self.density.evidence.judged:
+                    break
+            self.mode = mode
             self._explored = True
         return mode
 
-    def reconsider(self, starts: Sequence[Mapping[str, np.ndarray]]) -> None:
-        """Climb from further ``starts`` too, now that the likelihood has settled, and go on from the highest mode."""
-        x = self.explore().centre
-        other = highest(self.density, [self.density.position(start) for start in starts])
-        if self.density(other.centre, False)[0] > self.density(x, False)[0] + 1:
-            self.mode, self._explored = other, False
+    def reconsider(self, starts: Sequence[Mapping[str, np.ndarray]], gradients: int) -> None:
+        """Climb from further ``starts`` too, with so many ``gradients`` each, and go on from the highest mode."""
+        known = self.density(self.explore().centre, False)[0]
+        beginnings = [Gaussian.around(self.density.position(start)) for start in starts]
 
-    def locate(self) -> Mode:
-        """The mode with its curvature. The density is left right near it."""
+        def ascend(beginning: Gaussian) -> Ascent:
+            return maximize(self.density, beginning, gradients)
+
+        best = max(in_threads(ascend, beginnings), key=lambda ascent: ascent.logp)
+        if best.logp > known + HIGHER:
+            self.mode = best.mode
+            self._explored = False
+
+    def locate(self) -> Gaussian:
+        """The mode with the coefficients integrated out, and its curvature. The density is left right near it."""
         mode = self.explore()
-        if not self._settled:
-            self.mode = mode = curvature(self.density, self._follow(mode, True, SETTLING, SETTLED), 0.1)
-            self._settled = True
+        if self._located:
+            return mode
+        self.effort.stage("Finding the mode", 0.8 if self.effort.quick else 0.25, self._locating_work())
+        self.spread = self.measure_spread(mode, self.affordable() // 3)
+        integrated = self.spread.integrated(self.density, mode.centre)
+        if self.spread.places.size:
+            mode = self._ascend(integrated, mode, self.affordable() // 4)
+        for _ in range(SETTLING_ROUNDS):
+            self._move_likelihood(mode.centre, final=True)
+            before = mode.centre
+            mode = self._ascend(integrated, mode, self._before_curvature())
+            if mode.distance(before) < SETTLED or self._before_curvature() < 2 * FEWEST_GRADIENTS:
+                break
+        # The draws of a quick fit can do with the scale of the climb, if no better one can be afforded.
+        if self.effort.left > self.size * self.density.work:
+            mode = curvature(self.density, mode, 0.1)
+        self.mode = mode
+        self._located = True
         return mode
 
-    def restart(self, start: np.ndarray | Mapping[str, np.ndarray]) -> None:
-        """Forget the mode, and look for it again from a vector or from some named values."""
-        self.start = self.density.position({**self.blueprint.start, **start}) if isinstance(start, Mapping) else start
-        self.mode, self._explored, self._settled = None, False, False
+    def measure_spread(self, near: Gaussian, gradients: int) -> Spread:
+        """That of the coefficients; or none, if they have a prior of the user's or it takes more than ``gradients``."""
+        places = self.density.places.get(self.blueprint.roles.coefficients)
+        if places is None or GRADIENTS_EACH * places.size > gradients:
+            return Spread.none(self.size)
+        return Spread.measured(self.density, near, places.ravel())
 
     def prepare(self) -> None:
         """Make the PyMC model ready for any sampler."""
@@ -101,3 +171,30 @@ class Posterior:
         self.blueprint.evidence = self.density.evidence
         if self.mode is not None:
             self.blueprint.start = self.density.values(self.mode.centre)
+
+    def _ascend(self, density: LogDensity, mode: Gaussian, gradients: int) -> Gaussian:
+        ascent = maximize(density, mode, max(gradients, FEWEST_GRADIENTS))
+        self.shortfall = ascent.shortfall
+        return ascent.mode
+
+    def _before_curvature(self) -> int:
+        """The gradients that a climb may take, and still leave those of the last curvature if they can be had."""
+        gradients = self.affordable()
+        return gradients - self.size if gradients > 1.5 * self.size else gradients
+
+    def _locating_work(self) -> float:
+        return (3 * self.size + 60) * self.density.work + self.density.evidence.round_work(final=True)
+
+    def _move_likelihood(self, x: np.ndarray, final: bool) -> None:
+        """A round of adapting at ``x``. With the climb that follows, it is a step of the EM algorithm."""
+        density = self.density
+
+        def tangents() -> list[Tables]:
+            found = []
+            for step in np.diag(1e-5 * np.maximum(np.abs(x), 1)):
+                pairs = zip(density.tables(x + step), density.tables(x - step), strict=True)
+                found.append(Tables(*((up - down) / 2e-5 for up, down in pairs)))
+            return found
+
+        density.evidence = density.evidence.near(self.model(x), density.tables(x), tangents if final else None)
+        self.effort.charge(density.evidence.round_work(final))

@@ -1,0 +1,115 @@
+"""Models that a climb from one of the default structure would not reach."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from bayes_stlcm.bayes.search.posterior import Posterior
+from bayes_stlcm.covariance.basics import Basic, ProductSum
+from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.covariance.marginals import Marginal, Ranged
+
+TIED = 0.1  # time ranges that differ by a smaller share have met
+APART = 5.0  # the factor by which another start's slower scale is slower still
+SLIGHT = 0.9  # the ratio of an anisotropy that is tried
+DIRECTION_GAIN = 1.0  # in log likelihood, which that must give
+
+
+def _scales(model: LCM) -> list[tuple[int, Ranged, Ranged]]:
+    """The product–sums with one range in space and one in time: their indices, and those two structures."""
+    found = []
+    for j, basic in enumerate(model.basics):
+        space, time = basic.single_scale or (None, None)
+        if isinstance(space, Ranged) and isinstance(time, Ranged):
+            found.append((j, space, time))
+    return found
+
+
+def _with_ranges(model: LCM, j: int, space_range: float, time_range: float) -> LCM:
+    """``model`` with other ranges in the scale at index ``j``."""
+    basics = list(model.basics)
+    basic = basics[j]
+    assert isinstance(basic, ProductSum)
+    (space,), (time,) = basic.space.structures, basic.time.structures
+    assert isinstance(space, Ranged) and isinstance(time, Ranged)
+    basics[j] = replace(
+        basic,
+        space=Marginal((replace(space, range=space_range),)),
+        time=Marginal((replace(time, range=time_range),)),
+    )
+    return replace(model, basics=basics)
+
+
+def other_starts(model: LCM) -> list[LCM]:
+    """For two scales: the faster may be the wider one or much faster, and a climb seldom finds its way across.
+
+    The most promising comes first. ``model`` itself is among them, since the study has changed since it was tried.
+    """
+    scales = _scales(model)
+    if len(scales) < 2:
+        return []
+    (fast, fast_space, fast_time), (slow, slow_space, slow_time) = scales[:2]
+
+    def variant(crossed: bool, slower: float) -> LCM:
+        for_fast, for_slow = (slow_space, fast_space) if crossed else (fast_space, slow_space)
+        changed = _with_ranges(model, fast, for_fast.range, fast_time.range)
+        return _with_ranges(changed, slow, for_slow.range, slower * slow_time.range)
+
+    return [variant(True, 1), variant(False, 1), variant(False, APART), variant(True, APART)]
+
+
+def exchanged(model: LCM) -> LCM | None:
+    """``model`` with two scales exchanged, if their time ranges have met.
+
+    The prior keeps the scales in order of those ranges, so a climb cannot take one past the other.
+    """
+    scales = _scales(model)
+    ranges = np.array([0.0] + [time.range for _, _, time in scales])
+    gaps = ranges[2:] / ranges[1:-1] - 1
+    if gaps.min(initial=np.inf) > TIED:
+        return None
+    i = int(gaps.argmin())
+    first = scales[i][0]
+    second, space, _ = scales[i + 1]
+    faster = _with_ranges(model, second, space.range, (ranges[i] + ranges[i + 1]) / 2)
+    basics = list(faster.basics)
+    matrices = list(faster.coregionalization)
+    for parts in (basics, matrices):
+        parts.insert(first, parts.pop(second))
+    return replace(faster, basics=basics, coregionalization=matrices)
+
+
+def directed(posterior: Posterior) -> LCM | None:
+    """The model at the mode with a slight anisotropy along the best direction, if that is a gain.
+
+    To first order the log likelihood at the angle α is a + b cos 2α + c sin 2α. So six angles give the best of all,
+    whichever way is north.
+    """
+    x = posterior.explore().centre
+    evidence = posterior.density.evidence
+    lags = evidence.solver.engine.lags
+    coefficients = posterior.density.tables(x).coefficients
+    fitted = posterior.model(x)
+
+    def log_likelihood(model: LCM) -> float:
+        return evidence(lags.tables(model.terms(lags.reach), coefficients), False)[0]
+
+    angles = np.arange(0.0, 180, 30)
+    values = np.array([log_likelihood(_stretched(fitted, angle)) for angle in angles.tolist()])
+    if not np.isfinite(values).all():
+        return None
+    best = np.angle(values @ np.exp(2j * np.radians(angles)), deg=True) / 2 % 180
+    stretched = _stretched(fitted, float(best))
+    return stretched if log_likelihood(stretched) > log_likelihood(fitted) + DIRECTION_GAIN else None
+
+
+def _stretched(model: LCM, angle: float) -> LCM:
+    def stretched(basic: Basic) -> ProductSum:
+        assert isinstance(basic, ProductSum)
+        structures = [
+            replace(s, range=s.range / np.sqrt(SLIGHT), ratio=SLIGHT, angle=angle) if isinstance(s, Ranged) else s
+            for s in basic.space.structures
+        ]
+        return replace(basic, space=Marginal(tuple(structures)))
+
+    return replace(model, basics=[stretched(basic) for basic in model.basics])
