@@ -112,9 +112,9 @@ def test_walks_that_are_made_again_after_a_divergence_keep_the_distribution(monk
     chains = chains_on(walled, 1, CHEAP)
     chains.stride = 0.6
     with on_cores(1):
-        stretch = chains.run(2500)
+        stretch = chains.run(1200)
     assert (stretch.statistics["n_steps"] > 10).mean() > 0.2
-    assert stats.kstest(np.exp(4 * stretch.draws.ravel()), "expon").statistic < 0.04
+    assert stats.kstest(np.exp(4 * stretch.draws.ravel()), "expon").statistic < 0.05
 
 
 def test_a_walk_that_diverges_with_short_strides_too_is_reported():

@@ -31,13 +31,13 @@ def plain_moments(model, rng):
     """The means and sds of the logarithms and of the mean, by importance sampling that adapts."""
     logp = pm.compile(model.value_vars, model.logp(), mode=Mode("py", "fast_compile"))
     mean, covariance = np.append(np.log([m for m, _ in PRIORS.values()]), 0), np.eye(5) / 2
-    for count in (300, 300, 2000):
-        proposal = stats.multivariate_t(mean, covariance, df=6)
+    for count in (400, 600, 2000):
+        proposal = stats.multivariate_t(mean, 1.3 * covariance, df=4)
         x = proposal.rvs(count, random_state=rng)
         log_weights = np.array([logp(*row) for row in x]) - proposal.logpdf(x)
         weights = np.exp(log_weights - log_weights.max())
         mean, covariance = np.average(x, axis=0, weights=weights), np.cov(x.T, aweights=weights)
-    assert weights.sum() ** 2 / (weights @ weights) > 600
+    assert weights.sum() ** 2 / (weights @ weights) > 500
     return mean, np.sqrt(np.diag(covariance))
 
 

@@ -50,10 +50,10 @@ def test_chains_start_again_after_a_divergence_and_say_so(monkeypatch):
 def test_at_its_budget_a_fit_stops_and_says_what_is_short_and_whether_it_matters(monkeypatch):
     efforts = []
     monkeypatch.setattr(sampled, "Effort", lambda *given: efforts.append(effort.Effort(*given)) or efforts[-1])
-    monkeypatch.setattr(effort, "DEFAULT_WORK", 4e10)
+    monkeypatch.setattr(effort, "DEFAULT_WORK", 6e10)
     with pytest.warns(st.FitWarning, match="stopped at their budget.*Short of draws are .*The maps are not affected"):
         fit = st.fit(plain.network(), scales=1, progress=False)
-    assert efforts[0].spent == pytest.approx(4e10, rel=0.1)
+    assert efforts[0].spent == pytest.approx(6e10, rel=0.1)
     assert fit.report["short"] and set(fit.report["short"]) <= set(fit.groups["posterior"])
 
 

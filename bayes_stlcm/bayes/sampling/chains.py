@@ -45,6 +45,24 @@ class Gradient(NamedTuple):
     typical: bool
 
 
+class Point(NamedTuple):
+    """A point with its log density and gradient: in a frame's standard units z, and in the model's own x."""
+
+    z: np.ndarray
+    logp: float
+    d_z: np.ndarray
+    x: np.ndarray
+    model_logp: float
+    d_x: np.ndarray
+
+
+def in_coordinates(coordinates: Coordinates, gradients: list[Gradient]) -> tuple[np.ndarray, np.ndarray]:
+    """The points and their gradients (n, d), in y."""
+    y = coordinates.inverse(np.array([gradient.x for gradient in gradients]))
+    d_x = np.array([gradient.d_x for gradient in gradients])
+    return y, coordinates.gradient(coordinates.place(y), d_x)
+
+
 @dataclass
 class Chains(ABC):
     """Chains on a ``density`` of x, which move in the standard units z of a Gaussian ``frame`` in the coordinates y.
@@ -107,42 +125,38 @@ class Chains(ABC):
         self.visited = []
         self.gradients = []
 
-    def learn(self, spread: tuple[Spread, np.ndarray] | None = None) -> None:
-        """Fit the coordinates and the frame to the past; with a new ``spread`` and its origin, if given."""
+    def consider(self, spread: Spread, origin: np.ndarray) -> None:
+        """Take another ``spread`` of the coefficients, if the gradients so far are then nearer to a Gaussian's."""
+        other = replace(self.coordinates, spread=spread, origin=origin)
+        if self._typical and self._misfit(other) < self._misfit(self.coordinates):
+            self.coordinates = other
+
+    def _misfit(self, coordinates: Coordinates) -> float:
+        """Fisher's divergence from the best Gaussian in these ``coordinates``: the mean of |gradient + z|²."""
+        y, gradients = in_coordinates(coordinates, self._typical)
+        frame = rounded(self.frame, y, gradients)
+        return float(np.mean((gradients @ frame.scale + frame.standardized(y)) ** 2))
+
+    @property
+    def _typical(self) -> list[Gradient]:
+        return [gradient for gradient in self.gradients if gradient.typical]
+
+    def learn(self) -> None:
+        """Fit the skew and the frame to the past."""
         self.gradients = self.gradients[-MOST_GRADIENTS:]
-        if spread is not None:
-            self.coordinates = replace(self.coordinates, spread=spread[0], origin=spread[1])
         draws = np.vstack(self.visited)
         if len(draws) >= SKEW_DRAWS:
             self.coordinates = self.coordinates.with_skew_of(draws)
-        typical = [gradient for gradient in self.gradients if gradient.typical]
-        if typical:
-            self.frame = rounded(self.frame, *self._in_coordinates(typical))
-
-    def _in_coordinates(self, gradients: list[Gradient]) -> tuple[np.ndarray, np.ndarray]:
-        """The points and their gradients (n, d), in y."""
-        y = self.coordinates.inverse(np.array([gradient.x for gradient in gradients]))
-        d_x = np.array([gradient.d_x for gradient in gradients])
-        return y, self.coordinates.gradient(self.coordinates.place(y), d_x)
+        if self._typical:
+            self.frame = rounded(self.frame, *in_coordinates(self.coordinates, self._typical))
 
     def standardized(self, x: np.ndarray) -> np.ndarray:
         """z at x."""
         return self.frame.standardized(self.coordinates.inverse(x))
 
-    def evaluate(self, z: np.ndarray) -> "Point":
+    def evaluate(self, z: np.ndarray) -> Point:
         """The density at z."""
         placed = self.coordinates.place(self.frame.place(z))
         logp, d_x = self.density(placed.x)
         d_z = self.coordinates.gradient(placed, d_x) @ self.frame.scale if np.isfinite(logp) else np.zeros(z.size)
         return Point(z.copy(), float(logp + placed.log_volume), d_z, placed.x, logp, d_x)
-
-
-class Point(NamedTuple):
-    """A point with its log density and gradient: in a frame's standard units z, and in the model's own x."""
-
-    z: np.ndarray
-    logp: float
-    d_z: np.ndarray
-    x: np.ndarray
-    model_logp: float
-    d_x: np.ndarray

@@ -174,7 +174,7 @@ class Coordinates:
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
     values, vectors = np.linalg.eigh(matrix)
-    return vectors * values**exponent @ vectors.T
+    return vectors * np.maximum(values, 1e-14 * values[-1]) ** exponent @ vectors.T
 
 
 def rounded(frame: Gaussian, y: np.ndarray, gradients: np.ndarray) -> Gaussian:

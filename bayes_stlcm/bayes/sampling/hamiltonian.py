@@ -11,9 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.sampling.chains import Chains, Gradient, Point, Stretch
+from bayes_stlcm.bayes.sampling.chains import Chains, Gradient, Point, Stretch, in_coordinates
 from bayes_stlcm.bayes.sampling.guide import Guide, drift, learned_guide, learning_work
-from bayes_stlcm.bayes.search.spread import Spread
 from bayes_stlcm.parallel import in_threads
 
 QUARTER = 1.6  # the time of a quarter of a standard Gaussian's orbit, which forgets where it began
@@ -158,11 +157,11 @@ class HamiltonianChains(Chains):
     def _walk_chance(self) -> float:
         return 1.0 if self.guide is None else float(np.clip(1.3 - 1.7 * self.leaps_accepted, 0.1, 1))
 
-    def learn(self, spread: tuple[Spread, np.ndarray] | None = None) -> None:
-        super().learn(spread)
+    def learn(self) -> None:
+        super().learn()
         self.guide = None
         if self._guided and self.gradients:
-            y, gradients = self._in_coordinates(self.gradients)
+            y, gradients = in_coordinates(self.coordinates, self.gradients)
             most = min(int(np.clip(1200 * (self.work / 1e9) ** 0.25, 600, 2200)), len(y))
             rng = np.random.default_rng(next(self.seeds))
             self.guide = learned_guide(self.frame.standardized(y), gradients @ self.frame.scale, most, rng)

@@ -63,7 +63,8 @@ def extend(posterior: Posterior, settings: Settings, seed: int, groups: Mapping[
     chains = schedule.new_chains(posterior, settings, seeds)
     posterior.effort.stage("Warming up", 0.4, 1000 * chains.work)
     chains.go_on_from(earlier.draws)
-    schedule.learn_with_spread(chains, posterior)
+    schedule.measure_spread_anew(chains, posterior)
+    chains.learn()
     chains.run(schedule.SHORTEST_STRETCH // 4, tuning=True)  # for the length of their steps
     chains.learn()
     stretch = Stretch.joined([earlier, schedule.run_for(chains, settings.draws)], 1)

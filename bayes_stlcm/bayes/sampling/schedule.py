@@ -12,7 +12,7 @@ from bayes_stlcm.bayes.sampling.hamiltonian import HamiltonianChains
 from bayes_stlcm.bayes.sampling.nuts import NutsChains
 from bayes_stlcm.bayes.sampling.settings import FEWEST_DRAWS, Settings
 from bayes_stlcm.bayes.search.mode import Gaussian
-from bayes_stlcm.bayes.search.posterior import Posterior
+from bayes_stlcm.bayes.search.posterior import SETTLED, Posterior
 
 CHAINS = 2
 WINDOWS = (0.05, 0.1, 0.15, 0.3, 0.4)  # shares of the warm-up; the chains learn after each
@@ -74,8 +74,9 @@ def warmed_up(posterior: Posterior, settings: Settings, seeds: Iterator[int]) ->
     logp = stretch.statistics["lp"].ravel() + (draws - mode) @ posterior.spread.tilt
     if logp.max() > posterior.density(mode, False)[0] + HIGHER_MODE and posterior.affordable():
         posterior.restart(draws[logp.argmax()])
-        chains = new_chains(posterior, settings, seeds)
-        warm_up(chains, posterior, settings.tune)
+        if posterior.locate().distance(mode) > SETTLED:
+            chains = new_chains(posterior, settings, seeds)
+            warm_up(chains, posterior, settings.tune)
     return chains
 
 
@@ -92,17 +93,17 @@ def warm_up(chains: Chains, posterior: Posterior, tune: int | None) -> Stretch:
             chains.forget()
         stretches.append(chains.run(max(round(draws), 2), tuning=True))
         if window == ARRIVING + 1:
-            learn_with_spread(chains, posterior)
-        else:
-            chains.learn()
+            measure_spread_anew(chains, posterior)
+        chains.learn()
     return Stretch.joined(stretches, 1)
 
 
-def learn_with_spread(chains: Chains, posterior: Posterior) -> None:
-    """Let the chains learn, with the coefficients' spread measured amid their draws: the mode may be untypical."""
+def measure_spread_anew(chains: Chains, posterior: Posterior) -> None:
+    """Offer the chains the coefficients' spread amid their draws, since the mode may be untypical."""
     middle = Gaussian(np.vstack(chains.visited).mean(axis=0), posterior.locate().scale)
     spread = posterior.measure_spread(middle, int(0.05 * posterior.effort.left / chains.work))
-    chains.learn((spread, middle.centre) if spread.places.size else None)
+    if spread.places.size:
+        chains.consider(spread, middle.centre)
 
 
 def run_for(chains: Chains, draws: int) -> Stretch:
