@@ -104,7 +104,7 @@ def _variograms(fits: Mapping[str, Fit]) -> Iterator[str]:
     # Fits share a figure only if they model the same residuals.
     groups: dict[tuple[tuple[str, ...], Hashable, Hashable], dict[str, Fit]] = {}
     for name, fit in fits.items():
-        groups.setdefault((fit.data.variables, fit.study.transforms, fit.study.trend), {})[name] = fit
+        groups.setdefault((tuple(fit.model.variables), fit.study.transforms, fit.study.trend), {})[name] = fit
     for (variables, *_), group in groups.items():
         axes = blank(len(variables) * (len(variables) + 1) // 2, len(VIEWS))
         yield image(variograms(group, ax=axes), f"Variograms of {', '.join(group)}")
