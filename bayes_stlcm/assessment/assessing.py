@@ -30,8 +30,8 @@ from bayes_stlcm.solvers.problem import Tile
 if TYPE_CHECKING:
     from distributed import Client
 
-TILE_BYTES = 5e8  # of a tile's working arrays
-BYTES_PER_VALUE, BYTES_PER_OUTCOME = 400, 32  # while a value is drawn, and for one statistic in one draw
+TILE_BYTES = 1.1e9  # of a tile's working arrays
+BYTES_PER_VALUE, BYTES_PER_OUTCOME = 1500, 32  # while a value is drawn, and for one statistic in one draw
 SHARE_OF = {"weights": "share of the weights", "area": "share of the area", "places": "share of the places"}
 
 

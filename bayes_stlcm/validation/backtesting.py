@@ -16,12 +16,13 @@ from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.fits.other_data import conformed
 from bayes_stlcm.observation.families import Continuous, Count, Family
 from bayes_stlcm.observation.warps import Transform, Warp
-from bayes_stlcm.parallel import on_cluster
+from bayes_stlcm.parallel import on_cluster, serial_blas
 from bayes_stlcm.prediction.dataset import check_level
+from bayes_stlcm.prediction.held_out import predicted_results
 from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.readers.options import Source
 from bayes_stlcm.readers.reader import read_like
-from bayes_stlcm.validation.holdout import predicted_columns
+from bayes_stlcm.solvers.problem import Ensemble
 from bayes_stlcm.validation.scoring import scored_columns, scored_table
 from bayes_stlcm.validation.simple_forecasts import History, climatology, persistence
 
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
 
 SIMPLE = {"persistence": persistence, "climatology": climatology}
 FEWEST_VALUES = 3  # of each variable before an origin, as for a fit
+FOR_GAPS = frozenset({"departures", "delays"})  # parts that no forecast uses
+MANY_VALUES = 3000  # beyond them, a posterior's spread is a few per cent of a forecast's variance and most of its cost
 GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 
 
@@ -64,7 +67,8 @@ def backtest(
 ) -> pd.DataFrame:
     """Forecast the stations' values from many origins, each time from the values up to that origin alone.
 
-    Each forecast is what ``fit.with_data(record so far).predict(...)`` gives. The parameters are not refitted.
+    Each forecast is what ``fit.with_data(record so far).predict(...)`` gives. The parameters are not refitted. A
+    Bayesian fit to more than 3,000 values takes them at the posterior's centre, which is much faster.
 
     Parameters
     ----------
@@ -180,8 +184,8 @@ def _from_origin(trial: _Trial, origin: float) -> pd.DataFrame | None:
     if not scored.any():
         return None
     families = fit.study.observation.families
-    so_far = fit.with_data(record.subset(known).censor(side[known]))
-    columns, words = predicted_columns(so_far, record.subset(scored), side[scored], trial.level, seed=0)
+    predictives, words = _forecasts(fit, record.subset(known).censor(side[known]), record.subset(scored))
+    columns = scored_columns(record.subset(scored), side[scored], predictives, trial.level, 0)
     forecasts = [("fit", scored, columns)]
     simple = scored & np.array([_scale_of(family) is not None for family in families])[record.variable]
     for name, method in SIMPLE.items() if simple.any() else ():
@@ -196,6 +200,18 @@ def _from_origin(trial: _Trial, origin: float) -> pd.DataFrame | None:
     whole = pd.concat(tables)
     whole.attrs = {"method": words}
     return whole
+
+
+def _forecasts(fit: Fit, past: Data, future: Data) -> tuple[list[Predictive], str]:
+    """Each variable's predictions of the ``future`` results from the ``past``, and words for the method."""
+    predictor = replace(fit, parts=fit.parts - FOR_GAPS).with_data(past)._predictor
+    central = fit.method == "bayes" and len(fit.data) > MANY_VALUES
+    if central:
+        ensemble = predictor.ensemble
+        predictor = replace(predictor, ensemble=Ensemble(ensemble.centre, ensemble.central.coefficients))
+    with serial_blas():
+        predictives, words = predicted_results(predictor, future)
+    return predictives, f"the parameters at the posterior's centre; {words}" if central else words
 
 
 def _scale_of(family: Family) -> Warp | None:

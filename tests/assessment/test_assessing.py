@@ -51,7 +51,7 @@ def test_a_map_agrees_with_the_dense_distribution(fit, grid):
     assert np.array_equal(found["exceedance"] > 0.5, found["median"] > -20) and (found["measured"] == 0).all()
 
 
-@pytest.mark.parametrize("tile_bytes", [1e9, 1e5])
+@pytest.mark.parametrize("tile_bytes", [1e9, 2e5])
 def test_zones_agree_with_the_dense_distribution_also_across_tiles(fit, grid, tile_bytes, monkeypatch):
     monkeypatch.setattr(assessing, "TILE_BYTES", tile_bytes)
     people = np.arange(1.0, 13).reshape(3, 4)
@@ -138,7 +138,7 @@ def test_memory_does_not_grow_with_the_draws(fit):
 
 def test_a_cluster_gives_the_same_result(fit, grid, monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr(assessing, "TILE_BYTES", 3e4)
+    monkeypatch.setattr(assessing, "TILE_BYTES", 8e4)
     arguments = fit, grid, {"m": "mean(b)", "f": lambda draw: draw["a"].max("time")}, "all"
     with distributed.Client(processes=False, n_workers=1, dashboard_address=None) as client:
         found = st.assess(*arguments, zones=HALVES, draws=3, client=client)
