@@ -92,7 +92,7 @@ class MapDrawing:
         self.scale = colour_scale(values, quantity, family, options.limits, options.breaks, measured)
 
     def draw(self, axes: np.ndarray, titles: Sequence[str], key: bool) -> None:
-        """Draw a panel per title on ``axes`` (rows, columns). A ``key`` goes under the whole figure."""
+        """Draw a panel per title on ``axes`` (rows, columns). With a ``key``, the whole figure is laid out."""
         count, columns = len(titles), axes.shape[1]
         for i, (ax, title) in enumerate(zip(axes.flat, titles, strict=False)):
             self.panel(ax, i, title, scale_bar=i == count - 1)
@@ -101,6 +101,8 @@ class MapDrawing:
         for ax in axes.flat[count:]:
             ax.set_axis_off()
         self._colour_bar(axes)
+        if key:  # the usual layout misjudges axes of a fixed shape, and can cut the colour bar's label
+            axes.flat[0].figure.set_layout_engine("compressed")
         if key and (entries := self._key()):
             look: Look = {
                 "ncols": 3 if columns == 1 else 6,
@@ -135,8 +137,8 @@ class MapDrawing:
             look: Look = {
                 "marker": marker,
                 "edgecolors": edge,
-                "linewidths": size / 60,
-                "path_effects": halo(size / 28),
+                "linewidths": size**0.5 / 8,
+                "path_effects": halo(size**0.5 / 3),
             }
             fill: Look = {"c": rows["value"], "cmap": self.scale.colours, "norm": self.scale.norm}
             ax.scatter(rows["x"], rows["y"], s=size, label=words, zorder=4, **look, **fill)
