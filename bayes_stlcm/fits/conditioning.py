@@ -48,7 +48,10 @@ def conditioned(fit: Fitted, data: Data | None = None) -> Fitted:
             scale = _scale(study, solver, model, coefficients)
         if parts & {"scale", "departures"}:
             departures = solver.departures(model, study.conditions.less(coefficients), parts)
-    report = {**fit.report, "adapted": adapted_lines(study, scale, departures)}
+    lines = adapted_lines(study, scale, departures)
+    if "departures" in parts and solver.against_departures and not study.data.frame.survey:
+        lines.append(f"gaps are filled without the stations' own ties and spells: {solver.against_departures}")
+    report = {**fit.report, "adapted": [*lines, *solver.limit.notes]}
     return replace(fit, study=study, scale=scale, ties=departures, report=report)
 
 

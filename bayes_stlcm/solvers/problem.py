@@ -127,10 +127,6 @@ class Targets:
         columns = {name: column[index] for name, column in self.columns.items()}
         return replace(self, xy=self.xy[index], t=self.t[index], design=self.design[index], columns=columns)
 
-    def where(self, chosen: np.ndarray) -> "Targets":
-        """The targets that are ``chosen`` (n,)."""
-        return self if chosen.all() else self.take(np.flatnonzero(chosen))
-
     def runs(self, size: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of ``size`` of the ``places``, and the targets that lie at them."""
         for start in range(0, len(self.places[0]), size):

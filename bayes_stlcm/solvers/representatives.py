@@ -13,7 +13,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.solvers.likelihood import Lags
 from bayes_stlcm.solvers.problem import Ensemble, Member
 
-CANDIDATES = 300
+CANDIDATES = 300  # draws
 SPACE_LAGS, TIME_LAGS = 8, 5
 
 

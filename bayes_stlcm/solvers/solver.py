@@ -61,10 +61,6 @@ class Solver(ABC):
     def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
         """Quickly, each residual's mean and variance (n,) given the other stations, without noise of its own."""
 
-    def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
-        """For each variable, how many times as large as the model says the errors at a left-out station clearly are."""
-        return np.ones(len(self.layout.variables))
-
     @property
     def against_departures(self) -> str | None:
         """What keeps this solver from learning ``departures``, if anything does."""

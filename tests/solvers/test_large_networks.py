@@ -209,18 +209,18 @@ def test_representative_draws_keep_the_parameters_share():
     np.testing.assert_allclose(found.var(axis=0).ravel(), np.var(means, axis=0), rtol=0.1)
 
 
-def test_draws_have_the_exact_spread_and_tiles_share_their_solves():
+def test_a_posteriors_draws_on_a_tile_have_the_exact_spread():
     data = plain.network(14, 12, 0.1)
+    sharp = Ensemble(plain.MODEL, np.repeat(MEAN[None], 150, axis=0), lambda i: plain.MODEL)
     solver, conditions = solver_and_conditions(data)
     xy = np.array([[11.0, 23.0], [13.0, 23.0], data.xy[3]])
     targets = Targets(xy, np.full(3, 6.0), np.ones((3, 1)), noise=True, tile=Tile(0, 3, Reach(64, 16)))
-    draws = np.array(list(solver.draws(KNOWN, conditions, targets, 150, 0)))
+    draws = np.array(list(solver.draws(sharp, conditions, targets, 150, 0)))
     mean, covariance = plain.cokrige(
         plain.triple(data), data.values, plain.both_variables(xy[:2], targets.t[:2]), MEAN[0]
     )
     white = np.linalg.solve(np.linalg.cholesky(covariance), (draws[..., :2].reshape(150, -1) - mean).T)
     assert np.abs(white @ white.T / 150 - np.eye(4)).max() < 0.35
-    np.testing.assert_array_equal(list(solver.draws(KNOWN, conditions, targets, 150, 0)), draws)
 
 
 def test_a_solve_that_runs_out_of_steps_is_reported(monkeypatch):

@@ -19,7 +19,7 @@ from scipy.special import multigammaln, softmax
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.observation.spells import FOLDS, common_variance, doubt_of, own_variance
+from bayes_stlcm.observation.spells import common_variance, doubt_of, folds_of, own_variance
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
 from bayes_stlcm.solvers.lattice.covariance import band_covariances, record_precision, series_noise
 from bayes_stlcm.solvers.lattice.filling import Cells, Filled
@@ -179,7 +179,8 @@ class StationRecord:
         """A scale (T, m) common to each variable's series times a slower one of each, and its doubt (m,)."""
         lattice = self.lattice
         p = len(self.layout.variables)
-        known = self.model.own_noise == 0
+        # A value counts unless its own noise exceeds its variance given all others.
+        known = self.model.own_noise * np.average(self.model.between.diagonal, 0, self.basis.counts) < 1
         if not known.any():
             return np.ones(known.shape), np.zeros(known.shape[1])
 
@@ -190,7 +191,7 @@ class StationRecord:
         squares /= level(squares)
         row, column = np.nonzero(known.T[np.argsort(self.rank)])
         row = np.argsort(self.rank)[row]
-        fold = lattice.site % FOLDS
+        fold = folds_of(self.layout.xy)[lattice.site]
         common = common_variance(squares[column, row], column, lattice.variable[row], fold[row], (len(known), p))
         common = common[:, lattice.variable, 1 + fold]
         variance = common * own_variance(squares / common, known)

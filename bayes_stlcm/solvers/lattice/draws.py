@@ -5,6 +5,7 @@ kriging error of an independent field, which is needed at the targets' times onl
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -50,6 +51,20 @@ def _series(terms: Sequence[Term], times: np.ndarray, count: int, rng: np.random
     return np.asarray(sum(mixed_series(term, times, count, rng) for term in terms))
 
 
+class Unconditional(NamedTuple):
+    """A draw of a ``field``: ``at_values`` (n,), noise included; and at its targets, as ``weights`` and ``details``."""
+
+    field: TargetField
+    at_values: np.ndarray
+    weights: dict[Structure, np.ndarray]
+    details: list[Detail]
+
+    def plus(self, solution: Solution) -> np.ndarray:
+        """The draw at the targets (p, n), plus the cokriging mean of ``solution``."""
+        weights = {s: w + self.weights[s] for s, w in self.field.weights(solution.alpha).items()}
+        return self.field.evaluate(weights, solution.trend, self.details)
+
+
 class Drawer:
     """Draws of ``field`` under the member of ``system``."""
 
@@ -60,8 +75,8 @@ class Drawer:
         self._targets = field.targets
         self._roots = {s: _StationRoot(rho) for s, rho in system.covariance.correlations.items()}
 
-    def draw(self, key: Sequence[int], solution: Solution | None = None) -> tuple[np.ndarray, Solution]:
-        """One draw (p, n), and the ``solution`` for its residual. That serves again for other places at these times."""
+    def draw(self, key: Sequence[int]) -> Unconditional:
+        """An unconditional draw. With the same ``key``, those for the tiles of a map are parts of one field."""
         layout = self._layout
         lattice = layout.regular
         rng = np.random.default_rng(key)
@@ -84,11 +99,13 @@ class Drawer:
                 detail, explained = self._smooth_detail(s, np.random.default_rng([*key, i, 1]))
                 unconditional[s] = self._roots[s].kriging_weights(white - explained)
                 details.append(detail)
-        if solution is None:
-            simulated = at_stations[layout.site, layout.variable, index[lattice.column]] + self._noise(rng)
-            solution = self._system.solve(self._system.values - simulated)
-        weights = {s: w + unconditional[s] for s, w in self._field.weights(solution.alpha).items()}
-        return self._field.evaluate(weights, solution.trend, details), solution
+        at_values = at_stations[layout.site, layout.variable, index[lattice.column]] + self._noise(rng)
+        return Unconditional(self._field, at_values, unconditional, details)
+
+    def conditional(self, key: Sequence[int]) -> np.ndarray:
+        """One conditional draw (p, n), with a solve of its own."""
+        unconditional = self.draw(key)
+        return unconditional.plus(self._system.solve(self._system.values - unconditional.at_values))
 
     def _noise(self, rng: np.random.Generator) -> np.ndarray:
         """A draw (n,) of what the values hold and the predicted field does not."""

@@ -59,9 +59,16 @@ class DualSystem:
         """The values (n,) under the member's warps."""
         return self.conditions.values(None if self.member.powers is None else self.member.powers[0])
 
-    def _solved(self, values: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+    def _solved(self, values: np.ndarray) -> np.ndarray:
         y = np.ascontiguousarray(self.layout.regular.spread(values).T[:, None])
-        return self.covariance.solve(y, self.tolerance, None if start is None else start[:, None])[:, 0]
+        return self.covariance.solve(y, self.tolerance)[:, 0]
+
+    def leftover(self, alpha: np.ndarray) -> np.ndarray:
+        """values − trend − K α, shape (n,), for the α of another member."""
+        assert self.member.coefficients is not None
+        lattice = self.layout.regular
+        explained = self.covariance.times(alpha[:, None])[lattice.column, 0, lattice.row]
+        return self.values - self.conditions.mean(self.member.coefficients[0]) - explained
 
     @cached_property
     def _unknown_mean(self) -> tuple[np.ndarray, np.ndarray]:
@@ -71,8 +78,8 @@ class DualSystem:
         solved = np.stack([self._solved(row) for row in regressors])
         return solved, gls_covariance(solved[:, lattice.column, lattice.row] @ regressors.T)
 
-    def solve(self, values: np.ndarray, start: np.ndarray | None = None) -> Solution:
-        """For ``values`` (n,), which include the trend. ``start`` is a guess at α."""
+    def solve(self, values: np.ndarray) -> Solution:
+        """For ``values`` (n,), which include the trend."""
         if self.member.coefficients is None:
             lattice = self.layout.regular
             solved, covariance = self._unknown_mean
@@ -80,7 +87,7 @@ class DualSystem:
             trend = trend.reshape(-1, len(self.layout.variables))
         else:
             trend = self.member.coefficients[0]
-        return Solution(self._solved(values - self.conditions.mean(trend), start), trend)
+        return Solution(self._solved(values - self.conditions.mean(trend)), trend)
 
     def trend_errors(self) -> Iterator[Solution]:
         """If the trend is estimated: solutions whose predictions' squares sum to the variance that this adds."""

@@ -51,7 +51,7 @@ def station_correlations(s: Structure, places: np.ndarray) -> np.ndarray:
 class ExactCovariance:
     """K for the series of ``layout`` with the noise of ``observed``. It acts on records (T, R, m).
 
-    ``spectral`` is the inverse of an approximation to K, which need not be of quite the same model.
+    ``spectral`` is the inverse of an approximation to K, with which ``solve`` is preconditioned.
 
     Attributes
     ----------
@@ -79,6 +79,8 @@ class ExactCovariance:
     def times(self, x: np.ndarray) -> np.ndarray:
         """K x, in the gaps too."""
         lattice = self._lattice
+        size = len(x)
+        x = self._spectral.padded(x)
         fourier = padded_fft(x)
         count = x.shape[1]
         parts = np.zeros((len(fourier), 2 * count, *self._shape))
@@ -94,7 +96,7 @@ class ExactCovariance:
                 spread = (parts.reshape(-1, self._shape[1]) @ self.correlations[s]).reshape(parts.shape)
             total += mixing[:, None] * spread if self._shape[0] == 1 else mixing[:, None] @ spread
         total = total[:, :, lattice.variable, lattice.site]
-        return self._noise * x + scipy.fft.irfft(total[:, :count] + 1j * total[:, count:], axis=0)[: len(x)]
+        return (self._noise * x)[:size] + scipy.fft.irfft(total[:, :count] + 1j * total[:, count:], axis=0)[:size]
 
     def solve(self, y: np.ndarray, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:
         """α, zero in the gaps, with K α = y at the observed values, to a ``tolerance`` of its distance from ``start``.

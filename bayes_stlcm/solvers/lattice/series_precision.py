@@ -29,6 +29,14 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return full
 
 
+def whitener(matrix: np.ndarray) -> np.ndarray:
+    """L⁻¹, for the Cholesky factor L of a symmetric positive definite matrix."""
+    factor, failed = lapack.dpotrf(matrix.T, lower=1)
+    if failed:
+        raise singular()
+    return lapack.dtrtri(factor, lower=1, overwrite_c=1)[0]
+
+
 def by_band(basis: CosineBasis, z: np.ndarray, matrices: np.ndarray) -> np.ndarray:
     """The coefficients ``z`` (T, ..., m), each times its band's matrix (m, k) from the right."""
     out = np.empty((*z.shape[:-1], matrices.shape[-1]), z.dtype)

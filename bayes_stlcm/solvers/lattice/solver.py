@@ -6,31 +6,34 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.spatial import KDTree
-from scipy.special import ndtri
 
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM, Term
 from bayes_stlcm.observation.conditions import Conditions, Observed
-from bayes_stlcm.solvers.lattice.conditioned import ConditionedLattice
+from bayes_stlcm.observation.nugget import without_white
+from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.solvers.lattice.conditioned import POSTERIOR_TOLERANCE, ConditionedLattice
 from bayes_stlcm.solvers.lattice.covariance import by_time, record_precision, series_noise, with_shared_noise
 from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, even_whitener
+from bayes_stlcm.solvers.lattice.draws import Drawer
+from bayes_stlcm.solvers.lattice.dual import DualSystem, TargetField
 from bayes_stlcm.solvers.lattice.filling import Cells, Filled
 from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
 from bayes_stlcm.solvers.lattice.left_out import LeftOut
 from bayes_stlcm.solvers.lattice.precision import ROUGH_TOLERANCE, RecordPrecision
 from bayes_stlcm.solvers.local.patches import LARGEST, Plan, Span, neighbourhoods, windows
-from bayes_stlcm.solvers.local.solver import BUDGET, LocalSolver
+from bayes_stlcm.solvers.local.solver import BUDGET, FEW_VALUES, LocalSolver
 from bayes_stlcm.solvers.problem import Components, Ensemble, Targets
 
 if TYPE_CHECKING:
     from bayes_stlcm.solvers.lattice.groups import SeriesGroups
 
-EXACT_FOR_POSTERIOR = 1200  # values; a posterior pays for the factorization once per draw
+EXACT_FOR_POSTERIOR = FEW_VALUES  # a posterior pays for the factorization once per draw
 BANDS = 24
 DENSE_SERIES = 400  # beyond, the bands' precisions come from groups of series
 WINDOW_SERIES = 1000  # beyond, a window of all series would be too large
 DUAL_STATIONS = 4000  # beyond, the exact covariance between all stations would be
-QUICK_BUDGET = BUDGET / 20  # for windows where bands could do the job
+QUICK_BUDGET = BUDGET / 60  # for windows where bands could do the job
 WIDE, NARROW = 4, 16  # steps of margin: a lesser one overstates the sd at new places, or inside long gaps
 
 
@@ -86,28 +89,56 @@ class LatticeSolver(LocalSolver):
             self._last = last = ConditionedLattice(self.layout, ensemble, conditions, reach, spectral)
         return last
 
+    def _central_kriging(
+        self, conditioned: ConditionedLattice, targets: Targets, residuals: np.ndarray, with_variance: bool
+    ) -> tuple[np.ndarray, np.ndarray, str]:
+        """From bands or from patches, under the ensemble's centre: the means (r, p, n) of r sets of ``residuals``.
+
+        Also the variance (p, n), if it is asked for, and words for the method.
+        """
+        ensemble = conditioned.ensemble
+        model = ensemble.centre
+        quick = self._windows_are_quick(model, targets)
+        by_bands = self._steps(targets.t)[1] & (not quick)
+
+        def from_bands(part: Targets) -> tuple[np.ndarray, np.ndarray, str]:
+            terms = (model if part.noise else without_white(model)).terms(conditioned.reach)
+            means, variance = conditioned.band_kriging.predict(terms, part, residuals, with_variance)
+            return means, variance + conditioned.trend_variance(part), conditioned.band_kriging.method
+
+        def from_patches(part: Targets) -> tuple[np.ndarray, np.ndarray, str]:
+            if quick:
+                plan = self.plan(model, part.xy, part.t, ensemble.draw is not None, QUICK_BUDGET)
+            else:
+                plan = self._plan_for(ensemble, part)
+            observed = conditioned.conditions.observed._replace(values=residuals)
+            unknown = self._unknown(ensemble.central, conditioned.conditions, plan)
+            return *self._kriged(model, observed, unknown, part, plan), plan.method
+
+        if by_bands.all():
+            return from_bands(targets)
+        if not by_bands.any():
+            return from_patches(targets)
+        means = np.empty((len(residuals), len(self.layout.variables), targets.t.size))
+        variance = np.empty(means.shape[1:])
+        means[..., by_bands], variance[:, by_bands], first = from_bands(targets.take(np.flatnonzero(by_bands)))
+        means[..., ~by_bands], variance[:, ~by_bands], second = from_patches(targets.take(np.flatnonzero(~by_bands)))
+        return means, variance, f"{first}, and from {second}"
+
     def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
-        posterior = ensemble.draw is not None
-        if self._exact(posterior) or len(self.layout.xy) > DUAL_STATIONS:
+        if self._exact(ensemble.draw is not None) or len(self.layout.xy) > DUAL_STATIONS:
             return super().cokrige(ensemble, conditions, targets)
         conditioned = self._conditioned(ensemble, conditions, targets)
-        means, powers = conditioned.means(targets)
-        variance = np.empty(means.shape[1:])
-        quick = self._windows_are_quick(ensemble.centre, targets)
-        by_bands = self._steps(targets.t)[1] & (not quick)
-        sources = []
-        if by_bands.any():
-            variance[:, by_bands] = conditioned.variance_by_bands(targets.where(by_bands))
-            sources.append(conditioned.band_kriging.method)
-        if not by_bands.all():
-            rest = targets.where(~by_bands)
-            # A single window need not take the whole budget.
-            brief = posterior and np.ptp(rest.t) < 48 * self.layout.step
-            plan = self.plan(ensemble.centre, rest.xy, rest.t, posterior, QUICK_BUDGET if quick or brief else BUDGET)
-            variance[:, ~by_bands] = self._from_patches(ensemble.central, conditions, rest, plan)[1]
-            sources.append(plan.method)
-        under = "the posterior's central covariance" if ensemble.draw else "the fixed model"
-        method = f"means from all the data; variances from {' and from '.join(sources)}, under {under}"
+        if ensemble.draw is None:
+            _, variance, source = self._central_kriging(conditioned, targets, np.zeros((1, len(self.layout))), True)
+            means = conditioned.exact_mean(targets)[None]
+            powers = None
+            under = "the fixed model"
+        else:
+            kriged, variance, source = self._central_kriging(conditioned, targets, conditioned.leftovers, True)
+            means, powers = conditioned.means(targets, kriged)
+            under = "the posterior's central covariance"
+        method = f"means from all the data; variances from {source}, under {under}"
         return Components(means, variance[None], powers, "; ".join([method, *self.limit.notes]))
 
     def _steps(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -127,7 +158,31 @@ class LatticeSolver(LocalSolver):
     ) -> Iterator[np.ndarray]:
         if len(self.layout.xy) > DUAL_STATIONS:
             return super().draws(ensemble, conditions, targets, count, seed)
-        return self._conditioned(ensemble, conditions, targets).draws(targets, count, seed)
+        if ensemble.draw is None:
+            return self._conditioned(ensemble, conditions, targets).exact_draws(targets, count, seed)
+        if self._exact(True):
+            return self._draws_apart(ensemble, conditions, targets, count, seed)
+        conditioned = self._conditioned(ensemble, conditions, targets)
+
+        def kriging(residuals: np.ndarray) -> np.ndarray:
+            return self._central_kriging(conditioned, targets, residuals, False)[0]
+
+        return conditioned.draws(targets, count, seed, kriging, self._batch(targets))
+
+    def _draws_apart(
+        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
+    ) -> Iterator[np.ndarray]:
+        """Draws that are each cokriged under their own parameters, as few values need."""
+        members = ensemble.members(count)
+        reach = self.reach(ensemble.centre, targets)
+
+        def draw(i: int) -> np.ndarray:
+            member = members[i]
+            spectral = self._precision(member.model, conditions.observed)
+            system = DualSystem(self.layout, conditions, member, reach, spectral, POSTERIOR_TOLERANCE / 10)
+            return Drawer(system, TargetField(self.layout, member.model, reach, targets)).conditional([seed, i])
+
+        return in_threads(draw, range(count))
 
     # Leaving out
 
@@ -137,9 +192,8 @@ class LatticeSolver(LocalSolver):
         if self._exact(ensemble.draw is not None) or len(least.jobs) * float(least.size) ** 3 <= BUDGET / 2:
             return super().leave_out(ensemble, conditions, unit)
         member = ensemble.central
-        values = conditions.values(None if member.powers is None else member.powers[0])
-        trend = conditions.mean(conditions.least_squares if member.coefficients is None else member.coefficients[0])
-        residuals = conditions.observed._replace(values=values - trend)
+        (values,), (coefficients,) = self._residuals(member, conditions)
+        residuals = conditions.observed._replace(values=values)
         if unit == "value":
             errors, variance, method = self.cavities(member.model, residuals)
             mean = values - errors
@@ -150,10 +204,11 @@ class LatticeSolver(LocalSolver):
             means, variances = left_out.with_gaps(
                 self._record(precision, residuals.values), self.layout.xy[lattice.site]
             )
-            mean = trend + means[lattice.column, lattice.row]
+            mean = means[lattice.column, lattice.row]
             variance = variances[lattice.column, lattice.row]
             method = "spectral, band by band"
         under = "the posterior's centre" if ensemble.draw else "the fixed model with its trend as known"
+        mean += conditions.mean(coefficients)
         return Components(mean[None], variance[None], member.powers, f"{method}, under {under}")
 
     def cavities(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray, str]:
@@ -195,16 +250,6 @@ class LatticeSolver(LocalSolver):
         left_out = LeftOut(precision, lattice.site)
         mean = left_out.predicted(self._completed(precision, residuals))
         return mean[lattice.column, 0, lattice.row], left_out.variance[lattice.row]
-
-    def errors_elsewhere(self, model: LCM, residuals: Observed) -> np.ndarray:
-        mean, variance = self.without_station(model, residuals)
-        sizes = np.abs(residuals.values - mean) / np.sqrt(variance + residuals.own_noise)
-        found = np.ones(len(self.layout.variables))
-        for a in np.flatnonzero(np.bincount(self.layout.regular.variable) >= 3):
-            of_variable = sizes[self.layout.variable == a]
-            ratio = np.log(np.quantile(of_variable, 0.9) / ndtri(0.95))
-            found[a] = np.exp(ratio * max(1 - 20 / of_variable.size / ratio**2, 0))
-        return found
 
     # The stations' own record
 

@@ -12,14 +12,16 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.observation.nugget import white_part, without_white
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.local.patch_system import Inputs, PatchSystem
-from bayes_stlcm.solvers.local.patches import LARGEST, Job, Plan, neighbourhoods
+from bayes_stlcm.solvers.local.patch_system import PatchInputs, PatchSystem
+from bayes_stlcm.solvers.local.patches import LARGEST, QUICKLY, Job, Plan, neighbourhoods
 from bayes_stlcm.solvers.problem import Components, Ensemble, Member, Targets, by_variable, powers_of, sites_of
 from bayes_stlcm.solvers.solver import Solver
 
 BUDGET = 6e11  # floating-point operations for the variances: about ten seconds
 MOST_DRAWS = 200
 QUICKLY_EXACT = 2000  # values, for work that is repeated many times
+FEW_VALUES = 1200  # up to here the parameters matter enough for each draw to be cokriged under its own
+BATCH_VALUES = 8_000_000  # of the draws that are cokriged together
 
 
 class LocalSolver(Solver):
@@ -39,79 +41,104 @@ class LocalSolver(Solver):
         model.require_dimension(dimension_of(xy))
         return targets.tile.reach if targets.tile else reach_of(xy, np.concatenate([self.layout.t, targets.times[0]]))
 
+    # Cokriging
+
     def _work(self, model: LCM, plan: Plan, targets: Targets) -> float:
         """Roughly the flops of predicting from the factorized patches."""
         return len(model.variables) * targets.size * float(plan.size) * (plan.size + self.entry_work)
 
-    def _inputs(
-        self, member: Member, conditions: Conditions, reach: Reach, plan: Plan, less: np.ndarray | float = 0.0
-    ) -> tuple[Inputs, np.ndarray]:
-        """The residuals and unknown regressors of ``member``, and the coefficients (r, J, p) that were removed."""
-        coefficients, unknown = member.coefficients, 0
-        if coefficients is None:
-            coefficients = conditions.least_squares[None]
-            unknown = 1 if plan.local else conditions.design.shape[1]
-        regressors = by_variable(conditions.design[:, :unknown], self.layout.variable, len(self.layout.variables))
-        residuals = conditions.observed._replace(
-            values=conditions.values(member.powers) - less - conditions.mean(coefficients)
-        )
-        return Inputs(member.model, self.layout, self.support, reach, residuals, regressors), coefficients
+    def _residuals(self, member: Member, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
+        """The values less the trend (r, n), and its coefficients (r, J, p): the member's, or else a first guess."""
+        coefficients = conditions.least_squares[None] if member.coefficients is None else member.coefficients
+        return conditions.values(member.powers) - conditions.mean(coefficients), coefficients
 
-    def _from_patches(
-        self, member: Member, conditions: Conditions, targets: Targets, plan: Plan, less: np.ndarray | float = 0.0
+    def _unknown(self, member: Member, conditions: Conditions, plan: Plan) -> np.ndarray:
+        """The regressors (n, ·) whose coefficients each patch estimates."""
+        if member.coefficients is not None:
+            return conditions.design[:, :0]
+        return conditions.design[:, :1] if plan.local else conditions.design
+
+    def _kriged(
+        self, model: LCM, residuals: Observed, unknown: np.ndarray, targets: Targets, plan: Plan
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Means (r, p, n) and variances (p, n), from the values ``less`` some others."""
-        inputs, coefficients = self._inputs(member, conditions, self.reach(member.model, targets), plan, less)
-        inputs.aim(member.model if targets.noise else without_white(member.model), targets.means)
+        """The means (r, p, n) of r sets of ``residuals``, and their variances (p, n)."""
         p = len(self.layout.variables)
-        unknown = (len(inputs.rows) - inputs.r) // p
+        inputs = PatchInputs(
+            model,
+            self.layout,
+            self.support,
+            self.reach(model, targets),
+            residuals,
+            by_variable(unknown, self.layout.variable, p),
+            predicted=model if targets.noise else without_white(model),
+            means=targets.means,
+        )
 
         def solve(job: Job) -> tuple[np.ndarray, np.ndarray]:
-            own = targets.take(job[0])
-            sites = own.sites(p)
-            regressors = by_variable(np.tile(own.design[:, :unknown], (p, 1)), sites.variable, p)
-            return PatchSystem(inputs, job[1]).predict(sites, regressors)
+            rows, patch = job
+            served = targets.take(rows)
+            sites = served.sites(p)
+            regressors = by_variable(np.tile(served.design[:, : unknown.shape[1]], (p, 1)), sites.variable, p)
+            return PatchSystem(inputs, patch).predict(sites, regressors)
 
-        mean, variance = np.einsum("nj,rjp->rpn", targets.design, coefficients), np.empty((p, targets.t.size))
-        for (own, _), (part, spread) in zip(plan.jobs, in_threads(solve, plan.jobs), strict=True):
-            mean[..., own] += part.reshape(len(part), p, -1)
-            variance[:, own] = spread.reshape(p, -1)
-        return mean, variance
+        means = np.empty((len(residuals.values), p, targets.t.size))
+        variance = np.empty((p, targets.t.size))
+        for (rows, _), (part, part_variance) in zip(plan.jobs, in_threads(solve, plan.jobs), strict=True):
+            means[..., rows] = part.reshape(len(part), p, -1)
+            variance[:, rows] = part_variance.reshape(p, -1)
+        return means, variance
 
-    def _prepare(self, ensemble: Ensemble, targets: Targets) -> tuple[Plan, list[Member], str]:
-        """The patches, the members that the budget allows, and words for both."""
-        posterior, model = ensemble.draw is not None, ensemble.centre
+    def _plan_for(self, ensemble: Ensemble, targets: Targets) -> Plan:
+        posterior = ensemble.draw is not None
         # Wide windows matter more than many draws, but a single window need not take the whole budget.
         brief = posterior and np.ptp(targets.t) < 48 * self.layout.step
-        plan = self.plan(model, targets.xy, targets.t, posterior, BUDGET / (30 if brief else 1))
-        factorizing = len(plan.jobs) * float(plan.size) ** 2 * (plan.size / 3 + self.entry_work)
-        count = BUDGET / (factorizing + self._work(model, plan, targets) + 1e8)
-        # Each draw of the trend costs a map in memory.
-        most = int(np.clip(2e7 / (len(model.variables) * targets.size), 16, MOST_DRAWS))
-        members, words = ensemble.affordable(count, max(most, int(min(count, MOST_DRAWS))))
-        return plan, members, f"{plan.method or 'all the data'}, under {words}"
+        return self.plan(ensemble.centre, targets.xy, targets.t, posterior, BUDGET / (30 if brief else 1))
 
     def cokrige(self, ensemble: Ensemble, conditions: Conditions, targets: Targets) -> Components:
-        plan, members, method = self._prepare(ensemble, targets)
-        means, variances = zip(
-            *in_threads(lambda own: self._from_patches(own, conditions, targets, plan), members), strict=True
-        )
+        plan = self._plan_for(ensemble, targets)
+        factorizing = len(plan.jobs) * float(plan.size) ** 2 * (plan.size / 3 + self.entry_work)
+        count = BUDGET / (factorizing + self._work(ensemble.centre, plan, targets) + 1e8)
+        # Each draw of the trend costs a map in memory.
+        trends = int(np.clip(2e7 / (len(self.layout.variables) * targets.size), 16, MOST_DRAWS))
+        members, words = ensemble.affordable(count, max(trends, int(min(count, MOST_DRAWS))))
+
+        def under(member: Member) -> tuple[np.ndarray, np.ndarray]:
+            values, coefficients = self._residuals(member, conditions)
+            residuals = conditions.observed._replace(values=values)
+            unknown = self._unknown(member, conditions, plan)
+            means, variance = self._kriged(member.model, residuals, unknown, targets, plan)
+            return means + np.einsum("nj,rjp->rpn", targets.design, coefficients), variance
+
+        means, variances = zip(*in_threads(under, members), strict=True)
+        method = f"{plan.method or 'all the data'}, under {words}"
         return Components(np.concatenate(means), np.stack(variances), powers_of(members), method)
+
+    # Joint draws
+
+    def _batch(self, targets: Targets) -> int:
+        """The number of draws to cokrige together."""
+        return int(np.clip(BATCH_VALUES // max(len(self.layout.variables) * targets.size, len(self.layout)), 1, 100))
 
     def draws(
         self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
     ) -> Iterator[np.ndarray]:
-        members, plan, p = ensemble.members(count), self._prepare(ensemble, targets)[0], len(self.layout.variables)
-        if targets.tile and not all(b.separable and b.planar for b in ensemble.centre.basics):
+        """By Matheron's rule: an unconditional draw plus its cokriged residual."""
+        if targets.tile and not all(basic.separable and basic.planar for basic in ensemble.centre.basics):
             raise InputError(
                 "Draws of this model cannot be joint across tiles. Predict in one piece, or without draws."
             )
+        members = ensemble.members(count)
+        plan = self._plan_for(ensemble, targets)
+        unknown = self._unknown(members[0], conditions, plan)
+        p = len(self.layout.variables)
         instants, owner = self.support.instants(sites_of(self.layout))
         both = Sites(*map(np.concatenate, zip(instants, targets.sites(p), strict=True)))
         event = np.unique(np.column_stack([instants.xy, instants.t]), axis=0, return_inverse=True)[1].ravel()
 
-        def draw(i: int) -> np.ndarray:
-            member, rng = members[i % len(members)], np.random.default_rng([seed, i])
+        def unconditional(i: int) -> tuple[np.ndarray, np.ndarray]:
+            """Draw i at the targets (p, n), and what it leaves of the values."""
+            member = members[i % len(members)]
+            rng = np.random.default_rng([seed, i])
             model = member.model if targets.noise else without_white(member.model)
             if targets.tile:
                 field = wave_field(model.terms(targets.tile.reach), both, rng)
@@ -123,41 +150,62 @@ class LocalSolver(Solver):
                 known = known + (mix * rng.standard_normal((event.max() + 1, mix.shape[1]))[event]).sum(axis=1)
             known = np.bincount(owner, known) / np.bincount(owner)
             known += np.sqrt(conditions.observed.noise) * rng.standard_normal(known.size)
-            return self._from_patches(member, conditions, targets, plan, known)[0][0] + field[owner.size :].reshape(
-                p, -1
-            )
+            residuals, coefficients = self._residuals(member, conditions)
+            return field[owner.size :].reshape(p, -1) + (targets.design @ coefficients[0]).T, residuals[0] - known
 
-        return in_threads(draw, range(count))
+        apart = len(members) > 1 and len(self.layout) <= FEW_VALUES
+        size = 1 if apart else self._batch(targets)
 
-    def _own_plan(self, model: LCM, posterior: bool, budget: float) -> Plan:
-        """Patches that each hold the values that they serve."""
-        return self.plan(model, self.layout.places[self.layout.site], self.layout.t, posterior, budget).holding()
+        def batch(start: int) -> np.ndarray:
+            fields, left = zip(*in_threads(unconditional, range(start, min(start + size, count))), strict=True)
+            model = members[start].model if apart else ensemble.centre
+            residuals = conditions.observed._replace(values=np.stack(left))
+            return np.stack(fields) + self._kriged(model, residuals, unknown, targets, plan)[0]
 
-    def _left_out(self, inputs: Inputs, plan: Plan, unit: str) -> tuple[np.ndarray, np.ndarray]:
-        """Errors (r, n) and variances (n,)."""
+        return (draw for draws in in_threads(batch, range(0, count, size)) for draw in draws)
+
+    # Leaving out
+
+    def _left_out(
+        self, model: LCM, residuals: Observed, unknown: np.ndarray, plan: Plan, unit: str
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The errors (r, n) of r sets of ``residuals``, and their variances (n,)."""
+        layout = self.layout
+        p = len(layout.variables)
+        regressors = by_variable(unknown, layout.variable, p)
+        inputs = PatchInputs(model, layout, self.support, reach_of(layout.xy, layout.t), residuals, regressors, model)
 
         def solve(job: Job) -> tuple[np.ndarray, np.ndarray]:
-            system = PatchSystem(inputs, job[1])
-            series = system.site * len(self.layout.variables) + system.variable
-            groups = {"value": np.arange(system.site.size), "series": series, "station": system.site}
+            rows, patch = job
+            system = PatchSystem(inputs, patch)
+            labels = {
+                "value": np.arange(system.site.size),
+                "series": system.site * p + system.variable,
+                "station": system.site,
+            }
             order = np.argsort(system.index)
-            return system.leave_out(groups[unit], order[np.searchsorted(system.index[order], job[0])])
+            return system.leave_out(labels[unit], order[np.searchsorted(system.index[order], rows)])
 
-        errors, variance = np.empty((inputs.r, len(self.layout))), np.empty(len(self.layout))
-        for (own, _), result in zip(plan.jobs, in_threads(solve, plan.jobs), strict=True):
-            errors[:, own], variance[own] = result
+        errors = np.empty(residuals.values.shape)
+        variance = np.empty(len(layout))
+        for (rows, _), result in zip(plan.jobs, in_threads(solve, plan.jobs), strict=True):
+            errors[:, rows], variance[rows] = result
         return errors, variance
 
     def leave_out(self, ensemble: Ensemble, conditions: Conditions, unit: str) -> Components:
+        layout = self.layout
         # Without a station's own record, other times add little; without one value, they are the best data.
-        plan = self._own_plan(ensemble.centre, ensemble.draw is not None, BUDGET / (2 if unit == "value" else 20))
+        budget = BUDGET / (2 if unit == "value" else 20)
+        plan = self.plan(ensemble.centre, layout.places[layout.site], layout.t, ensemble.draw is not None, budget)
+        plan = plan.holding()
         work = len(plan.jobs) * plan.size**2 * (plan.size + self.entry_work + 1000) + 1e8
-        members, words = ensemble.affordable(BUDGET / work, int(np.clip(5e6 / len(self.layout), 16, MOST_DRAWS)))
-        reach = reach_of(self.layout.xy, self.layout.t)
+        members, words = ensemble.affordable(BUDGET / work, int(np.clip(5e6 / len(layout), 16, MOST_DRAWS)))
 
         def under(member: Member) -> tuple[np.ndarray, np.ndarray]:
-            errors, variance = self._left_out(self._inputs(member, conditions, reach, plan)[0], plan, unit)
-            return conditions.values(member.powers) - errors, np.maximum(variance - conditions.observed.own_noise, 0)
+            residuals = conditions.observed._replace(values=self._residuals(member, conditions)[0])
+            unknown = self._unknown(member, conditions, plan)
+            errors, variance = self._left_out(member.model, residuals, unknown, plan, unit)
+            return conditions.values(member.powers) - errors, np.maximum(variance - residuals.own_noise, 0)
 
         means, variances = zip(*in_threads(under, members), strict=True)
         method = f"{plan.method or 'all the data'}, under {words}"
@@ -171,13 +219,13 @@ class LocalSolver(Solver):
         return residuals.values - errors, np.maximum(variance - residuals.own_noise, 0)
 
     def _quickly_left_out(self, model: LCM, residuals: Observed, unit: str) -> tuple[np.ndarray, np.ndarray, str]:
-        data, everything = self.layout, np.arange(len(self.layout))
-        plan = Plan([(everything, everything)], len(data), "")
-        if len(data) > QUICKLY_EXACT:
-            plan = neighbourhoods(
-                data, model, data.places[data.site], data.t, self.support.averaged(data.variable)
-            ).holding()
-        known = residuals._replace(values=residuals.values[None])
-        inputs = Inputs(model, data, self.support, reach_of(data.xy, data.t), known, np.zeros((0, len(data))))
-        errors, variance = self._left_out(inputs, plan, unit)
+        layout = self.layout
+        n = len(layout)
+        if n <= QUICKLY_EXACT:
+            plan = Plan([(np.arange(n), np.arange(n))], n, "")
+        else:
+            averaged = self.support.averaged(layout.variable)
+            plan = neighbourhoods(layout, model, layout.places[layout.site], layout.t, averaged, QUICKLY).holding()
+        one_set = residuals._replace(values=residuals.values[None])
+        errors, variance = self._left_out(model, one_set, np.zeros((n, 0)), plan, unit)
         return errors[0], variance, plan.method or "exact"
