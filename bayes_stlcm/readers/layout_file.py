@@ -8,6 +8,7 @@ from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from bayes_stlcm.data.names import listing
@@ -17,7 +18,6 @@ from bayes_stlcm.readers.layout import (
     FACTS,
     KEPT_OPTIONS,
     MEANINGS,
-    PERIODS,
     ROLES,
     SINGLE,
     STACKED,
@@ -30,6 +30,7 @@ from bayes_stlcm.readers.layout import (
 
 FORMAT = 1
 MAX_BYTES = 20_000_000
+_NUMBERS = {"at hour": (0, 48), "at day": (1, 31), "at month": (1, 12)}
 
 Check = Callable[[Any, str], Any]
 """Takes a value and the name of its place in the file, and returns it as the layout holds it."""
@@ -66,9 +67,9 @@ def _whole(least: int) -> Check:
 
 def _one_of(*choices: str) -> Check:
     def check(value: object, where: str) -> object:
-        if value not in choices:
+        if (choice := " ".join(str(value).lower().replace("_", " ").split())) not in choices:
             raise _wrong(value, where, f"one of: {', '.join(choices)}")
-        return value
+        return choice
 
     return check
 
@@ -131,8 +132,10 @@ def _column(value: object, where: str) -> Column:
     given = _fields({"role": value} if isinstance(value, str) else value, where, _COLUMN)
     if "role" not in given:
         raise InputError(f'In the layout, {where} has no role. Give one, as in {{ role = "variable" }}.')
-    if given["role"] in PERIODS and "number" not in given:
-        raise InputError(f"In the layout, {where} is {given['role']} but has no number. Give it, as in number = 1.")
+    if given["role"] in _NUMBERS:
+        low, high = _NUMBERS[given["role"]]
+        if not low <= given.get("number", -1) <= high:
+            raise InputError(f"In the layout, {where} has no number from {low} to {high}. Give one, as in number = 1.")
     return Column(**given)
 
 
@@ -309,6 +312,8 @@ def _value(value: object) -> str:
         return f"{{ {', '.join(_pairs(value))} }}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(map(_value, value))}]"
+    if isinstance(value, np.generic):
+        value = value.item()
     if isinstance(value, float) and value.is_integer() and abs(value) < 1e15:
         value = int(value)
     return tomli_w.dumps({"v": value}).removeprefix("v = ").strip().replace("\t", "\\t")

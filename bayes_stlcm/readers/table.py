@@ -72,7 +72,8 @@ class Table:
 
     def without(self, columns: Iterable[str]) -> "Table":
         """The table without these columns."""
-        return replace(self, cells=self.cells.drop(columns=list(columns)))
+        columns = list(columns)
+        return replace(self, cells=self.cells.drop(columns=columns)) if columns else self
 
     def require(self, columns: Iterable[str], what: str = "table") -> None:
         """Refuse a table that lacks columns that a layout relies on."""
@@ -88,10 +89,11 @@ class Table:
 
     def with_facts(self, *names: str) -> "Table":
         """The table with those of the facts ``names`` that it knows, and has no column for, as columns."""
-        if self.facts is None:
+        names = tuple(name for name in names if name not in self.cells and self.stated(name))
+        if self.facts is None or not names:
             return self
         part = np.searchsorted(self.facts.index, self.cells.index, side="right") - 1
-        new = {n: pd.Categorical(self.facts[n])[part] for n in names if self.stated(n) and n not in self.cells}
+        new = {n: pd.Categorical(self.facts[n])[part] for n in names}
         return replace(self, cells=self.cells.assign(**new))
 
     @property
@@ -199,6 +201,9 @@ def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[object]]:
         used[codes] = True
         if used[:-1].all():
             return (np.where(codes < 0, len(own) - 1, codes), own) if used[-1] else (codes, own[:-1])
+    if isinstance(column.dtype, pd.CategoricalDtype) and (column.array.codes >= 0).all():
+        codes, used = pd.factorize(column.array.codes)
+        return codes, column.array.categories.take(used).tolist()
     try:
         codes, cells = pd.factorize(column)
     except TypeError:  # lists and other cells that cannot be hashed
@@ -211,7 +216,12 @@ def distinct_cells(column: pd.Series) -> tuple[np.ndarray, list[object]]:
 def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     """As ``distinct_cells``, with the cells as text."""
     codes, cells = distinct_cells(column)
-    return codes, [as_text(cell) for cell in cells]
+    try:
+        joined = "|".join(["", *cells, ""])  # type: ignore[list-item]
+    except TypeError:
+        return codes, list(map(as_text, cells))
+    is_plain = joined.isascii() and joined.isprintable() and not any(gap in joined for gap in ("  ", "| ", " |"))
+    return codes, list(map(str if is_plain else as_text, cells))
 
 
 def sample_texts(column: pd.Series, count: int = 60) -> list[str]:

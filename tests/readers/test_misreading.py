@@ -253,9 +253,12 @@ def test_other_signs():
     assert st.read_data(TABLE.assign(frost=SOME * 1), variables="a,frost").variables == ("a", "frost")
     warning(TABLE.assign(date=TABLE["date"].mask(TABLE.index == 5, pd.Timestamp("2002-12-15"))), "2002-12-15 .row 5")
     warning(TABLE.assign(rain=RAIN.reshape(3, 40).cumsum(axis=1).ravel()), "running total")
-    warning(TABLE.assign(end=TABLE["date"] + pd.to_timedelta(1 + 6 * SOME, "D")), "several steps in 11 rows")
+    warning(
+        TABLE.assign(end=TABLE["date"] + pd.to_timedelta(1 + 6 * SOME, "D")),
+        "several steps in rows 3, 14, 25, 36 and 7 more",
+    )
     spans = TABLE.assign(**{"Period of measurement": 1 + 2 * SOME})
-    warning(spans, "several steps in 11 rows")
+    warning(spans, "several steps in rows 3, 14, 25, 36 and 7 more")
     layout = st.find_layout(spans).with_column("Period of measurement", keep=("1", ""))
     check(st.read_data(spans, layout=layout), TABLE["a"].mask(SOME))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -49,13 +50,13 @@ class Located:
     made: Mapping[str, Column]
     _numbers: dict[tuple[str, ...], Numbers] = field(default_factory=dict)
 
-    @property
+    @cached_property
     def free(self) -> list[str]:
         """The columns that say neither where nor when."""
         taken = {*self.keys, self.places.axes.x, self.places.axes.y}
         return [name for name in self.table.columns if name not in taken]
 
-    @property
+    @cached_property
     def roles(self) -> Layout:
         """The layout of the table as it now stands: of its free columns alone, with those that stacking made."""
         columns = {**self.layout.columns, **self.made}

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -40,10 +41,14 @@ class Offers:
     positions: Mapping[str, np.ndarray] | None
     variable: np.ndarray
 
+    @cached_property
+    def _every_row(self) -> np.ndarray:
+        return np.arange(self.variable.size)
+
     def offer(self, name: str, options: Options, notes: Notes) -> Offer:
         """The cells of one."""
         if self.positions is None:
-            return Offer(name, np.arange(self.variable.size), self.located.numbers(name, options, notes))
+            return Offer(name, self._every_row, self.located.numbers(name, options, notes))
         header, at = str(self.located.roles.one("value")), self.positions[name]
         return Offer(header, at, self.located.numbers(header, options, notes).take(at))
 

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -28,11 +29,13 @@ class Link(NamedTuple):
     listed: dict[str, str]
 
 
+@lru_cache(maxsize=16384)
 def station_key(name: str) -> str:
     """A station's name without case, the leading zeros that a spreadsheet drops, or the ".0" that it adds."""
     return re.sub(r"^0*(\d+)(?:\.0)?$", r"\1", name.casefold())
 
 
+@lru_cache(maxsize=16384)
 def _tokens(name: str) -> tuple[str, ...]:
     return tuple(map(station_key, re.findall(r"\d+|[^\W\d_]+", fold(name))))
 

@@ -41,7 +41,8 @@ def one_to_a_row(offers: Iterable[Offer]) -> bool:
     offers = list(offers)
     if len({offer.column for offer in offers}) < 2:
         return True
-    return not np.any(sum(offer.numbers.kind != EMPTY for offer in offers) > 1)
+    # The first rows mostly settle it.
+    return not any(np.any(sum(offer.numbers.kind[:end] != EMPTY for offer in offers) > 1) for end in (1000, None))
 
 
 @dataclass(eq=False)

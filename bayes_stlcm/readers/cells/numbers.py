@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -57,7 +58,7 @@ class Numbers:
         """The cells picked by a mask or indices."""
         return Numbers(self.values[keep], self.kind[keep], self.cells.iloc[keep])
 
-    @property
+    @cached_property
     def is_numeric(self) -> bool:
         """Whether the column is one of numbers, perhaps with remarks, rather than one of text."""
         count = [np.count_nonzero(self.kind == kind) for kind in range(8)]

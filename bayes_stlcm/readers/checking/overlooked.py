@@ -11,6 +11,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.cells.dates import has_clock, looks_like_dates
 from bayes_stlcm.readers.cells.names import OF_REPEATS, role_of
+from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import FILE_ROWS, determines, distinct_text, firsts, groups
 
@@ -40,9 +41,9 @@ def telling_apart(located: Located, at: np.ndarray, group: np.ndarray) -> Differ
         if parts < (count + 1 if is_depth else 1.5 * count) or OF_REPEATS.search(key(name)):
             continue
         # The same few cells recur in every group of a class. Those of a measurement or of an identifier do not.
-        recurs = len(texts) <= 2 * largest + 2 and count >= 5
+        recurs = bool(len(texts) <= 2 * largest + 2 and count >= 5)
         if name in roles.having("variable"):
-            complete = parts >= 0.95 * min(at.size, count * len(texts))
+            complete = bool(parts >= 0.95 * min(at.size, count * len(texts)))
             recurs &= complete and len(roles.having("variable")) > 1 and all(t.lstrip("-").isdigit() for t in texts)
         is_class = is_depth or recurs or (name not in roles.having("variable") and _has_few_words(located, name))
         if cure := _time_cure(located, name, texts, recurs):
@@ -97,7 +98,11 @@ def check_one_quantity(located: Located, header: str, options: Options) -> None:
     """Refuse to average the sensors of each place, if something suggests that ``header`` holds different things."""
     places, cells = located.places, located.table.cells
     site = groups(*places.points.T)
-    if options.duplicates or located.roles.columns[header].name or 2 * np.sum(np.bincount(site)[site] > 1) <= site.size:
+    if (
+        options.duplicates
+        or located.layout.columns.get(header, Column()).name
+        or 2 * np.sum(np.bincount(site)[site] > 1) <= site.size
+    ):
         return
     spots = cells[[c for c in located.free if cells[c].dtype.kind == "O" and c != header]].iloc[firsts(places.spot)]
     kinds = [c for c in spots if not determines(site, spots[c]) and 2 * spots[c].nunique() <= site.size + 2]

@@ -15,9 +15,9 @@ from bayes_stlcm.readers.cells.names import words
 from bayes_stlcm.readers.cells.numbers import is_usual_code, missing_codes
 from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, counted, rows, sample_texts
+from bayes_stlcm.readers.table import Notes, rows, sample_texts
 
-SAMPLE = 200_000
+SAMPLE = 50_000
 """A pile or a flag shows in so many values, taken evenly."""
 
 _RAIN = re.compile(
@@ -201,31 +201,35 @@ def _lone_dates(located: Located) -> Iterator[str]:
 
 def _long_spans(located: Located, options: Options) -> Iterator[str]:
     """Rows that cover more time than most, by a column of periods or by one of end times."""
-    cells, start = located.table.cells, located.times.wall
-    for name in located.free[:200]:
+    for name in [name for name in located.free if name not in located.joined][:200]:
         phrase = " ".join(words(name))
         if _SPAN.search(phrase):
             span = located.numbers(name, options, Notes(lenient=True)).values
-            usual = 1.0 if np.any(span == 1) or phrase == "dapr" else np.inf
-            longer = (span > usual) & (span % 1 == 0)
+            counts_steps = np.any(span == 1) or phrase == "dapr"
+            longer = np.flatnonzero((span > 1) & (span % 1 == 0) & counts_steps)
             cure = 'To leave them out, give that column keep = ["1", ""] in a layout.'
-        elif _END.search(phrase) and located.times.dated and looks_like_dates(cells[name], digits=False):
-            span = _ends(cells[name], located) - start
-            known = span[np.isfinite(span)]
-            usual = np.median(known) if known.size and np.mean(known >= 0) > 0.99 else np.inf
-            longer = (span > 1.9 * usual + 3600) & (usual > 0)
-            cure = "Each was placed at its start. To leave them out, list their starts under drop in a layout."
+        elif _END.search(phrase) and located.times.dated and looks_like_dates(located.table.cells[name], digits=False):
+            longer = _ending_late(located, name)
+            cure = "Each was placed at its start. To leave them out, list their ends under drop in a layout."
         else:
             continue
-        if 0 < longer.sum() < longer.size / 2:
-            cited = f"{counted(longer.sum(), 'row')} ({rows(located.times.row[longer])})"
-            yield f"By {name}, the values span several steps in {cited}. {cure}"
+        if 0 < longer.size < located.times.row.size / 2:
+            yield f"By {name}, the values span several steps in {rows(located.times.row[longer])}. {cure}"
 
 
-def _ends(column: pd.Series, located: Located) -> np.ndarray:
-    """The end times, written as the starts are; NaN if they are not."""
+def _ending_late(located: Located, name: str) -> np.ndarray:
+    """The rows, of a few thousand taken evenly, that last twice as long as most by the end times in ``name``."""
+    at = np.arange(0, located.times.row.size, located.times.row.size // 3000 + 1)
     style = located.layout.columns.get(located.layout.one("date") or "", Column())
+    written = Options(date_format=style.format, date_order=style.order)
     try:
-        return read_dates(column, Options(date_format=style.format, date_order=style.order), Notes())[0]
+        end = read_dates(located.table.cells[name].iloc[at], written, Notes())[0]
     except InputError:
-        return np.full(len(column), np.nan)
+        return at[:0]
+    start = located.times.wall[at]
+    span = end - start
+    known = span[np.isfinite(span)]
+    # The day on which a station closed is no end of its readings.
+    if not known.size or np.median(known) <= 0 or 2 * np.unique(end).size < np.unique(start).size:
+        return at[:0]
+    return at[span > 1.9 * np.median(known) + 3600]

@@ -255,6 +255,8 @@ def _find_variable_facts(table: Table, stations: Table | None, layout: Layout, o
     """``layout`` with the variable and the unit as columns, if the files state different ones."""
     if stations and layout.stations and layout.one("station") == "file" and not options.variable_name:
         table = with_file_variables(table, link(pd.Series(table.stated("file")), stations, files=True).listed)
+    if len(table.stated("variable")) < 2 and len(table.stated("unit")) < 2:
+        return layout
     headers = _unclaimed(table, layout).columns
     has_values = bool(layout.having(*STACKED) or usual(headers, "value"))
     has_names = usual(headers, "quantity") or any(c.name for c in stacked_columns(table, layout).values())

@@ -66,4 +66,4 @@ def _is_counter(name: str, values: np.ndarray, time: np.ndarray, station: np.nda
         return True
     # It may start again at each station, run backwards, or skip the rows that were taken out.
     steps = _steps_at_stations(values, station)
-    return steps.size > 3 and not np.any(values % 1) and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.95
+    return bool(steps.size > 3 and not np.any(values % 1) and max(np.mean(steps > 0), np.mean(steps < 0)) > 0.95)

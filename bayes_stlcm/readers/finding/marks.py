@@ -21,10 +21,10 @@ RARE = 0.1
 
 def _marks_in(numbers: Numbers) -> list[str]:
     """The marks in a column, if they account for all the cells that have digits but are no numbers."""
-    cells = numbers.cells[numbers.kind == GARBLED]
-    if cells.empty or not all(split_mark(text)[1] for text in sample_texts(cells)):
+    at = np.flatnonzero(numbers.kind == GARBLED)
+    if not at.size or not all(split_mark(text)[1] for text in distinct_text(numbers.cells.iloc[at[:60]])[1]):
         return []
-    return sorted({split_mark(text)[1] for text in distinct_text(cells)[1]} - {""})
+    return sorted({split_mark(text)[1] for text in distinct_text(numbers.cells.iloc[at])[1]} - {""})
 
 
 def find_marks(located: Located, headers: Iterable[str], options: Options, notes: Notes) -> dict[str, str]:

@@ -1,6 +1,7 @@
 """Finding the roles of the columns that say neither where nor when. A name suggests one, and the content must agree."""
 
 import re
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -49,7 +50,7 @@ def find_roles(located: Located, options: Options, notes: Notes, like: Data | No
     return found | {name: Column(companion.kind, of=companion.owner) for name, companion in beside.items()}
 
 
-def _wide_variables(located: Located, kinds: dict[str, str], options: Options, notes: Notes) -> list[str]:
+def _wide_variables(located: Located, kinds: Mapping[str, str], options: Options, notes: Notes) -> list[str]:
     if located.table.stacked in PERIODS:  # other numbers in a row of hours or days are its totals
         return [VALUE]
     kinds = {name: kind for name, kind in kinds.items() if name not in located.joined}
@@ -61,7 +62,7 @@ def _wide_variables(located: Located, kinds: dict[str, str], options: Options, n
 
 
 def _doubt_left_out(
-    located: Located, names: list[str], kinds: dict[str, str], asked: set[str | None], options: Options, notes: Notes
+    located: Located, names: list[str], kinds: Mapping[str, str], asked: set[str | None], options: Options, notes: Notes
 ) -> None:
     """Name the columns that are left out for their names, and warn of those whose content does not agree."""
     if options.variables or located.table.stacked:

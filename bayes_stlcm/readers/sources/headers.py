@@ -48,6 +48,20 @@ def trimmed(cell: Cell) -> Cell | str | None:
     return (text[1:-1] if len(text) > 1 and text[0] == text[-1] == "'" else text) or None
 
 
+def all_trimmed(cells: list[str]) -> list[str | None]:
+    """As ``trimmed`` for each cell, and quicker where none needs it."""
+    joined = "|".join(["", *cells, ""])
+    if joined.isascii() and joined.isprintable() and not any(edge in joined for edge in ("| ", " |", "|'")):
+        return [cell or None for cell in cells]
+    return list(map(trimmed, cells))
+
+
+def holds_values(cells: Sequence[str | None]) -> bool:
+    """Whether a row surely belongs to the values, and not to the header."""
+    filled = [cell for cell in cells if cell]
+    return len(filled) > 1 and not filled[0].startswith("#") and any(map(_NUMBER_OR_DATE.fullmatch, filled))
+
+
 def header_row(records: Sequence[Sequence[object]], options: Options) -> int:
     """The position of the well-filled row with the most column names that are known. Empty cells are None."""
     given = (options.station, options.x, options.y, options.lon, options.lat, *options.time, *options.variables)
@@ -131,7 +145,8 @@ def read_header(records: Sequence[Sequence[object]], form: Form) -> tuple[Header
 
 def _rows_below(names: list[str], texts: list[list[str]]) -> tuple[str, ...]:
     """Whether each row between the header and the values holds "units", or is one to "skip"."""
-    count, worded = 0, []
+    count = 0
+    worded: list[int] = []
     dated = next((i for i, cells in enumerate(texts) if cells and _STARTS_AS_NUMBER.match(cells[0])), 0)
     for i, cells in enumerate(texts):
         filled = [cell for cell in cells if cell]

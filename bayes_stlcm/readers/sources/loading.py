@@ -136,6 +136,8 @@ def _sheets(path: str, raw: bytes, options: Options) -> list[tuple[str, bytes, O
         return [(path, raw, options)]
     with reading(path, _WORKBOOK):
         names = sheet_names(raw)
+    if "all" in map(str.casefold, names):
+        return [(path, raw, options)]
     return [(f"{path}/{name}", raw, replace(options, sheet=name)) for name in names]
 
 

@@ -24,8 +24,10 @@ from bayes_stlcm.readers.sources.headers import (
     HEADER_ROWS,
     SAMPLE_ROWS,
     Header,
+    all_trimmed,
     has_no_header,
     header_row,
+    holds_values,
     read_header,
     refuse_headless,
     trimmed,
@@ -114,7 +116,7 @@ def _records(text: str, separator: str, count: int) -> tuple[list[list[str | Non
     found, starts = [], [0]
     try:
         for cells in islice(csv.reader(lines(), delimiter=separator, skipinitialspace=separator != "\t"), count):
-            found.append([trimmed(cell) for cell in cells])
+            found.append(all_trimmed(cells))
             starts.append(ends[-1])
     except csv.Error as error:
         raise _unsplit(separator, error) from error
@@ -177,7 +179,9 @@ def _block(text: str, separator: str, above: tuple[str, ...], row: int, form: Fo
         text, own = cut_at_widths(text, form.widths), "\t"
     elif separator == " " and form.header_row != 0 and (aligned := with_tabs(text)):
         text, own = aligned, "\t"
-    records, starts = _records(text, own, HEADER_ROWS + len(form.below_header or ()))
+    records, starts = _records(text, own, 2)
+    if form.below_header or form.header_row == 0 or not (len(records) > 1 and holds_values(records[1])):
+        records, starts = _records(text, own, HEADER_ROWS + len(form.below_header or ()))
     header, used = read_header(records, form)
     cells = _split(text[starts[used] :], own, len(header.names))
     comma = re.search(r'"-?\d+,\d+"' if separator == "," else r"\d,\d", text[starts[used] : starts[used] + 4000])
@@ -299,7 +303,7 @@ def _column(cells: pa.ChunkedArray, point: bool) -> pd.Categorical | np.ndarray:
         sizes = [len(chunk) for chunk in cells.chunks]  # as a station's name and place are in a file of its own
         return coded(np.arange(len(sizes)), [trimmed(chunk[0].as_py()) for chunk in cells.chunks]).repeat(sizes)
     encoded = cells.dictionary_encode().combine_chunks()
-    return coded(encoded.indices.fill_null(-1).to_numpy(), [trimmed(cell) for cell in encoded.dictionary.to_pylist()])
+    return coded(encoded.indices.fill_null(-1).to_numpy(), all_trimmed(encoded.dictionary.to_pylist()))
 
 
 def _widths(lines: list[str], separator: str) -> list[int]:
