@@ -73,6 +73,7 @@ def _validation(command: argparse.ArgumentParser) -> None:
     add("--horizon", type=int, metavar="STEPS", help="the length of the future that is left out")
     add("--length", type=int, metavar="STEPS", help="of the runs that are left out; by default as the real gaps")
     add("--test", metavar="FILE", help="score a separate test set instead")
+    add("--layout", metavar="FILE", help="the layout file of the test set")
     add("--refit", action=argparse.BooleanOptionalAction, help="by default only for folds, runs and the future")
     add("--threshold", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="score its exceedance")
     add("--seed", type=_seed, default=0, metavar="N")

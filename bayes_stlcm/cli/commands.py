@@ -21,7 +21,7 @@ from bayes_stlcm.readers.sources.archives import paths_of
 
 RESULT = ["mean", "sd", "lower", "upper", "median"]
 DESIGN_FILES = ("design.csv", "candidates.csv", "gain.png")
-VALIDATION = ("leave_out", "folds", "horizon", "length", "test", "refit", "level", "seed")
+VALIDATION = ("leave_out", "folds", "horizon", "length", "test", "layout", "refit", "level", "seed")
 
 
 def _given(arguments: Namespace, names: Iterable[str]) -> dict[str, Any]:

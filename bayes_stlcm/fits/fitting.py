@@ -25,7 +25,7 @@ from bayes_stlcm.prediction.simulation import model_for
 from bayes_stlcm.readers.gridded.fields import FieldSource
 from bayes_stlcm.readers.gridded.rasters import Raster
 from bayes_stlcm.readers.gridded.stations import holding, with_rasters
-from bayes_stlcm.readers.options import Source
+from bayes_stlcm.readers.options import LayoutSource, Source
 from bayes_stlcm.readers.reader import read_data
 
 if TYPE_CHECKING:
@@ -99,6 +99,7 @@ def _in_our_words(given: Mapping[str, object], seed: int, progress: bool) -> tup
 
 def _read(
     source: "Source | Data",
+    layout: LayoutSource | None,
     variables: Sequence[str] | None,
     covariates: Covariates,
     support: object = None,
@@ -108,7 +109,7 @@ def _read(
     given = covariates.items() if isinstance(covariates, Mapping) else ()
     rasters = {name: raster for name, raster in given if raster is not None}
     columns = [name for name in dict.fromkeys([*names, *beside]) if name not in rasters]
-    data = with_rasters(read_data(source, variables=variables, covariates=columns or None), rasters)
+    data = with_rasters(read_data(source, layout=layout, variables=variables, covariates=columns or None), rasters)
     changing = [name for name in data.record.covariates if name.partition("=")[0] in data.rasters]
     if support and changing:
         raise InputError(
@@ -126,6 +127,7 @@ def fit(
     basics: Basics = "product-sum",
     scales: int | None = None,
     separate: bool = False,
+    layout: LayoutSource | None = None,
     variables: Sequence[str] | None = None,
     covariates: Covariates = (),
     period: float | Sequence[float] | None = None,
@@ -156,6 +158,8 @@ def fit(
         The number of basics besides the nugget. By default the data choose.
     separate : bool
         Give each of a basic's three terms its own B.
+    layout : path, Layout or dict, optional
+        How ``data`` is written, as for ``read_data``.
     variables : sequence of str, optional
     covariates : sequence of str or dict, optional
         Columns of numbers, of true or false, or of classes; also the coordinates and the time. A dict gives each a
@@ -218,7 +222,7 @@ def fit(
         exposure,
         errors,
     )
-    data, covariates = _read(data, variables, covariates, support, recipe.kinds.columns)
+    data, covariates = _read(data, layout, variables, covariates, support, recipe.kinds.columns)
     return Fit.of(replace(recipe, covariates=covariates).fit(data, progress))
 
 
@@ -231,6 +235,7 @@ def build_model(
     separate: bool = False,
     priors: "Mapping[str, Given] | None" = None,
     engine: EngineName = "auto",
+    layout: LayoutSource | None = None,
     variables: Sequence[str] | None = None,
     covariates: Covariates = (),
     period: float | Sequence[float] | None = None,
@@ -266,7 +271,7 @@ def build_model(
     """
     from bayes_stlcm.bayes.model.assembly import enclosing_model
 
-    data, covariates = _read(data, variables, covariates, support, Kinds(family, exposure, errors).columns)
+    data, covariates = _read(data, layout, variables, covariates, support, Kinds(family, exposure, errors).columns)
     own = {"priors": priors, "engine": engine}
     recipe = Recipe(
         "bayes",
@@ -377,6 +382,7 @@ def krige(
     model: Model,
     *,
     mean: ArrayLike | None = None,
+    layout: LayoutSource | None = None,
     variables: Sequence[str] | None = None,
     covariates: Covariates = (),
     period: float | Sequence[float] | None = 0,
@@ -392,14 +398,14 @@ def krige(
     mean : float or array of shape (p,) or (J, p), optional
         The known mean, or the trend's coefficients, for simple cokriging. By default they are unknown:
         ordinary cokriging, or universal with covariates and periods.
-    variables, covariates, period, harmonics, transform
+    layout, variables, covariates, period, harmonics, transform
         As in ``fit``.
 
     Returns
     -------
     Fit
     """
-    data, covariates = _read(data, variables, covariates)
+    data, covariates = _read(data, layout, variables, covariates)
     study = Recipe("fixed", covariates=covariates, period=period, harmonics=harmonics, transform=transform).study(data)
     shape, given = (len(study.trend.names), len(data.variables)), Recipe("fixed", model).given_model(study)
     try:

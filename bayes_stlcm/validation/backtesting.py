@@ -20,7 +20,7 @@ from bayes_stlcm.parallel import on_cluster, serial_blas
 from bayes_stlcm.prediction.dataset import check_level
 from bayes_stlcm.prediction.held_out import predicted_results
 from bayes_stlcm.prediction.predictive import Predictive
-from bayes_stlcm.readers.options import Source
+from bayes_stlcm.readers.options import LayoutSource, Source
 from bayes_stlcm.readers.reader import read_like
 from bayes_stlcm.solvers.problem import Ensemble
 from bayes_stlcm.validation.scoring import scored_columns, scored_table
@@ -64,6 +64,7 @@ def backtest(
     client: "Client | None" = None,
     *,
     level: float = 0.9,
+    layout: LayoutSource | None = None,
 ) -> pd.DataFrame:
     """Forecast the stations' values from many origins, each time from the values up to that origin alone.
 
@@ -84,6 +85,8 @@ def backtest(
         Runs the origins.
     level : float
         The probability between ``lower`` and ``upper``.
+    layout : path, Layout or dict, optional
+        How ``data`` is written, as for ``read_data``.
 
     Returns
     -------
@@ -95,11 +98,15 @@ def backtest(
         ``attrs["parameters_have_seen"]`` says whether any value lies within the fit's own record, which flatters it.
     """
     check_level(level)
+    if layout is not None and data is None:
+        raise InputError("layout is for data, a longer record. Give that too, or leave layout out.")
     if fit.data.frame.survey:
         raise InputError("These data are one survey, with no time to forecast. Use cross_validate.")
     if not isinstance(horizon, Integral) or horizon < 1:
         raise InputError(f"The horizon is {horizon!r}. Give a whole number of time steps, 1 or more.")
-    record, side = (fit.data if data is None else conformed(read_like(data, fit.data), fit.data)).joined()
+    record, side = (
+        fit.data if data is None else conformed(read_like(data, fit.data, layout=layout), fit.data)
+    ).joined()
     trial = _Trial(fit, record, side, horizon, level)
     times = _spread(trial, int(origins)) if isinstance(origins, Integral) else _given(trial, origins)
     found = [part for part in on_cluster(_from_origin, trial, times.tolist(), client) if part is not None]

@@ -11,7 +11,7 @@ from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.prediction.dataset import checked_thresholds
-from bayes_stlcm.readers.options import Source
+from bayes_stlcm.readers.options import LayoutSource, Source
 from bayes_stlcm.validation.baseline import inverse_distance
 from bayes_stlcm.validation.holdout import Scheme, cross_validate
 from bayes_stlcm.validation.scoring import check_table, point_errors, scores
@@ -31,6 +31,7 @@ class HoldoutOptions(TypedDict, total=False):
     horizon: int | None
     length: int | None
     test: "Source | Data | None"
+    layout: LayoutSource | None
     refit: bool | None
     client: "Client | None"
 

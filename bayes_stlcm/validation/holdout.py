@@ -18,7 +18,7 @@ from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster, serial_blas
 from bayes_stlcm.prediction.dataset import check_level, checked_thresholds
 from bayes_stlcm.prediction.held_out import predicted_results
-from bayes_stlcm.readers.options import Source
+from bayes_stlcm.readers.options import LayoutSource, Source
 from bayes_stlcm.readers.reader import read_like
 from bayes_stlcm.validation.scoring import COLUMNS, scored_columns, scored_table
 
@@ -38,6 +38,7 @@ def cross_validate(
     horizon: int | None = None,
     length: int | None = None,
     test: "Source | Data | None" = None,
+    layout: LayoutSource | None = None,
     refit: bool | None = None,
     level: float = 0.9,
     thresholds: Mapping[str, float] | None = None,
@@ -60,6 +61,8 @@ def cross_validate(
         The time steps of a "run"; by default the length of the gap in which a typical missing value lies.
     test : Data, DataFrame or path, optional
         Predict these observations from all the fit's data instead.
+    layout : path, Layout or dict, optional
+        How ``test`` is written, as for ``read_data``.
     refit : bool, optional
         Whether to estimate the parameters again without the values left out. By default, only for
         ``folds``, "run" and "future". A model that was given, such as a graphical one, is never refitted.
@@ -82,6 +85,8 @@ def cross_validate(
         the ``scheme`` in words, whether parameters were ``refitted``, and the ``method`` with its approximations.
     """
     _check_options(leave_out, folds, horizon, length, test is not None, refit)
+    if layout is not None and test is None:
+        raise InputError("--layout is for a test set. Give --test too, or leave it out.")
     check_level(level)
     limits = checked_thresholds(thresholds, fit.data.variables)
     data, side = fit.data.joined()
@@ -96,7 +101,7 @@ def cross_validate(
             "parameters given, not refitted: if they were read from these data, they have seen the values left out"
         )
     if test is not None:
-        data, side = _test_set(test, data)
+        data, side = _test_set(test, data, layout)
         columns, method = predicted_columns(fit, data, side, level, seed, limits)
         scheme = "a separate test set; parameters from the fit's own data"
     elif leave_out != "future" and folds is None and not refit:
@@ -139,9 +144,9 @@ def _check_options(
         raise InputError("Refitting without each value would take one fit per value. Give a number of folds.")
 
 
-def _test_set(test: "Source | Data", data: Data) -> tuple[Data, np.ndarray]:
+def _test_set(test: "Source | Data", data: Data, layout: LayoutSource | None) -> tuple[Data, np.ndarray]:
     """``test`` in the frame of ``data``; refused if it repeats observations, which cokriging returns exactly."""
-    other, side = read_like(test, data).joined()
+    other, side = read_like(test, data, layout=layout).joined()
     seen, new = (
         pd.MultiIndex.from_arrays([own.variable, *np.round([*own.xy[own.site].T / data.extent, own.t / data.step], 7)])
         for own in (data, other)

@@ -222,6 +222,18 @@ def test_commands_write_and_take_a_layout(tmp_path, monkeypatch, capsys):
     assert main(["variogram", "a.csv", "--layout", "a.toml", "--out", "a.toml"]) == 2
 
 
+def test_fits_and_their_test_sets_take_a_layout():
+    table = TABLE.drop(columns="pm10").assign(date=TABLE["date"].dt.strftime("%j/%y"))
+    layout = {"columns": {"date": {"role": "date", "format": "%j/%y"}}}
+    basic = st.ProductSum(st.Exponential(30), st.Exponential(3), K=0.5)
+    fitted = st.krige(table[:40], st.LCM(["no2"], [basic], [[[400.0]]]), layout=layout)
+    assert results(fitted.data) == expected(TABLE[:40], ["no2"])
+    scored = st.cross_validate(fitted, test=table[40:], layout=layout)
+    assert (list(scored["date"]), list(scored["observed"])) == (list(DAYS), list(TABLE["no2"][40:]))
+    with pytest.raises(st.InputError, match="for a test set"):
+        st.cross_validate(fitted, layout=layout)
+
+
 def test_the_manuals_layout_reads_its_table(request, tmp_path):
     page = (request.config.rootpath / "docs" / "layouts.md").read_text(encoding="utf-8")
     layout = write(tmp_path / "a.toml", [page.split("```toml")[1].split("```")[0]])
