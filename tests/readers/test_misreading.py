@@ -218,6 +218,7 @@ def test_dates_that_became_numbers(pattern):
         ("gust", OTHER + 20, 99, "pile of values at 99"),
         ("pressure", OTHER + 980, 0, "pile of values at 0"),
         ("rain", RAIN, -0.1, "rain cannot be"),
+        ("ozone", OTHER, -9, "negative only at -9"),
         ("sade", RAIN, -1, "negative only at -1"),
     ],
 )
@@ -249,6 +250,7 @@ def test_sound_data_raise_no_alarm(seed):
 
 
 def test_other_signs():
+    warning(TABLE.assign(lfd=np.arange(120)), "lfd only counts on")
     warning(TABLE.assign(ind=SOME * 4), "ind is only ever 0, 4, like a flag")
     assert st.read_data(TABLE.assign(frost=SOME * 1), variables="a,frost").variables == ("a", "frost")
     warning(TABLE.assign(date=TABLE["date"].mask(TABLE.index == 5, pd.Timestamp("2002-12-15"))), "2002-12-15 .row 5")
@@ -278,6 +280,13 @@ def test_rows_that_a_column_tells_apart_are_no_repeats(name, cells):
     data = st.read_data(table, **cure(said, "variable-column"))
     check(data, OTHER, data.variables.index(f"{cells[1]}"))
     warning(table, f"averaged that differ in {name}", duplicates="mean", variables="a")
+
+
+def test_an_hour_under_an_unknown_name_is_offered_as_the_hour():
+    times = pd.date_range("2021-03-01", periods=120, freq="h")
+    table = pd.DataFrame({"x": 0, "y": 0, "date": times.normalize(), "godzina": times.hour, "a": OTHER})
+    data = st.read_data(table, **cure(refusal(table, "differ in godzina"), "time"))
+    assert (list(data.frame.clock.decode(data.t)), data.values.tolist()) == (list(times), OTHER.tolist())
 
 
 def test_years_are_not_folded_into_one():

@@ -73,6 +73,9 @@ def _time_cure(located: Located, name: str, texts: list[str], recurs: bool) -> s
         return f"If that is the time, give --time {_quoted(name)}."
     if date and all(re.fullmatch(r"\d\d?:\d\d(?::\d\d)?|", text) for text in texts):
         return None if has_clock(located.table.cells[date]) else f"Give --time {_quoted(f'{date},{name}')}."
+    counts_hours = len(texts) in (8, 24) and all(text.isdecimal() and int(text) <= 24 for text in texts)
+    if date and recurs and counts_hours:
+        return f"If that is the hour, give --time {_quoted(f'{date},{name}')}."
     is_year = all(re.fullmatch(r"(?:18|19|20)\d\d", text) for text in texts)
     if recurs and (is_year or role_of(name, "year", "month", "day", "hour", "minute")):
         return "Give each part of the time its role in a layout, such as year, month, day, yearday or hour."

@@ -38,7 +38,7 @@ _NUMBERS_AS_DATES = (
 
 
 def check_sense(data: Data, located: Located, asked: list[str], options: Options, notes: Notes) -> None:
-    """Warn of what looks wrong in ``data``. The variables that were ``asked`` for by name are no flags."""
+    """Warn of what looks wrong in ``data``. The variables that were ``asked`` for by name are no flags or counters."""
     signs = [*_dates_as_numbers(data, located), *_lone_dates(located), *_long_spans(located, options)]
     signs += _flags_as_decimals(located)
     ends = np.searchsorted(data.variable, np.arange(len(data.variables) + 1))
@@ -50,6 +50,7 @@ def check_sense(data: Data, located: Located, asked: list[str], options: Options
         if options.drops_codes:
             signs += _codes(name, values, distinct, counts) or _negatives(name, distinct, counts)
         if len(data.variables) > 1 and not matching(name, asked):
+            signs += _counter(name, values, site)
             # Zeros and ones that are both common are more likely a yes or no that was observed.
             is_even = distinct.tolist() == [0, 1] and counts.min() > counts.sum() / 5
             for sign in _flag(name, distinct, counts):
@@ -91,7 +92,7 @@ def _codes(name: str, values: np.ndarray, distinct: np.ndarray, counts: np.ndarr
 
 
 def _negatives(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
-    """Negative rain; or one negative number, again and again, below an amount that otherwise ends at 0 or above."""
+    """Negative rain; or a few negative numbers, again and again, below an amount that otherwise ends at 0 or above."""
     codes = distinct[distinct < 0]
     if not 0 < codes.size < distinct.size:
         return []
@@ -102,13 +103,30 @@ def _negatives(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]
         ]
     if _is_rain(name) and counts[distinct == 0].sum() > counts.sum() / 10:
         return [f"{name} is negative, down to {codes[0]:g}, which rain cannot be. Is it another quantity?"]
-    if codes.size > 1 or counts[0] < 3 or distinct.size < 12:
+    first = codes.size  # of those that are not negative
+    repeated = counts[:first].max() >= 3 or np.isin(codes, (-9, -9.9, -9.99)).all()
+    if first > 3 or not repeated or distinct.size < first + 11:
         return []
     # The lower tail of a temperature thins out step by step. A code stands apart, or lies beside many zeros.
-    apart = distinct[1] - distinct[0] > 3 * np.median(np.diff(distinct[1:12]))
-    if not apart and counts[distinct == 0].sum() < max(counts.sum() / 5, 3 * counts[2]):
+    apart = distinct[first] - codes[-1] > 3 * np.median(np.diff(distinct[first : first + 11]))
+    if not apart and counts[distinct == 0].sum() < max(counts.sum() / 5, 3 * counts[first + 1]):
         return []
-    return [f"{name} is negative only at {codes[0]:g}. If that is a code, give {_dropping(name, codes)}."]
+    shown = listing(f"{code:g}" for code in codes)
+    return [f"{name} is negative only at {shown}. If that is a code, give {_dropping(name, codes)}."]
+
+
+def _counter(name: str, values: np.ndarray, site: np.ndarray) -> list[str]:
+    """A variable that rises by one same step, or only a step at a time among the numbers of years."""
+    values, site = values[:SAMPLE], site[:SAMPLE]
+    steps = np.diff(values)[np.diff(site) == 0]
+    if steps.size < 20:
+        return []
+    step = np.median(steps)
+    counts = step > 0 and np.mean(np.abs(steps - step) < 0.1 * step) > 0.9
+    years = values.min() > 1800 and values.max() < 2100 and np.isin(steps, (0, 1)).all()
+    if not (counts or years):
+        return []
+    return [f"{name} only counts on, like a time or a row number. Name the measured variables with --variables."]
 
 
 def _flag(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
