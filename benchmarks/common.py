@@ -100,7 +100,7 @@ def against_truth(fit, truth, test):
 
 def diagnostics(fit):
     """The sampler's figures, in words."""
-    names = ("r_hat", "k_hat", "ess", "divergences")
+    names = ("r_hat", "k_hat", "ess", "ess_tail", "divergences")
     return ", ".join(f"{name} {fit.report[name]:.4g}" for name in names if name in fit.report)
 
 

@@ -20,7 +20,7 @@ from scipy.linalg import blas, lapack
 from threadpoolctl import threadpool_limits
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.search.selection import Structure, build_posterior
+from bayes_stlcm.bayes.search.selection import ModelOptions, build_posterior
 from bayes_stlcm.observation.study import Study
 
 
@@ -104,7 +104,7 @@ def differences(maps, mean, variance, step=1):
 
 def dense_process():
     data = st.simulate(st.read_model("puglia_2006"), np.random.default_rng(0).uniform(0, 50, (10, 2)), range(250))
-    posterior = build_posterior(Study.of(data), Structure(scales=2))
+    posterior = build_posterior(Study.of(data), ModelOptions(scales=2))
     density, mode = posterior.density, posterior.locate()
     x = mode.centre
     X = np.column_stack([data.xy[data.site], data.t, data.variable])
@@ -153,7 +153,7 @@ def bare_lapack():
     root = np.random.default_rng(0).standard_normal((85, 200))
     A = np.asfortranarray(root @ root.T)
     for label, data in (("complete", complete), ("with gaps", train)):
-        posterior = build_posterior(Study.of(data, periods=[24], harmonics=2), Structure(scales=2))
+        posterior = build_posterior(Study.of(data, periods=[24], harmonics=2), ModelOptions(scales=2))
         density, mode = posterior.density, posterior.locate()
 
         def calls(bands=density.evidence.solver.engine.bands.basis.slices):

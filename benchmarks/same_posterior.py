@@ -17,7 +17,8 @@ import pytensor.tensor as pt
 from common import diagnostics, real
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.sampling import sampling
+from bayes_stlcm.bayes.sampling import chains
+from bayes_stlcm.bayes.search.spread import Spread
 from bayes_stlcm.covariance.parameters import parameters
 from bayes_stlcm.solvers.lattice import spectral
 from bayes_stlcm.solvers.lattice.bands import Bands
@@ -46,7 +47,8 @@ def madrid():
     apart = patch.object(
         spectral, "Bands", lambda layout, trend, periods, *_: Bands(layout, trend, periods, 168, False)
     )
-    with apart, patch.object(sampling, "RIDGES", 0):
+    no_spread = patch.object(Spread, "measured", lambda density, near, places: Spread.none(near.centre.size))
+    with apart, no_spread, patch.object(chains, "SKEW_DRAWS", np.inf):
         exact = st.fit(data, sampler="nuts", draws=3000, tune=600, seed=1, progress=False, **options)
     names = [
         name

@@ -1,6 +1,6 @@
 """The Vecchia engine: its error against the dense one, its growth, and a fit of 100,000 scattered values.
 
-Usage: python benchmarks/scattered.py [error|growth|large|unweighted]
+Usage: python benchmarks/scattered.py [error|growth|large]
 """
 
 import sys
@@ -10,9 +10,8 @@ import numpy as np
 from common import against_truth, apart, diagnostics, fastest, peak_gb, timed
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.sampling.laplace import run_laplace
 from bayes_stlcm.bayes.search.mode import curvature, maximize
-from bayes_stlcm.bayes.search.selection import Structure, build_posterior
+from bayes_stlcm.bayes.search.selection import ModelOptions, build_posterior
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.study import Study
@@ -59,9 +58,9 @@ def simulated(layout, n, seed=0):
 def error(layout):
     study = Study.of(simulated(layout, 2400))
     with serial_blas():
-        posterior, dense = (build_posterior(study, Structure(MODEL, engine=name)) for name in ("vecchia", "dense"))
+        posterior, dense = (build_posterior(study, ModelOptions(MODEL, engine=name)) for name in ("vecchia", "dense"))
         density, ours, dense = posterior.density, posterior.locate(), dense.density
-        exact = curvature(dense, maximize(dense, ours)[0], 0.1)
+        exact = curvature(dense, maximize(dense, ours, 1000).mode, 0.1)
     sd, our_sd = (np.linalg.norm(mode.scale, axis=1) for mode in (exact, ours))
     shift, ratio = np.abs(ours.centre - exact.centre) / sd, our_sd / sd
     lost = (dense(exact.centre, False)[0] - density(exact.centre, False)[0]) / len(study.data)
@@ -83,24 +82,9 @@ def growth(n):
 def large():
     data = simulated("scattered", 102_000)
     train, test = data.subset(np.arange(100_000)), data.subset(np.arange(100_000, 102_000))
-    fit, seconds = timed(st.fit, train, adapt=False, progress=False)
-    print(f"100,000 values: fit in {seconds:.0f} s and {peak_gb():.2f} GB; {diagnostics(fit)}\n{fit}", flush=True)
+    fit, seconds = timed(st.fit, train, quick=True, adapt=False, progress=False)
+    print(f"100,000 values, quick: {seconds:.0f} s and {peak_gb():.2f} GB; {diagnostics(fit)}\n{fit}", flush=True)
     against_truth(fit, st.krige(train, MODEL, mean=0), test)
-
-
-def unweighted():
-    """The large fit's Gaussian, as it is kept after the pilot, beside its importance resampling."""
-    data = simulated("scattered", 102_000).subset(np.arange(100_000))
-    options = {"draws": 4000, "proposals": 600, "rounds": 0, "seed": 1, "advance": lambda: None}
-    with serial_blas():
-        posterior = build_posterior(Study.of(data), Structure())
-        located = posterior.density, posterior.locate()
-        ((ours,), report), ((exact,), weighted) = (run_laplace(*located, pilot=p, **options) for p in (True, False))
-    shift, ratio = np.abs(ours.mean(0) - exact.mean(0)) / exact.std(0), ours.std(0) / exact.std(0)
-    print(
-        f"{report['sampler']}: means within {shift.max():.2f} sd of the weighted ones (ESS {weighted['ess']:.0f}); "
-        f"sd ratios {ratio.min():.2f} to {ratio.max():.2f}"
-    )
 
 
 if __name__ == "__main__":
@@ -108,7 +92,6 @@ if __name__ == "__main__":
         error: [[name] for name in LAYOUTS],
         growth: [[25_000], [100_000], [400_000]],
         large: [[]],
-        unweighted: [[]],
     }.items():
         for case in cases if step.__name__ in sys.argv or len(sys.argv) < 2 else ():
             apart(step, *case)

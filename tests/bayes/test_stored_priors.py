@@ -32,7 +32,7 @@ def draws(distribution):
 
 @pytest.mark.parametrize("name", KEYWORDS)
 def test_every_listed_distribution_is_stored_by_its_own_arguments(name):
-    keywords = KEYWORDS[name].replace("1/", "").replace("_", "").split()
+    keywords = KEYWORDS[name].replace("_", "").split()
     arguments = ARGUMENTS.get(name, {keyword: 1.5 + i for i, keyword in enumerate(keywords)})
     described = describe({"x": getattr(pm, name).dist(**arguments)})["x"]
     assert described["distribution"] == name

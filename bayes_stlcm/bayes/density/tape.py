@@ -42,7 +42,8 @@ class Tape:
     """
 
     def __init__(self, inputs: int) -> None:
-        self._initial, self._rows = [np.zeros(inputs)], [np.zeros((0, 4), dtype=np.uint32)]
+        self._initial = [np.zeros(inputs)]
+        self._rows = [np.zeros((0, 4), dtype=np.uint32)]
         self._size = inputs
 
     def finish(self) -> tuple[np.ndarray, np.ndarray]:
@@ -82,7 +83,8 @@ class Tape:
         raise NotImplementedError(dtype)
 
     def _elementwise(self, node: Apply, x: list[np.ndarray]) -> np.ndarray:
-        name, dtype = type(node.op.scalar_op).__name__, node.outputs[0].dtype
+        name = type(node.op.scalar_op).__name__
+        dtype = node.outputs[0].dtype
         rounds = name == "Cast" and node.inputs[0].dtype.startswith("float")
         if len(node.outputs) > 1 or ("int" in dtype and (rounds or name not in WHOLE)):
             raise NotImplementedError(f"{name} to {dtype}")
@@ -95,7 +97,8 @@ class Tape:
         return self._emit("Add", self._emit("When", then, condition), self._emit("When", otherwise, unless))
 
     def _scalar(self, name: str, x: list[np.ndarray]) -> np.ndarray:
-        emit, switch = self._emit, self._switch
+        emit = self._emit
+        switch = self._switch
         if name == "Switch" and not isinstance(x[0], Cells):
             return _traced(np.where(x[0], self.cells(x[1]), self.cells(x[2])))
         if name == "Second":
@@ -129,7 +132,10 @@ class Tape:
         return _traced(rest[0])
 
     def _apply(self, node: Apply, x: list[np.ndarray]) -> list[np.ndarray]:
-        op, name, dtype = node.op, type(node.op).__name__, getattr(node.outputs[0], "dtype", None)
+        """The outputs of ``node`` for the inputs ``x``. Ops are known by name, since PyTensor moves them about."""
+        op = node.op
+        name = type(op).__name__
+        dtype = getattr(node.outputs[0], "dtype", None)
         if any(isinstance(var.type, RandomType) for var in node.inputs):
             raise NotImplementedError("random draws")
         if isinstance(op, OpFromGraph):

@@ -22,11 +22,14 @@ _compiled = njit(nogil=True, cache=True, error_model="numpy")
 def _bessel(order: int, x: float) -> float:
     """J0 or J1 by Bessel's integral, on which the midpoint rule converges geometrically."""
     if not abs(x) < 1000:  # Hankel's expansion
-        z, mu = abs(x), 4 * order**2
-        phase, first = z - (order + 0.5) * np.pi / 2, (mu - 1) / (8 * z)
+        z = abs(x)
+        mu = 4 * order**2
+        phase = z - (order + 0.5) * np.pi / 2
+        first = (mu - 1) / (8 * z)
         wave = (1 - first * (mu - 9) / (16 * z)) * np.cos(phase) - first * np.sin(phase)
         return np.sqrt(2 / (np.pi * z)) * wave * np.sign(x) ** order
-    count, total = int(0.6 * abs(x)) + 24, 0.0
+    count = int(0.6 * abs(x)) + 24
+    total = 0.0
     for i in range(count):
         angle = (i + 0.5) * np.pi / count
         total += np.cos(order * angle - x * np.sin(angle))
@@ -35,11 +38,14 @@ def _bessel(order: int, x: float) -> float:
 
 @_compiled
 def _digamma(x: float) -> float:
+    """By reflection, by ψ(x) = ψ(x + 1) − 1 / x, and then by its asymptotic series."""
     total = 0.0
     if x < 0:
-        total, x = -np.pi / np.tan(np.pi * x), 1 - x
+        total = -np.pi / np.tan(np.pi * x)
+        x = 1 - x
     while x < 12:
-        total, x = total - 1 / x, x + 1
+        total -= 1 / x
+        x += 1
     y = 1 / (x * x)
     return total + np.log(x) - 0.5 / x - y * (1 / 12 - y * (1 / 120 - y * (1 / 252 - y / 240)))
 
@@ -97,9 +103,11 @@ def _binary(code: int, a: float, b: float) -> tuple[float, float, float]:
 @_compiled
 def forward(tape: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """Run the rows (code, result, first, second) of ``tape`` on ``cells``; return each row's derivatives."""
-    slopes = np.empty((tape.shape[0], 2))
+    derivatives = np.empty((tape.shape[0], 2))
     for k in range(tape.shape[0]):
-        code, a, b = tape[k, 0], cells[tape[k, 2]], cells[tape[k, 3]]
+        code = tape[k, 0]
+        a = cells[tape[k, 2]]
+        b = cells[tape[k, 3]]
         if code == MUL:
             value, first, second = a * b, b, a
         elif code == ADD:
@@ -107,13 +115,16 @@ def forward(tape: np.ndarray, cells: np.ndarray) -> np.ndarray:
         elif code < NEG:
             value, first, second = _binary(code, a, b)
         else:
-            (value, first), second = _unary(code, a), 0.0
-        cells[tape[k, 1]], slopes[k, 0], slopes[k, 1] = value, first, second
-    return slopes
+            value, first = _unary(code, a)
+            second = 0.0
+        cells[tape[k, 1]] = value
+        derivatives[k, 0] = first
+        derivatives[k, 1] = second
+    return derivatives
 
 
 @_compiled
-def reverse(tape: np.ndarray, slopes: np.ndarray, size: int, seeded: np.ndarray, seeds: np.ndarray) -> np.ndarray:
+def reverse(tape: np.ndarray, derivatives: np.ndarray, size: int, seeded: np.ndarray, seeds: np.ndarray) -> np.ndarray:
     """The gradient of Σ seeds · cells[seeded] in all ``size`` cells."""
     adjoint = np.zeros(size)
     for i in range(seeded.size):
@@ -122,6 +133,6 @@ def reverse(tape: np.ndarray, slopes: np.ndarray, size: int, seeded: np.ndarray,
         weight = adjoint[tape[k, 1]]
         if weight != 0:  # a branch that was not taken may hold NaN
             for side in range(2):
-                if slopes[k, side] != 0:  # nor does an infinite weight pass through a comparison
-                    adjoint[tape[k, 2 + side]] += weight * slopes[k, side]
+                if derivatives[k, side] != 0:  # nor does an infinite weight pass through a comparison
+                    adjoint[tape[k, 2 + side]] += weight * derivatives[k, side]
     return adjoint

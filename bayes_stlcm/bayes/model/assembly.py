@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 
 from bayes_stlcm.bayes.model.evidence import Evidence
 from bayes_stlcm.bayes.model.op import Blueprint, GaussianLogp
+from bayes_stlcm.bayes.model.replicates import observe_replicates
 from bayes_stlcm.bayes.model.structure import Scales
 from bayes_stlcm.bayes.model.terms import term_tables
 from bayes_stlcm.bayes.priors.defaults import Priors
@@ -16,12 +17,11 @@ from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import visit, with_parameters
-from bayes_stlcm.observation.families import Continuous
-from bayes_stlcm.observation.nugget import white_share
 from bayes_stlcm.observation.replicates import working_replicate
 from bayes_stlcm.observation.study import Study
 
-POWER = 1.0, 0.75  # the mean and sd of the prior of a warp's power; 1 is no warp
+POWER_MEAN = 1.0  # of the prior of a warp's power: no warp
+POWER_SD = 0.75
 
 
 def enclosing_model() -> pm.Model | None:
@@ -57,13 +57,14 @@ def assemble(
         chosen = Priors(template, scales, priors)
         symbolic, matrices = visit(template, chosen)
         free = {name: value for name, value in chosen.values.items() if is_symbolic(value)}
-        coefficients, power = chosen.coefficients(study.least_squares()), _power(study, chosen)
+        coefficients = chosen.coefficients(study.least_squares())
+        power = _power(study, chosen)
         chosen.require_known_names()
         template = with_parameters(template, chosen.fixed)
         _sills(symbolic)
-        evidence = evidence_for(template, any(name.startswith("period") for name in free))
+        evidence = evidence_for(template, chosen.has_free_period)
         if "noise" in evidence.parts and study.data.replicates:
-            _replicates(study, symbolic, matrices, power)
+            observe_replicates(study, symbolic, matrices, power)
         tables = term_tables(symbolic, matrices, template, evidence.solver.engine.lags)
         tables.append(pt.as_tensor(coefficients) if power is None else pt.concatenate([coefficients, power[None]]))
         free |= {name: x for name, x in (("coefficient", coefficients), ("power", power)) if is_symbolic(x)}
@@ -82,39 +83,27 @@ def _power(study: Study, chosen: Priors) -> Value | None:
 
     def default() -> Value:
         chosen.start["learned_power"] = powers[learned]
-        own = pm.Normal("learned_power", *POWER, shape=int(learned.sum()))
-        return np.where(learned, 0.0, 1.0) + learned * own[np.maximum(np.cumsum(learned) - 1, 0)]
+        free = pm.Normal("learned_power", POWER_MEAN, POWER_SD, shape=int(learned.sum()))
+        place = np.maximum(np.cumsum(learned) - 1, 0)  # of each variable among the learned ones
+        return np.where(learned, 0.0, 1.0) + learned * free[place]
 
     return pt.as_tensor(chosen.choose("power", powers, default, "measurand"))
 
 
 def _sills(basics: Sequence[Basic]) -> None:
+    """Add the papers' quantities of each basic, which follow from its k."""
     k = pt.stack([pt.stack(basic.k) for basic in basics])
-    space, time = k[:, 0] + k[:, 1], k[:, 0] + k[:, 2]
-    named = {"K": k[:, 0] / space / time, "K_max": 1 / pt.maximum(space, time)}
-    for name, value in (named | {"space_sill": space, "time_sill": time, "global_sill": k.sum(axis=1)}).items():
+    space = k[:, 0] + k[:, 1]
+    time = k[:, 0] + k[:, 2]
+    quantities = {
+        "K": k[:, 0] / space / time,
+        "K_max": 1 / pt.maximum(space, time),
+        "space_sill": space,
+        "time_sill": time,
+        "global_sill": k.sum(axis=1),
+    }
+    for name, value in quantities.items():
         pm.Deterministic(name, value, dims="basic")
-
-
-def _replicates(study: Study, basics: Sequence[Basic], matrices: Sequence[Value], power: Value | None) -> None:
-    """Add what the spread of repeated samples says of the noise. Their means count as single values."""
-    data, (index, values) = study.data, (study.data.replicates.index, study.data.replicates.values)
-    shares = [(white_share(basic), B[0] if B.ndim == 3 else B) for basic, B in zip(basics, matrices, strict=True)]
-    white = [share * B for share, B in shares if is_symbolic(share) or share > 0]
-    for a, warp in enumerate(study.transforms):
-        own = (data.variable[index] == a) & (study.pseudo.fault[index] == 0) & np.isfinite(warp.forward(values))
-        own &= ~data.shared[data.site[index]] & study.of_family(Continuous)[index]
-        if not white or not own.any():
-            continue
-        first, group, counts = np.unique(index[own], return_inverse=True, return_counts=True)
-        z, growth = warp.forward(values[own]), 0.0
-        squares = np.bincount(group, (z - (np.bincount(group, z) / counts)[group]) ** 2)
-        if power is not None and warp.learned is not None:
-            growth = (power[a] - warp.learned) * (
-                warp.at(warp.learned + 1).log_slope(data.values[first]) - warp.log_slope(data.values[first])
-            )
-        variance = sum(B[a, a] for B in white) * pt.exp(-2 * growth)
-        pm.Potential(f"replicates_{a + 1}", -0.5 * pt.sum((counts - 1) * pt.log(variance) + squares / variance))
 
 
 def _observe(blueprint: Blueprint, inputs: list[Value]) -> None:
@@ -125,11 +114,10 @@ def _observe(blueprint: Blueprint, inputs: list[Value]) -> None:
         return op(value, *inputs[:-1])[0]
 
     def random(*inputs: np.ndarray, rng: np.random.Generator, size: tuple[int, ...] | None = None) -> np.ndarray:
-        study, model = (
-            blueprint.evidence.study,
-            with_parameters(blueprint.template, dict(zip(blueprint.names, inputs[4:-1], strict=True))),
-        )
-        return working_replicate(study, model, inputs[3][: len(study.trend.names)], rng)
+        study = blueprint.evidence.study
+        _, _, _, coefficients, *named, _ = inputs
+        model = with_parameters(blueprint.template, dict(zip(blueprint.names, named, strict=True)))
+        return working_replicate(study, model, coefficients[: len(study.trend.names)], rng)
 
     axes = ["(" + ",".join(f"d{i}_{axis}" for axis in range(x.ndim)) + ")" for i, x in enumerate(inputs)]
     signature = ",".join(axes) + ",(n)->(n)"  # the last input only carries the length

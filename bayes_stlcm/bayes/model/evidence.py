@@ -15,7 +15,8 @@ from bayes_stlcm.solvers.solver import Solver
 
 LONGEST_STEP = 0.3  # of a warp's parameter, over which the values are nearly linear in it
 ROUNDS = dict.fromkeys(("faults", "tails", "noise"), range(1, 7))  # of the search, in which these are judged anew
-ROUND_WORK = 4e5  # of a round of adapting, for each value; a final one takes thrice as much
+ROUND_WORK = 4e5  # of a round of adapting, for each of the ``cells``; a final one takes thrice as much
+SPARSEST = 10  # cells for each result, beyond which no engine takes them as a lattice
 ROUND_GRADIENTS = 10  # and besides, as much as so many gradients
 
 
@@ -79,9 +80,17 @@ class Evidence:
         """That of a gradient."""
         return self.solver.engine.rough_work if self.rough else self.solver.engine.work
 
+    @property
+    def cells(self) -> int:
+        """The results, with the gaps between them where they lie on a lattice: a round fills those too."""
+        results = self.study.results
+        if results.lattice is None:
+            return len(results)
+        return min(results.lattice.observed.size, SPARSEST * len(results))
+
     def round_work(self, final: bool) -> float:
         """Roughly that of ``near``."""
-        work = ROUND_WORK * len(self.study.results) + ROUND_GRADIENTS * self.solver.engine.rough_work
+        work = ROUND_WORK * self.cells + ROUND_GRADIENTS * self.solver.engine.rough_work
         return 3 * work if final else work
 
     @cached_property

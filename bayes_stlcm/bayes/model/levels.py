@@ -21,7 +21,8 @@ from bayes_stlcm.data.observations import Data
 SDS = "level_sd"  # the names of the variables, which saved fits hold
 SHARE = "level_share"
 RARE = 5  # fewer stations say little of the variance between stations
-BORROWED_SIGMA, SEEN_SIGMA = 0.5, 0.75  # of the logarithm of a level's sd: for a rare variable, and for another
+BORROWED_SIGMA = 0.5  # of the logarithm of a level's sd, for a rare variable
+SEEN_SIGMA = 0.75  # for another
 
 
 class Levels(NamedTuple):
@@ -42,13 +43,15 @@ class Levels(NamedTuple):
     @classmethod
     def of(cls, data: Data, joint: bool = False) -> "Levels":
         """Those of the rare variables, as large as the others suggest; if ``joint``, those of the others too."""
-        table = pd.Series(data.values).groupby([data.variable, data.site])
-        means, within = table.mean().groupby(level=0), np.sqrt(table.var().groupby(level=0).mean().to_numpy())
-        rare, between = means.size().to_numpy() < RARE, means.std().to_numpy()
+        series = pd.Series(data.values).groupby([data.variable, data.site])
+        means = series.mean().groupby(level=0)
+        between = means.std().to_numpy()  # each variable's sd between its stations
+        within = np.sqrt(series.var().groupby(level=0).mean().to_numpy())
+        rare = means.size().to_numpy() < RARE
         ratios = (between / np.maximum(within, 1e-300))[~rare & np.isfinite(within)]
         if not ratios.size:
             return cls()
-        sd = np.where(rare, within * np.clip(np.median(ratios), 0.2, 3), joint * between / 2)
+        sd = np.where(rare, within * np.clip(np.median(ratios), 0.2, 3), between / 2 if joint else 0.0)
         return cls(np.nan_to_num(sd), np.where(rare, BORROWED_SIGMA, SEEN_SIGMA), joint)
 
     @classmethod
@@ -71,11 +74,11 @@ class Levels(NamedTuple):
 
     def priors(self, template: LCM) -> dict[str, Given]:
         """That of the basic's matrix, for a ``template`` that it was added to."""
-        own = self.sd > 0
+        present = self.sd > 0
 
         def matrix(name: str) -> Value:
-            sd = pm.LogNormal(SDS, np.log(self.sd[own]), self.sigma[own])
-            B = np.diag(own * 1.0) * sd[np.maximum(np.cumsum(own) - 1, 0)] ** 2
+            sd = pm.LogNormal(SDS, np.log(self.sd[present]), self.sigma[present])
+            B = np.diag(present * 1.0) * sd[np.maximum(np.cumsum(present) - 1, 0)] ** 2
             if not self.joint:
                 return B
             known = pm.modelcontext(None)
@@ -83,4 +86,4 @@ class Levels(NamedTuple):
             lasting = sum(known[f"k_{j}"][1] * known[f"B_{j}"] for j in scales)
             return B + pm.LogNormal(SHARE, np.log(0.5), 1.0) * lasting
 
-        return {f"B_{len(template.basics)}": matrix} if own.any() else {}
+        return {f"B_{len(template.basics)}": matrix} if present.any() else {}

@@ -54,25 +54,25 @@ class Scales:
     @classmethod
     def of(cls, study: Study) -> "Scales":
         """Ranges lie, with about 95 % probability, between the data's resolution and beyond their extent."""
-        data, trend, support = study.working, study.trend, study.support
-        design = trend.design(data.t, data.covariates)
-        own = [data.variable == a for a in range(len(data.variables))]
-        total = np.array([data.values[rows].std() for rows in own])
+        data = study.working
+        design = study.trend.design(data.t, data.covariates)
+        by_variable = [data.variable == a for a in range(len(data.variables))]
+        total = np.array([data.values[rows].std() for rows in by_variable])
         residuals = study.residuals().values
-        for name, rows, sd in zip(data.variables, own, total, strict=True):
+        for name, rows, sd in zip(data.variables, by_variable, total, strict=True):
             if not residuals[rows].std() > 1e-9 * max(sd, 1e-3 * np.abs(data.values[rows]).max()):
                 raise InputError(f"{name} does not vary about its mean, so it has no covariance. Leave it out.")
         spread = np.concatenate([[0.4], np.maximum(design[:, 1:].std(axis=0), 1e-300)])
         regressor = 2 * total / spread[:, None]
-        for a in support.variables:  # cycles that the means average out rest on their prior alone
-            regressor[~study.design[own[a]].any(axis=0), a] = total[a] / 4
+        for a in study.support.variables:  # cycles that the means average out rest on their prior alone
+            regressor[~study.design[by_variable[a]].any(axis=0), a] = total[a] / 4
         regressor = np.clip(prior_sds(study), 1e-6 * regressor, regressor)
         events = len(np.unique(np.column_stack([data.site, data.t]), axis=0))
         return cls(
             _lognormal(data.spacing, 4 * data.extent),
             _lognormal(data.step, data.span),
-            np.array([data.values[rows].mean() for rows in own]),
-            np.array([residuals[rows].std() for rows in own]),
+            np.array([data.values[rows].mean() for rows in by_variable]),
+            np.array([residuals[rows].std() for rows in by_variable]),
             regressor,
             (np.unique(data.site).size < events, np.unique(data.t).size < events),
             data.spacing,
@@ -81,6 +81,7 @@ class Scales:
 
 
 def _lognormal(low: float, high: float) -> tuple[float, float]:
+    """The median and the sd of the logarithm that put 95 % between ``low`` and ``high``, or more."""
     return float(np.sqrt(low * high)), float(max(np.log(high / low) / 4, 1.0))
 
 
@@ -91,7 +92,8 @@ def default_model(data: Data, scales: Scales, basics: str, count: int, smoothed:
     """
     if basics not in BASICS:
         raise InputError(f"Unknown basics {basics!r}. Use one of {', '.join(BASICS)}.")
-    space, time = scales.space[0], scales.time[0]
+    space = scales.space[0]
+    time = scales.time[0]
     spread = 2.3 ** (np.arange(count) - (count - 1) / 2)
     seen = np.array([True, *scales.repeats])
     chosen: list[Basic] = [ProductSum(Nugget(), Nugget(), k=tuple(seen / seen.sum()))]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
@@ -14,7 +15,14 @@ from bayes_stlcm.covariance.mixing import GammaMixing, GridMixing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.solvers.likelihood import Lags
 
-Rows = tuple[int, Value, Value, Value]  # which term; weights (r,), and space and time correlations (r, lags)
+
+class Rows(NamedTuple):
+    """One ``term`` of a basic, counted from 0, as r separable parts: weights (r,), and correlations (r, lags)."""
+
+    term: int
+    weights: Value
+    space: Value
+    time: Value
 
 
 def moving_rule(phi: GammaMixing, count: int) -> tuple[Value, Value]:
@@ -61,31 +69,41 @@ def _integrated_rows(basic: Integrated, start: Integrated, lags: Lags) -> list[R
         reach = Reach(lags.reach.space * (2 if basic.oscillates else 30), lags.reach.time * 30)
         a, weights = moving_rule(basic.phi, node_count(start, reach))
     elif isinstance(basic.phi, GridMixing) and is_symbolic(basic.phi.weights):
-        a, weights = np.array(basic.phi.a), basic.phi.weights
+        a = np.array(basic.phi.a)
+        weights = basic.phi.weights
     else:
         a, weights = start.quadrature(Reach(*(4 * lag for lag in lags.reach)))
     space, time = basic.kernels(a[:, None])
-    rho_s, rho_t, one = space.correlation(lags.dx, lags.dy), time.correlation(lags.u), np.ones(1)
+    rho_s = space.correlation(lags.dx, lags.dy)
+    rho_t = time.correlation(lags.u)
+    one = np.ones(1)
     return [
-        (0, weights, rho_s, rho_t),
-        (1, one, (weights @ rho_s)[None], np.ones((1, lags.u.size))),
-        (2, one, np.ones((1, lags.dx.size)), (weights @ rho_t)[None]),
+        Rows(0, weights, rho_s, rho_t),
+        Rows(1, one, (weights @ rho_s)[None], np.ones((1, lags.u.size))),
+        Rows(2, one, np.ones((1, lags.dx.size)), (weights @ rho_t)[None]),
     ]
 
 
 def _rows(basic: Basic, start: Basic, lags: Lags) -> list[Rows]:
     if isinstance(basic, Integrated) and isinstance(start, Integrated):
         return _integrated_rows(basic, start, lags)
-    one, zero = np.ones(1), np.zeros(1)
-    everywhere, always = np.ones((1, lags.dx.size)), np.ones((1, lags.u.size))
-    space, time = basic.in_space(lags.dx, lags.dy, *lags.df)[None], basic.joint(zero, zero, lags.u)[None]
-    first = (space, time) if basic.separable else (basic.joint(lags.dx, lags.dy, lags.paired_u)[None], always)
-    return [(0, one, first[0], first[1]), (1, one, space, always), (2, one, everywhere, time)]
+    one = np.ones(1)
+    everywhere = np.ones((1, lags.dx.size))
+    always = np.ones((1, lags.u.size))
+    space = basic.in_space(lags.dx, lags.dy, *lags.df)[None]
+    time = basic.joint(np.zeros(1), np.zeros(1), lags.u)[None]
+    if basic.separable:
+        product = Rows(0, one, space, time)
+    else:
+        product = Rows(0, one, basic.joint(lags.dx, lags.dy, lags.paired_u)[None], always)
+    return [product, Rows(1, one, space, always), Rows(2, one, everywhere, time)]
 
 
 def term_tables(basics: Sequence[Basic], matrices: Sequence[Value], start: LCM, lags: Lags) -> list[Value]:
     """The space (I, lags), time (I, lags) and B (I, p, p) tables. ``start`` has the same structure, in numbers."""
-    spaces, times, Bs = [], [], []
+    spaces = []
+    times = []
+    Bs = []
     for basic, B, numeric in zip(basics, matrices, start.basics, strict=True):
         for term, weights, space, time in _rows(basic, numeric, lags):
             if is_symbolic(basic.k[term]) or basic.k[term] > 0:

@@ -1,6 +1,7 @@
 """Default priors, and the user's replacements. docs/models.md lists them by name."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -10,6 +11,7 @@ from scipy.linalg import helmert
 
 from bayes_stlcm.bayes.model.op import Roles, TermSizes
 from bayes_stlcm.bayes.model.structure import Scales
+from bayes_stlcm.bayes.priors.correlation import lkj, lkj_start
 from bayes_stlcm.bayes.priors.given import Dims, Given, as_correlation, as_variable, lkj_of
 from bayes_stlcm.covariance.arrays import Value, is_symbolic
 from bayes_stlcm.covariance.kernel import Law, Parameter, Setting
@@ -22,7 +24,20 @@ LKJ_ETA = 1.5
 # The published models have terms 200 times the size of others, which a Dirichlet prior all but rules out.
 TERM_SIGMA = 2.0
 SD_SIGMA = 1.25
+SMALLEST_TERM = 0.003  # is added to the weights of a start, which may be 0
 PAIR = ("measurand", "measurand_2")
+
+
+class _Weights(NamedTuple):
+    """A basic's k under its default prior: k_i ∝ exp(log_weights[i] @ contrasts), for the terms that it has.
+
+    ``typical`` is their geometric mean, and ``typical_start`` its value at the start.
+    """
+
+    contrasts: str
+    log_weights: np.ndarray
+    typical: Value
+    typical_start: float
 
 
 class Priors:
@@ -30,40 +45,49 @@ class Priors:
 
     Attributes
     ----------
+    values : dict
+        Every parameter so far, as a tensor or a number.
     fixed : dict
-        The parameters that are numbers.
+        Those that are numbers.
     start : dict
         The free variables' values that reproduce ``model``.
+    offered : list of str
+        The names that may be given a prior.
     roles : Roles
     """
 
     def __init__(self, model: LCM, scales: Scales, given: Mapping[str, Given]) -> None:
-        self.model, self.scales, self.given = model, scales, dict(given)
+        self.model = model
+        self.scales = scales
+        self.given = dict(given)
+        self.values: dict[str, Value] = {}
         self.fixed: dict[str, Value] = {}
         self.start: dict[str, np.ndarray] = {}
-        self.values: dict[str, Value] = {}
         self.offered: list[str] = []
         self.roles = Roles()
-        self._contrasts: dict[int, tuple[str, np.ndarray]] = {}  # each basic's variable, and its terms' log weights
-        self._typical: dict[int, tuple[float, Value]] = {}  # the geometric mean of k: at the start, and symbolic
+        self.has_free_period = False
         self._slots = slots(model)
         self._shorter = _ordering(model, self._slots, self.given)
+        self._by_role: dict[int, dict[str, Value]] = {}  # each basic's parameters so far
+        self._weights: dict[int, _Weights] = {}
 
     def __call__(self, role: str, name: str, value: Value) -> Value:
         slot = self._slots[name]
-        self._j, self._basic = slot.j, self.model.basics[slot.j - 1]
-        if slot.declared is not None:
-            declared = slot.declared
-            result = self.choose(name, value, lambda: self._declared(name, value, slot, declared))
+        declared = slot.declared
+        if declared is not None:
+            result = self.choose(name, value, lambda: self._declared(role, name, value, declared))
             if name in self.start:
                 self._start_inside(name, declared)
         elif role == "k":
-            result = self.choose(name, value, lambda: self._k(value), ("term",))
+            result = self.choose(name, value, lambda: self._k(slot.j, value), ("term",))
         else:
-            result = self.choose(name, value, lambda: self._B(value), ("term", *PAIR)[-value.ndim :])
+            result = self.choose(name, value, lambda: self._B(slot.j, value), ("term", *PAIR)[-value.ndim :])
         self.values[name] = result
+        self._by_role.setdefault(slot.j, {})[role] = result
         if not is_symbolic(result):
             self.fixed[name] = result
+        elif role == "period":
+            self.has_free_period = True
         elif role == "attribute_ranges":  # a structure counts its attributes by this shape
             return pt.specify_shape(result, np.shape(value))
         return result
@@ -71,7 +95,8 @@ class Priors:
     def choose(self, name: str, value: Value, default: Callable[[], Value], dims: Dims = None) -> Value:
         """The variable ``name``: the user's prior or value if given, else ``default()``."""
         self.offered.append(name)
-        given, context = self.given.get(name), pm.modelcontext(None)
+        given = self.given.get(name)
+        context = pm.modelcontext(None)
         taken = context.named_vars.get(context.name_for(name))
         if taken is not None and taken is not given:
             raise InputError(
@@ -107,109 +132,122 @@ class Priors:
         for name in sorted(self.given.keys() - set(self.offered)):
             raise InputError(f"There is no parameter {name!r} to give a prior. There are: {', '.join(self.offered)}.")
 
-    def _declared(self, name: str, value: Value, slot: Slot, declared: Parameter) -> Value:
+    def _declared(self, role: str, name: str, value: Value, declared: Parameter) -> Value:
         """The default prior that a kernel declares."""
+        slot = self._slots[name]
         if name in self._shorter or name in self._shorter.values():
-            return self._ordered_range(name, value)
-        earlier = {key.rpartition("_")[0]: own for key, own in self.values.items() if self._slots[key].j == slot.j}
-        ranges = {"space": self.scales.space, "time": self.scales.time}
-        sizes = self.scales.spacing, self.scales.attribute_sd
-        prior = declared.default_prior(Setting(value, slot.owner, self._basic, slot.axis, ranges, earlier, *sizes))
+            return self._ordered_range(slot.j, name, value)
+        scales = self.scales
+        setting = Setting(
+            value,
+            slot.owner,
+            self.model.basics[slot.j - 1],
+            slot.axis,
+            {"space": scales.space, "time": scales.time},
+            dict(self._by_role[slot.j]),
+            scales.spacing,
+            scales.attribute_sd,
+        )
+        prior = declared.default_prior(setting)
         if isinstance(prior, Law):
-            dims = "attribute" if name.startswith("attribute_ranges") else None
+            dims = "attribute" if role == "attribute_ranges" else None
             return getattr(pm, prior.name)(name, *prior.arguments, dims=dims)
         return as_variable(name, prior, np.shape(value), None) if is_symbolic(declared.prior) else prior
 
     def _start_inside(self, name: str, declared: Parameter) -> None:
-        self.start[name] = np.asarray(declared.inside(self.start[name]))
+        """Move the start off the edge of the parameter's support; or drop it, if the kernel's prior rules it out."""
+        start = np.asarray(declared.inside(self.start[name]))
+        self.start[name] = start
         if is_symbolic(declared.prior):
-            near = self.start[name] * (1 + np.array([-1e-9, 1e-9])).reshape(2, *[1] * self.start[name].ndim)
+            near = np.array([start * (1 - 1e-9), start * (1 + 1e-9)])
             if not np.isfinite(pm.logp(declared.prior, near).eval(mode=Mode("py", None))).all():
-                del self.start[name]  # the class's prior rules the given value out
+                del self.start[name]
 
-    def _ordered_range(self, name: str, value: float) -> Value:
-        (median, sigma), shorter = self.scales.time, self._shorter.get(name)
+    def _ordered_range(self, j: int, name: str, value: float) -> Value:
+        """The shortest of some time ranges; or a further one, as the next shorter times (1 + gap)."""
+        median, sigma = self.scales.time
+        shorter = self._shorter.get(name)
         if shorter is None:
             return pm.LogNormal(name, np.log(median / 2), sigma)
-        gap = name.replace("time_range", "time_gap")
+        gap_name = f"time_gap_{j}"
         start = max(value / parameters(self.model)[shorter] - 1, 0.1)
-        return self.values[shorter] * (1 + self.choose(gap, start, lambda: pm.LogNormal(gap, np.log(4), sigma)))
+        gap = self.choose(gap_name, start, lambda: pm.LogNormal(gap_name, np.log(4), sigma))
+        return self.values[shorter] * (1 + gap)
 
-    def _k(self, value: np.ndarray) -> Value:
-        j = self._j
-        if {f"K_fraction_{j}", f"balance_{j}"} & self.given.keys():
-            space, time = value[0] + value[1], value[0] + value[2]
-            shares = {f"K_fraction_{j}": value[0] / min(space, time), f"balance_{j}": space / (space + time)}
-            fraction, balance = (self.choose(n, v, lambda n=n: pm.Beta(n, 2, 2)) for n, v in shares.items())  # type: ignore[misc]
-            k1 = fraction * pt.minimum(balance, 1 - balance)
-            k = pt.stack([k1, balance - k1, 1 - balance - k1]) / (1 - k1)
-            return k if is_symbolic(fraction, balance) else k.eval()
-        self.offered += [f"K_fraction_{j}", f"balance_{j}"]
+    def _k(self, j: int, value: np.ndarray) -> Value:
+        """The weights of basic j's terms: their logarithms' contrasts are normal."""
+        share_names = [f"K_fraction_{j}", f"balance_{j}"]
+        if self.given.keys() & share_names:
+            return self._k_by_shares(value, *share_names)
+        self.offered += share_names
         # A product stays one; with a matrix per term the weights would only repeat the matrices' scales.
         if not value[1:].any() or self.model.coregionalization[j - 1].ndim == 3:
             return value
         # A term that a nugget lacks stays away if the data could not tell it from k1.
-        free = (value > 0) | np.array([True, *self.scales.repeats]) | (not self._basic.is_nugget)
-        contrasts = helmert(free.sum()) @ np.eye(3)[free]
-        self.start[f"k_contrasts_{j}"] = contrasts @ np.log(value + 0.003)
-        normal = pm.Normal(f"k_contrasts_{j}", 0, TERM_SIGMA, shape=len(contrasts))
-        self._contrasts[j] = normal.name, contrasts[:, free].T
-        weights = pt.exp((normal[:, None] * contrasts).sum(axis=0)) * free.astype(float)
-        self._typical[j] = np.prod(value[free] + 0.003) ** (1 / free.sum()), 1 / weights.sum()
+        free = (value > 0) | np.array([True, *self.scales.repeats]) | (not self.model.basics[j - 1].is_nugget)
+        basis = helmert(free.sum()) @ np.eye(3)[free]
+        name = f"k_contrasts_{j}"
+        self.start[name] = basis @ np.log(value + SMALLEST_TERM)
+        contrasts = pm.Normal(name, 0, TERM_SIGMA, shape=len(basis))
+        weights = pt.exp((contrasts[:, None] * basis).sum(axis=0)) * free.astype(float)
+        typical_start = np.prod(value[free] + SMALLEST_TERM) ** (1 / free.sum())
+        self._weights[j] = _Weights(contrasts.name, basis[:, free].T, 1 / weights.sum(), typical_start)
         return weights / weights.sum()
 
-    def _B(self, value: np.ndarray) -> Value:
-        # The prior's scale is on a typical term k · B, as the data see them. On B itself it would bend the posterior.
-        j = self._j
-        if value.ndim == 2:
-            start, typical = self._typical.get(j) or (self._basic.k[0], self.values[f"k_{j}"][0])
-            return self._matrix(f"{j}", start * value) / typical
-        matrices = [
-            self._matrix(f"{j}_k{i + 1}", k * B) / k for i, (k, B) in enumerate(zip(self._basic.k, value, strict=True))
-        ]
-        return pt.stack(matrices) if is_symbolic(*matrices) else np.stack(matrices)
+    def _k_by_shares(self, value: np.ndarray, fraction_name: str, balance_name: str) -> Value:
+        """The weights from K over its largest admissible value, and from the sill in space over both sills."""
+        space = value[0] + value[1]
+        time = value[0] + value[2]
+        fraction = self.choose(fraction_name, value[0] / min(space, time), lambda: pm.Beta(fraction_name, 2, 2))
+        balance = self.choose(balance_name, space / (space + time), lambda: pm.Beta(balance_name, 2, 2))
+        k1 = fraction * pt.minimum(balance, 1 - balance)
+        k = pt.stack([k1, balance - k1, 1 - balance - k1]) / (1 - k1)
+        return k if is_symbolic(fraction, balance) else k.eval()
 
-    def _matrix(self, label: str, start: np.ndarray) -> Value:
-        """A covariance matrix from sds and an LKJ correlation matrix."""
-        typical = self.scales.sd / 4
-        own = np.sqrt(np.maximum(np.diag(start), 1e-4 * typical**2))
-        sd = self.choose(f"sd_{label}", own, lambda: self._sds(f"sd_{label}", typical), "measurand")
-        if own.size == 1:
-            return sd[:, None] ** 2
-        near = 0.98 * start / own / own[:, None]
-        np.fill_diagonal(near, 1)
+    def _B(self, j: int, value: np.ndarray) -> Value:
+        # The prior's scale is on a typical term k · B, as the data see them. On B itself it would bend the posterior.
+        k = self.model.basics[j - 1].k
+        if value.ndim == 3:
+            matrices = [self._matrix(f"{j}_k{i + 1}", k[i] * value[i]) / k[i] for i in range(3)]
+            return pt.stack(matrices) if is_symbolic(*matrices) else np.stack(matrices)
+        weights = self._weights.get(j)
+        if weights is None:
+            return self._matrix(f"{j}", k[0] * value) / self._by_role[j]["k"][0]
+        return self._matrix(f"{j}", weights.typical_start * value, weights) / weights.typical
+
+    def _matrix(self, label: str, start: np.ndarray, weights: _Weights | None = None) -> Value:
+        """A covariance matrix from sds and a correlation matrix."""
+        median = self.scales.sd / 4
+        start_sds = np.sqrt(np.maximum(np.diag(start), 1e-4 * median**2))
+
+        def default_sds() -> Value:
+            sds = pm.LogNormal(f"sd_{label}", np.log(median), SD_SIGMA, dims="measurand")
+            if weights is not None:
+                sizes = TermSizes(weights.contrasts, sds.name, weights.log_weights)
+                self.roles = self.roles._replace(terms=(*self.roles.terms, sizes))
+            return sds
+
+        sds = self.choose(f"sd_{label}", start_sds, default_sds, "measurand")
+        if start_sds.size == 1:
+            return sds[:, None] ** 2
+        start_correlation = 0.98 * start / start_sds / start_sds[:, None]
+        np.fill_diagonal(start_correlation, 1)
+        return sds[:, None] * self._correlation(label, start_correlation) * sds[None, :]
+
+    def _correlation(self, label: str, start: np.ndarray) -> Value:
         name = f"correlation_{label}"
-        eta = lkj_of(name, self.given.get(name), own.size)
-        if eta is not None:  # the same distribution as the default, on every version of PyMC
+        given_eta = lkj_of(name, self.given.get(name), len(start))
+        if given_eta is not None:  # it becomes the default, with that eta
             if f"eta_{label}" in self.given:
                 raise InputError(f"Both {name} and eta_{label} have a prior, and each sets eta. Give one of them.")
             self.given[name] = None
-        correlation = self.choose(name, near, lambda: self._lkj(label, near, LKJ_ETA if eta is None else eta), PAIR)
-        return sd[:, None] * correlation * sd[None, :]
 
-    def _sds(self, name: str, median: np.ndarray) -> Value:
-        sds = pm.LogNormal(name, np.log(median), SD_SIGMA, dims="measurand")
-        if self._j in self._contrasts:
-            contrasts, log_weights = self._contrasts[self._j]
-            self.roles = self.roles._replace(terms=(*self.roles.terms, TermSizes(contrasts, sds.name, log_weights)))
-        return sds
+        def default() -> Value:
+            eta = self.choose(f"eta_{label}", LKJ_ETA, lambda: LKJ_ETA if given_eta is None else given_eta)
+            self.start[f"partial_{label}"] = lkj_start(start)
+            return lkj(f"partial_{label}", len(start), eta)
 
-    def _lkj(self, label: str, start: np.ndarray, eta: Value) -> Value:
-        """The LKJ distribution, by its independent partial correlations (Lewandowski et al. 2009, JMVA)."""
-        p = len(start)
-        row, column = np.tril_indices(p, -1)
-        shape = self.choose(f"eta_{label}", LKJ_ETA, lambda: eta) + (p - 2 - column) / 2
-        partial = 2 * pm.Beta(f"partial_{label}", shape, shape) - 1
-        factor = np.linalg.cholesky(start)
-        left = np.sqrt(1 - np.cumsum(factor**2, axis=1)[row, column] + factor[row, column] ** 2)
-        self.start[f"partial_{label}"] = (factor[row, column] / left + 1) / 2
-        if p == 2:
-            return np.eye(2) + (1 - np.eye(2)) * partial[0]
-        place = np.zeros((p, p), dtype=int)
-        place[row, column] = np.arange(row.size)
-        below = partial[place] * np.tri(p, k=-1)
-        factor = (below + np.eye(p)) * pt.exp(0.5 * pt.log1p(-(below**2)) @ np.tri(p, k=-1).T)
-        return factor @ factor.T
+        return self.choose(name, start, default, PAIR)
 
     def coefficients(self, start: np.ndarray) -> Value:
         """The trend's coefficients, shape (J, p)."""
@@ -227,17 +265,18 @@ class Priors:
         return self.choose("coefficient", start, default, dims)
 
 
-def _ordering(model: LCM, declared: Mapping[str, Slot], given: Mapping[str, Given]) -> dict[str, str]:
+def _ordering(model: LCM, slots_by_name: Mapping[str, Slot], given: Mapping[str, Given]) -> dict[str, str]:
     """For basics that could swap labels, each time range's name and that of the next shorter one."""
-    values, shorter = parameters(model), {}
-    last: dict[tuple[type, ...], str] = {}
+    values = parameters(model)
+    shorter = {}
+    last_of_kind: dict[tuple[type, ...], str] = {}
     for j, basic in enumerate(model.basics, 1):
         name = f"time_range_{j}"
-        own = declared.get(name, Slot(j)).declared
-        if basic.single_scale is None or name in given or own is None or own.prior is not range_prior:
+        declared = slots_by_name.get(name, Slot(j)).declared
+        if basic.single_scale is None or name in given or declared is None or declared.prior is not range_prior:
             continue
-        kinds = tuple(map(type, basic.single_scale))
-        if kinds in last and values[last[kinds]] <= values[name]:
-            shorter[name] = last[kinds]
-        last[kinds] = name
+        kind = tuple(map(type, basic.single_scale))
+        if kind in last_of_kind and values[last_of_kind[kind]] <= values[name]:
+            shorter[name] = last_of_kind[kind]
+        last_of_kind[kind] = name
     return shorter

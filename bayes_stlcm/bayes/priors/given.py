@@ -58,8 +58,8 @@ def as_variable(name: str, given: pt.TensorVariable, shape: tuple[int, ...], dim
     if not outside:
         return given if given.type.shape == shape else pt.broadcast_to(given, shape)
     # Resizing makes a new variable, so that one distribution can serve several parameters.
-    own = change_dist_size(given, shape[: len(shape) - given.ndim], expand=True)
-    return pm.modelcontext(None).register_rv(own, name, dims=dims)
+    resized = change_dist_size(given, shape[: len(shape) - given.ndim], expand=True)
+    return pm.modelcontext(None).register_rv(resized, name, dims=dims)
 
 
 def as_correlation(variable: Value) -> Value:

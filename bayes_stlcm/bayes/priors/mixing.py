@@ -27,8 +27,10 @@ def pymc_mixing(distribution: TensorVariable, nodes: int = 2000) -> GridMixing:
     if draws.ndim != 1 or draws.dtype.kind != "f" or draws.min() <= 0:
         raise InputError("A mixing density must be scalar, continuous and confined to a > 0. Choose another.")
     # Even steps in log a, with the bulk resolved apart from the far tails.
-    low, high = draws.min(), draws.max()
-    spans = (low / 1e6, low, nodes // 5), (low, high, nodes - 2 * (nodes // 5)), (high, high * 1e4, nodes // 5)
+    low = draws.min()
+    high = draws.max()
+    in_tail = nodes // 5
+    spans = [(low / 1e6, low, in_tail), (low, high, nodes - 2 * in_tail), (high, high * 1e4, in_tail)]
     edges = np.unique(np.concatenate([np.geomspace(*span) for span in spans]))
     a = np.sqrt(edges[1:] * edges[:-1])
     weights = np.exp(pm.logp(distribution, a).eval(mode=plain)) * a * np.diff(np.log(edges))

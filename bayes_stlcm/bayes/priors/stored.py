@@ -18,14 +18,14 @@ from bayes_stlcm.errors import InputError
 Description = dict[str, Any]  # JSON
 
 # The keywords of each distribution's ``.dist``, in the order of its Op's parameters.
-# "1/" marks one that the Op holds as its reciprocal, and "_" a parameter that ``.dist`` sets itself.
+# "_" is a parameter that ``.dist`` sets itself.
 KEYWORDS = {
     "Beta": "alpha beta",
     "Cauchy": "alpha beta",
     "Dirichlet": "a",
-    "Exponential": "1/lam",
+    "Exponential": "lam",
     "Flat": "",
-    "Gamma": "alpha 1/beta",
+    "Gamma": "alpha beta",
     "Gumbel": "mu beta",
     "HalfCauchy": "_ beta",
     "HalfFlat": "",
@@ -50,6 +50,7 @@ KEYWORDS = {
     "Wald": "mu lam alpha",
     "Weibull": "alpha beta",
 }
+RECIPROCALS = {("Exponential", "lam"), ("Gamma", "beta")}  # the Op holds the reciprocals of these
 
 
 class NotStorable(InputError):
@@ -121,10 +122,12 @@ def _distribution(node: Apply) -> Description:
     for name, keywords in KEYWORDS.items():
         if _has_op(name, node.op):
             values = [_numbers(parameter) for parameter in node.op.dist_params(node)]
-            pairs = zip(keywords.split()[::-1], values[::-1], strict=False)
-            numbers = {
-                k.removeprefix("1/"): (1 / np.array(v)).tolist() if "/" in k else v for k, v in pairs if k != "_"
-            }
+            numbers = {}
+            for keyword, value in zip(keywords.split()[::-1], values[::-1], strict=False):
+                if (name, keyword) in RECIPROCALS:
+                    numbers[keyword] = (1 / np.array(value)).tolist()
+                elif keyword != "_":
+                    numbers[keyword] = value
             return {"distribution": name, "arguments": _finite(numbers)}
     raise NotImplementedError(str(node.op))
 
@@ -162,7 +165,7 @@ def _restore(description: Description) -> Given:
     if "value" in description:
         return "fixed" if description["value"] == "fixed" else np.asarray(description["value"], dtype=float)[()]
     name = description["distribution"]
-    known = KEYWORDS[name].replace("1/", "").split()
+    known = KEYWORDS[name].split()
     arguments = {k: np.asarray(v, dtype=int if k == "n" else float) for k, v in description["arguments"].items()}
     if not arguments.keys() <= set(known):
         raise KeyError(*sorted(arguments.keys() - set(known)))

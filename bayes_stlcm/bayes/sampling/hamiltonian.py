@@ -25,6 +25,7 @@ FINER = 4  # times as many kicks, for a walk that diverged
 TYPICAL = 3.0  # an error of the energy within which a point might have been a draw
 GUIDED_WORK = 2e8  # of a gradient, from which a leap costs less than a walk
 USELESS = 0.1  # the share of accepted leaps below which they are given up
+GUIDED_DRAWS = 80  # after which a guide learns anew: a chain sticks where its guide is wrong
 KEPT_GRADIENTS = 800  # of a stretch, to learn from
 
 
@@ -155,7 +156,7 @@ class HamiltonianChains(Chains):
 
     @property
     def _walk_chance(self) -> float:
-        return 1.0 if self.guide is None else float(np.clip(1.3 - 1.7 * self.leaps_accepted, 0.1, 1))
+        return 1.0 if self.guide is None else float(np.clip(1.3 - 1.7 * self.leaps_accepted, 0.2, 1))
 
     def learn(self) -> None:
         super().learn()
@@ -166,6 +167,14 @@ class HamiltonianChains(Chains):
             rng = np.random.default_rng(next(self.seeds))
             self.guide = learned_guide(self.frame.standardized(y), gradients @ self.frame.scale, most, rng)
             self.effort.charge(learning_work(most, y.shape[1]))
+
+    def run(self, draws: int, tuning: bool = False) -> Stretch:
+        stretches = []
+        while self.guide is not None and draws > 1.5 * GUIDED_DRAWS:
+            stretches.append(super().run(GUIDED_DRAWS, tuning))
+            draws -= GUIDED_DRAWS
+            self.learn()
+        return Stretch.joined([*stretches, super().run(draws, tuning)], 1)
 
     def _stretch(self, draws: int, tuning: bool) -> Stretch:
         seed = next(self.seeds)

@@ -19,7 +19,7 @@ WINDOWS = (0.05, 0.1, 0.15, 0.3, 0.4)  # shares of the warm-up; the chains learn
 ARRIVING = 2  # the first windows, which are forgotten
 TUNE_EACH = 4  # draws of the warm-up for each parameter
 TUNE = (160, 500)  # at least and at most
-WARM_UP_SHARE = 0.25  # of the work that is left
+WARM_UP_SHARE = 0.15  # of the work that is left
 HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
 DRAWS = 500  # of each chain, before they are first judged
 MOST_DRAWS = 8000
@@ -132,14 +132,16 @@ def run_until_agreed(chains: Chains, monitor: Monitor) -> Run:
     while True:
         length = sum(stretch.length for stretch in kept)
         # A long way is made in steps, between which the chains learn.
-        draws = min(wanted - length, max(length, DRAWS // 2), int(effort.left / chains.draw_work))
+        affordable = int(effort.left / chains.draw_work)
+        # The work of a draw is only foreseen, so the last of it is spent in halves.
+        draws = min(wanted - length, max(length, DRAWS // 2), max(affordable // 2, min(affordable, SHORTEST_STRETCH)))
         most = min(effort.left, (MOST_DRAWS - length) * chains.draw_work)
         planned = min((wanted - length) * chains.draw_work, most)
         until = 0.4 + 0.55 * min((effort.spent + planned) / (effort.spent + most + 1), 1) ** 0.5
         effort.stage("Sampling" if length < DRAWS else "Sampling on, until the chains agree", until, planned, most)
         kept.append(chains.run(max(draws, FEWEST_DRAWS)))
         length += kept[-1].length
-        affordable = effort.left / chains.draw_work
+        affordable = int(effort.left / chains.draw_work)
         if kept[-1].statistics["diverging"].any() and chains.target_accept < GENTLEST and affordable > 2 * length:
             discarded += length * len(chains.points)
             chains.target_accept = 1 - (1 - chains.target_accept) / 3

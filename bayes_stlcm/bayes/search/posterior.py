@@ -18,9 +18,12 @@ from bayes_stlcm.solvers.likelihood import Tables
 
 SETTLED = 0.5  # posterior sds per parameter: within them the likelihood's expansion holds
 EXPLORING_ROUNDS = (5, 20)  # at most: for a long record, and for a short one
+FEWEST_ROUNDS = 3  # that may follow a change of the structure
 SETTLING_ROUNDS = 5
 EXPLORING_SHARE = 0.7  # of the search's work, after which the rest is kept for the final likelihood
-FEWEST_GRADIENTS = 4  # of a climb, even with no work left
+CLIMB_SHARE = 0.02  # of the search's work, that any climb may take even with none left
+FEWEST_GRADIENTS = 4
+CURVATURE_SHARE = 0.15  # of the fit's work, that the last curvature may take even with none left
 HIGHER = 1.0  # in log density, by which another start must win
 
 
@@ -104,12 +107,14 @@ class Posterior:
         mode = self.climb()
         if not self._explored:
             # A long record is known so well that it would go on moving by amounts that matter to nobody.
-            rounds = int(np.clip(1e6 / len(self.density.evidence.study.results), *EXPLORING_ROUNDS))
-            for _ in range(rounds):
+            evidence = self.density.evidence
+            rounds = int(np.clip(5e5 / evidence.cells, *EXPLORING_ROUNDS)) - evidence.rounds
+            enough = (self.effort.spent + EXPLORING_SHARE * self.effort.search_limit) / 2
+            for _ in range(max(rounds, FEWEST_ROUNDS)):
                 self._move_likelihood(mode.centre, final=False)
                 before = mode.centre
                 mode = self._ascend(self.density, mode, self.affordable(EXPLORING_SHARE) // 2)
-                done = mode.distance(before) < SETTLED / 2 or not self.affordable(EXPLORING_SHARE)
+                done = mode.distance(before) < SETTLED / 2 or self.effort.spent > enough
                 if done and self.density.evidence.judged:
                     break
             self.mode = mode
@@ -143,10 +148,11 @@ class Posterior:
             self._move_likelihood(mode.centre, final=True)
             before = mode.centre
             mode = self._ascend(integrated, mode, self._before_curvature())
-            if mode.distance(before) < SETTLED or self._before_curvature() < 2 * FEWEST_GRADIENTS:
+            round_gradients = self.density.evidence.round_work(final=True) / self.density.work
+            if mode.distance(before) < SETTLED or self._before_curvature() < round_gradients + FEWEST_GRADIENTS:
                 break
         # The draws of a quick fit can do with the scale of the climb, if no better one can be afforded.
-        if self.effort.left > self.size * self.density.work:
+        if max(self.effort.left, CURVATURE_SHARE * self.effort.limit) > self.size * self.density.work:
             mode = curvature(self.density, mode, 0.1)
         self.mode = mode
         self._located = True
@@ -173,7 +179,8 @@ class Posterior:
             self.blueprint.start = self.density.values(self.mode.centre)
 
     def _ascend(self, density: LogDensity, mode: Gaussian, gradients: int) -> Gaussian:
-        ascent = maximize(density, mode, max(gradients, FEWEST_GRADIENTS))
+        least = max(int(CLIMB_SHARE * self.effort.search_limit / self.density.work), FEWEST_GRADIENTS)
+        ascent = maximize(density, mode, max(gradients, least))
         self.shortfall = ascent.shortfall
         return ascent.mode
 

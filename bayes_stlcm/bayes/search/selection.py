@@ -16,7 +16,7 @@ from bayes_stlcm.bayes.model.structure import Scales, default_model, with_cycles
 from bayes_stlcm.bayes.priors.given import Given
 from bayes_stlcm.bayes.search.posterior import EXPLORING_SHARE, Posterior
 from bayes_stlcm.bayes.search.thinning import thinned
-from bayes_stlcm.bayes.search.variants import directed, exchanged, other_starts
+from bayes_stlcm.bayes.search.variants import directed, exchanged, other_starts, smoother
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import normalized
 from bayes_stlcm.errors import InputError
@@ -106,15 +106,19 @@ class _Candidates:
         found = Posterior(pymc_model, self.effort)
         planned = min((25 * found.size + 400) * found.density.work, EXPLORING_SHARE * self.effort.search_limit)
         self.effort.stage("Choosing the structure", 0.6 if self.effort.quick else 0.18, planned)
-        starts = other_starts(template) if options.model is None else []
+        if options.model is None:
+            self._try(found, other_starts(template), STARTS_SHARE)
+        return found
+
+    def _try(self, found: Posterior, starts: list[LCM], share: float) -> None:
+        """Climb from as many of the ``starts`` as this ``share`` of the search's work allows."""
         if not starts:
-            return found
+            return
         found.explore()
         each = _cold_climb(found)
-        starts = starts[: found.affordable(STARTS_SHARE) // each]
+        starts = starts[: found.affordable(share) // each]
         if starts:
             found.reconsider([self._values_of(start, found) for start in starts], 2 * each)
-        return found
 
     def _values_of(self, model: LCM, found: Posterior) -> dict[str, np.ndarray]:
         """The free variables' values that give ``model``."""
@@ -163,6 +167,7 @@ class _Candidates:
         # A part that the data do not need adds nothing to the maps, and gives the posterior several modes.
         best.explore()
         best = self.better(best, self.template(1))
+        self._try(best, smoother(best.model(best.climb().centre)), EXPLORING_SHARE)
         evidence = best.density.evidence
         data = evidence.study.results
         if evidence.solver.engine.directional and len(data.xy) >= DIRECTED_SITES and data.dimension == 2:

@@ -1,16 +1,19 @@
 """Models that a climb from one of the default structure would not reach."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from bayes_stlcm.bayes.search.posterior import Posterior
-from bayes_stlcm.covariance.basics import Basic, ProductSum
+from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Marginal, Ranged
+from bayes_stlcm.covariance.smoothed import Smoothed
 
 TIED = 0.1  # time ranges that differ by a smaller share have met
 APART = 5.0  # the factor by which another start's slower scale is slower still
+SMOOTH = 0.2  # the smoothing of a smoother start, over the shortest range
 SLIGHT = 0.9  # the ratio of an anisotropy that is tried
 DIRECTION_GAIN = 1.0  # in log likelihood, which that must give
 
@@ -104,12 +107,28 @@ def directed(posterior: Posterior) -> LCM | None:
 
 
 def _stretched(model: LCM, angle: float) -> LCM:
-    def stretched(basic: Basic) -> ProductSum:
-        assert isinstance(basic, ProductSum)
-        structures = [
-            replace(s, range=s.range / np.sqrt(SLIGHT), ratio=SLIGHT, angle=angle) if isinstance(s, Ranged) else s
-            for s in basic.space.structures
-        ]
-        return replace(basic, space=Marginal(tuple(structures)))
+    return _changed_in_space(model, lambda s: replace(s, range=s.range / np.sqrt(SLIGHT), ratio=SLIGHT, angle=angle))
 
-    return replace(model, basics=[stretched(basic) for basic in model.basics])
+
+def smoother(model: LCM) -> list[LCM]:
+    """A start with a much smoother field, if the smoothness of ``model`` is fitted and it is rough.
+
+    A rough field with a long range, and a smooth one with a larger nugget, are often two modes.
+    """
+    smoothed = [space for _, space, _ in _scales(model) if isinstance(space, Smoothed)]
+    if not smoothed:
+        return []
+    smoothing = SMOOTH * min(space.range for space in smoothed)
+    if smoothed[0].smoothing > smoothing / 4:
+        return []
+    return [_changed_in_space(model, lambda s: replace(s, smoothing=smoothing) if isinstance(s, Smoothed) else s)]
+
+
+def _changed_in_space(model: LCM, change: Callable[[Ranged], Ranged]) -> LCM:
+    """A ``model`` of product–sums with this ``change`` to each structure in space that has a range."""
+    basics = []
+    for basic in model.basics:
+        assert isinstance(basic, ProductSum)
+        structures = [change(s) if isinstance(s, Ranged) else s for s in basic.space.structures]
+        basics.append(replace(basic, space=Marginal(tuple(structures))))
+    return replace(model, basics=basics)
