@@ -8,7 +8,7 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.density import density as densities
+from bayes_stlcm.bayes.density.functions import Taped
 from bayes_stlcm.bayes.search import selection, variants
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.parameters import with_parameters
@@ -61,7 +61,7 @@ def test_the_density_is_that_of_the_drawn_model_with_the_right_gradient(name):
     direction = rng.standard_normal(x.size)
     up, down = (density(x + step * direction, False)[0] for step in (1e-6, -1e-6))
     assert density(x)[1] @ direction == pytest.approx((up - down) / 2e-6, rel=1e-5)
-    assert isinstance(density._graph, densities._Taped) == (name != "any smoothness")
+    assert isinstance(density._prior_and_tables, Taped) == (name != "any smoothness")
 
 
 def test_the_tape_equals_pymcs_own_density_and_gradient():
