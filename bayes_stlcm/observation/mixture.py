@@ -9,6 +9,7 @@ from scipy.special import logsumexp, ndtr
 
 from bayes_stlcm.observation.warps import Warp
 
+BLOCK = 100_000  # entries that are worked on at once, to stay in the cache
 LEAST_SD = 1e-150
 
 
@@ -46,14 +47,19 @@ class Mixture:
     def of(cls, warp: Warp, mean: np.ndarray, variance: np.ndarray, powers: np.ndarray | None = None) -> Self:
         """From R sampled means (R, n), S variances (S, n) that each serve R / S of them, and powers (R,)."""
         count = len(mean)
-        dealt = variance[np.arange(count) * len(variance) // count]
-        dealt = dealt * (variance.mean(axis=0) / np.maximum(dealt.mean(axis=0), 1e-300))
+        if len(variance) == 1:
+            spread = np.broadcast_to(np.sqrt(variance), mean.shape)
+        else:
+            dealt = variance[np.arange(count) * len(variance) // count]
+            spread = np.sqrt(dealt * (variance.mean(axis=0) / np.maximum(dealt.mean(axis=0), 1e-300)))
         # A sample of means is narrower about its own centre than about the true one.
         centre = mean.mean(axis=0)
-        location = centre + (mean - centre) * np.sqrt(count / max(count - 1, 1))
+        location = mean - centre
+        location *= np.sqrt(count / max(count - 1, 1))
+        location += centre
         if powers is None or warp.learned is None:
-            return cls(warp, location, np.sqrt(dealt))
-        return cls(warp, location, np.sqrt(dealt), powers[:, None])
+            return cls(warp, location, spread)
+        return cls(warp, location, spread, powers[:, None])
 
     def __len__(self) -> int:
         return len(self.location)
@@ -87,6 +93,10 @@ class Mixture:
     @cached_property
     def working(self) -> Working:
         """The moments under the one ``warp``."""
+        width = max(BLOCK // len(self), 1)
+        if self.location.shape[1] > width:
+            parts = [self.take(slice(i, i + width)).working for i in range(0, self.location.shape[1], width)]
+            return Working(*map(np.concatenate, zip(*parts, strict=True)))
         centred = self.centred()
         mean = self.average(centred.location)
         between = self.average((centred.location - mean) ** 2)
@@ -97,12 +107,13 @@ class Mixture:
         if len(self) <= count:
             return self
         mean, variance, between = self.working
-        centred = self.centred()
         kept = ((np.arange(count) + 0.5) * len(self) / count).astype(int)
-        offset = centred.location[kept] - centred.location[kept].mean(axis=0)
+        powers = None if self.powers is None else self.powers[kept]
+        centred = replace(self, location=self.location[kept], spread=self.spread[kept], powers=powers).centred()
+        offset = centred.location - centred.location.mean(axis=0)
         offset *= np.sqrt(between / np.maximum(offset.var(axis=0), 1e-300))
         within = variance - between if count > 1 else variance
-        spread = centred.spread[kept]
+        spread = centred.spread
         spread = spread * np.sqrt(np.maximum(within, 0) / np.maximum(np.mean(spread**2, axis=0), 1e-300))
         return replace(centred, location=mean + offset, spread=spread)
 

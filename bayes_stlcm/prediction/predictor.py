@@ -54,7 +54,9 @@ class Predictor:
             cokriged |= joint and cokriged.any()
         components = self._cokriged(targets, np.flatnonzero(cokriged))
         prediction = self._measured(components, targets, made, filled)
-        centres = [self._mixture(components, k).working.mean for k in range(len(made))] if cokriged.any() else None
+        centres = None
+        if joint and cokriged.any():
+            centres = [self._mixture(components, k).working.mean for k in range(len(made))]
         return replace(prediction, field_draws=partial(self._field_draws, targets, centres, filled))
 
     def draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
