@@ -1,89 +1,82 @@
 """What a covariance model shows of the measurements: each result is judged by its prediction from all the others."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 
 from bayes_stlcm.adaptation.noisy_series import series_noise
-from bayes_stlcm.adaptation.wild_values import Verdict, judged
+from bayes_stlcm.adaptation.propagation import Cavities, needs_propagation, propagated
+from bayes_stlcm.adaptation.wild_values import Verdict, judged, unclustered
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.observation.families.base import Tilt
-from bayes_stlcm.observation.pseudo_values import IGNORED, Fault, PseudoValues
+from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.study import Study
+from bayes_stlcm.observation.tails import Tail
 from bayes_stlcm.solvers.solver import Solver
 
-DAMPING = 0.7  # of the pseudo-values, which all move at once
-NEARLY_EXACT = 0.15  # noise of this share of a cavity's variance is dropped, since exact values cost solvers least
-
-
-class Cavities(NamedTuple):
-    """Each result's working value as all the others predict it: the ``mean`` and ``variance`` (n,)."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-
-
-def needs_propagation(study: Study) -> bool:
-    """Whether any result is no Gaussian value, so that its pseudo-value depends on the model."""
-    return bool(np.any(~study.exact & (study.pseudo.fault == Fault.NONE)))
+# A tail that is thinned to this share weighs down only errors beyond some 5 sds. Every likelihood does that much, since
+# a spike shows for what it is only once it has stopped spoiling its neighbours' predictions.
+FAR_TAIL = 1e-4
+CLEAR = 1.5  # standard errors of gain, from which all of a tail is taken as noise
+TRIAL_SWEEPS = 2
 
 
 def updated(
     study: Study, solver: Solver, model: LCM, coefficients: np.ndarray, parts: Collection[str], learn: bool = True
 ) -> Study:
-    """``study`` after one step of expectation propagation (Minka 2001, Uncertainty in Artificial Intelligence).
+    """``study`` after one step of expectation propagation.
 
-    The "tails", "faults" and "noise" among ``parts`` are judged anew. Unless ``learn``, the tails stay as they are.
+    The "faults" and the "noise" among ``parts`` are judged anew, and "tails" tries those that the noise lacks so far.
+    Unless ``learn``, the noise's tails stay as they are.
     """
     judging = bool({"faults", "tails"} & set(parts))
     if not (judging or "noise" in parts or needs_propagation(study)):
         return study
-    old = study.pseudo
-    errors, variance, _ = solver.cavities(model, study.less(coefficients))
-    sills = np.diag(model.sill)[study.results.variable]
-    least = 1e-3 * np.minimum(variance, sills)
-    cavities = Cavities(study.working.values - errors, np.maximum(variance - old.variance, least))
-
-    verdict = Verdict(study.observation, cavities.variance, old.fault)
+    cavities_of = partial(Cavities.of, solver=solver, model=model, coefficients=coefficients)
+    cavities = cavities_of(study)
     if judging:
-        verdict = judged(study, cavities.mean, cavities.variance, parts, learn)
-    moving = ~study.exact | judging
-    offset, noise = _propagated(replace(study, observation=verdict.observation), cavities, verdict.variance)
-    faulty = verdict.fault != Fault.NONE
-    pseudo = PseudoValues(
-        np.select([faulty, moving], [cavities.mean, offset], old.offset),
-        np.select([faulty, moving], [IGNORED * sills, noise], old.variance),
-        verdict.fault,
-    )
-    observation = verdict.observation if learn else study.observation
+        verdict = judged(study, cavities, "faults" in parts, learn)
+        shares = np.array([float(bool(family.tail)) for family in study.observation.families])
+        if learn and "tails" in parts:
+            shares = np.maximum(shares, _noise_shares(study, cavities, verdict, cavities_of))
+        weighing = _with_tails(study, verdict.tails, np.maximum(shares, FAR_TAIL))
+        pseudo = propagated(weighing, cavities, verdict.fault, verdict.variance).pseudo
+        new = replace(_with_tails(study, verdict.tails, shares) if learn else study, learned=pseudo)
+    else:
+        new = propagated(study, cavities, study.pseudo.fault, None)
     if "noise" in parts:
-        observation = replace(observation, noise=series_noise(study, errors, variance, ~faulty & (old.fault == 0)))
-    return replace(study, observation=observation, learned=pseudo)
+        sound = (study.pseudo.fault == Fault.NONE) & (new.pseudo.fault == Fault.NONE)
+        errors = study.working.values - cavities.mean
+        noise = series_noise(study, errors, cavities.variance + study.pseudo.variance, sound)
+        new = replace(new, observation=replace(new.observation, noise=noise))
+    return new
 
 
-def _propagated(study: Study, cavities: Cavities, local_variance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """New offsets and variances (n,) of the pseudo-values. Results are tilted at their ``local_variance``.
+def _with_tails(study: Study, tails: Sequence[Tail], shares: np.ndarray) -> Study:
+    families = zip(study.observation.families, tails, shares, strict=True)
+    thinned = tuple(replace(family, tail=tail.thinned(share)) for family, tail, share in families)
+    return replace(study, observation=replace(study.observation, families=thinned))
 
-    A Gaussian value u with the noise v narrows a cavity N(m, c) by the share c / (c + v), and shifts it by that share
-    of u − m. The pseudo-value is the one that does so as the result does.
+
+def _noise_shares(
+    study: Study, cavities: Cavities, verdict: Verdict, cavities_of: Callable[[Study], Cavities]
+) -> np.ndarray:
+    """For each variable, the share (p,) of its errors' tail that is the noise's and not the field's.
+
+    Wild noise strikes one value at a time, and says nothing of the others. So its errors do not cluster, and weighing
+    it down predicts the other values better. A sharp peak of the field is no noise, and must keep its weight.
     """
-    old, n = study.pseudo, len(study.results)
-    tilt = Tilt(np.empty(n), np.empty(n))
-    for family, rows, results in study.by_field():
-        tilt.shift[rows], tilt.narrowing[rows] = family.tilt(results, cavities.mean[rows], local_variance[rows])
-
-    # A limit that still counts as exact, or a value that was a fault, has no past worth keeping.
-    has_past = (old.variance > 0) & (old.fault == Fault.NONE)
-    past = np.where(has_past, 1 - DAMPING, 0)
-    old_narrowing = cavities.variance / (cavities.variance + old.variance)
-    old_shift = old_narrowing * (study.working.values - cavities.mean)
-    narrowing = np.maximum((1 - past) * tilt.narrowing + past * old_narrowing, 1 / IGNORED)
-    shift = (1 - past) * tilt.shift + past * old_shift
-
-    offset = cavities.mean + shift / narrowing - study.plain
-    relative_noise = np.maximum(1 / narrowing - 1, 0)
-    # From twice NEARLY_EXACT down, a value's own noise fades to nothing.
-    kept = np.where(study.exact, np.clip(relative_noise / NEARLY_EXACT - 1, 0, 1), 1)
-    return kept * offset, kept * np.maximum(relative_noise, 0.01) * cavities.variance
+    has_tail = np.array([bool(tail) for tail in verdict.tails])
+    shares = has_tail * unclustered(study, cavities, verdict)
+    if not shares.any():
+        return shares
+    trial, tried = _with_tails(study, verdict.tails, shares), cavities
+    for _ in range(TRIAL_SWEEPS):
+        trial = propagated(trial, tried, verdict.fault, verdict.variance)
+        tried = cavities_of(trial)
+    gains = (np.abs(study.plain - cavities.mean) - np.abs(study.plain - tried.mean)) / np.sqrt(verdict.variance)
+    gains *= study.exact & (verdict.fault == Fault.NONE)
+    variable = study.results.variable
+    standard_error = np.sqrt(np.bincount(variable, gains**2) + 1e-300)
+    return shares * np.clip(np.bincount(variable, gains) / standard_error / CLEAR, 0, 1)[: shares.size]

@@ -1,6 +1,5 @@
-"""The tail of each variable's noise, the values that are improbable even under it, and those that others confirm."""
+"""The tail of each variable's errors, the values that are improbable even under it, and those that others confirm."""
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,9 +7,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import KDTree
 
+from bayes_stlcm.adaptation.propagation import Cavities
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.families import Continuous
-from bayes_stlcm.observation.observation import Observation
 from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.scale import spell_variance
 from bayes_stlcm.observation.study import Study
@@ -21,51 +20,52 @@ BASELINE = 25  # values of a series that set its usual level
 WITNESSES = 8  # the nearest stations that may see a peak
 UNUSUAL = 2.5  # robust sds from its usual level, at which a series begins to show a peak
 SAME_LOGGER = 8.0  # robust sds: the most that another variable at the same station counts, as they may fail together
+CLUSTERED = 0.02  # a correlation of sizes; the networks of air quality and weather that were tried show 0.04 to 0.16
 NORMAL_MAD = 0.6745
 
 
 class Verdict(NamedTuple):
-    """The ``observation`` with its tails; and for each result (n,), an ordinary error's variance and its ``Fault``."""
+    """The tail of each variable's errors; and for each result (n,), an ordinary error's variance and its ``Fault``."""
 
-    observation: Observation
+    tails: list[Tail]
     variance: np.ndarray
     fault: np.ndarray
 
 
-def judged(study: Study, mean: np.ndarray, variance: np.ndarray, parts: Collection[str], learn: bool) -> Verdict:
-    """From each result's prediction N(``mean``, ``variance``) by all the others.
+def judged(study: Study, cavities: Cavities, faults: bool, learn: bool) -> Verdict:
+    """From each result's prediction by all the others.
 
-    A tail is found where there is none, or where all are to ``learn``. "faults" among ``parts`` finds the spikes anew.
+    A tail is found where there is none, or where all are to ``learn``. With ``faults``, the spikes are found anew.
     """
     results = study.results
-    errors = study.plain - mean
+    errors = study.plain - cavities.mean
+    variance = cavities.variance
     fault = study.pseudo.fault.copy()
-    if "faults" in parts:
+    if faults:
         fault[fault == Fault.SPIKE] = Fault.NONE
     candidates = study.of_family(Continuous) & ~study.censored & (fault == Fault.NONE)
     usable = candidates & study.exact
     local = _local_variance(study, errors, variance, usable)
-    families = list(study.observation.families)
+    tails = [family.tail for family in study.observation.families]
     spikes = np.zeros(len(results), dtype=bool)
-    for a, family in enumerate(families):
+    for a, tail in enumerate(tails):
         of_variable = results.variable == a
         shown = usable & of_variable
         if shown.sum() < FEWEST:
             continue
         standardized = errors[shown] / np.sqrt(local[shown])
-        tail = family.tail
         if learn or not tail:
             tail = Tail.learn(standardized, float(np.median(variance[shown]) * np.mean(local[shown] / variance[shown])))
-        families[a] = replace(family, tail=tail)
+        tails[a] = tail
         local[of_variable] *= tail.core(standardized) ** 2
         # A value on a bound is wrong only if the field lies well on the other side.
         rows = np.flatnonzero(candidates & of_variable & (study.side * errors >= 0))
         spikes[rows] = tail.fault_chance(errors[rows] / np.sqrt(local[rows])) > 0.5
-    if "faults" in parts and spikes.any():
+    if faults and spikes.any():
         # A spike spoils its neighbours' predictions too, but their own values are ordinary.
         stands_out = anomalies(replace(results, values=study.plain)) * np.sign(errors) > 2
         fault[spikes & stands_out] = Fault.SPIKE
-    return Verdict(replace(study.observation, families=tuple(families)), np.where(usable, local, variance), fault)
+    return Verdict(tails, np.where(usable, local, variance), fault)
 
 
 def _local_variance(study: Study, errors: np.ndarray, variance: np.ndarray, usable: np.ndarray) -> np.ndarray:
@@ -82,6 +82,27 @@ def _local_variance(study: Study, errors: np.ndarray, variance: np.ndarray, usab
     half_step = np.array([warp.resolution for warp in study.transforms])[results.variable] / 2
     slopes = np.exp(np.where(usable, study.observation.log_slopes(results), 0))
     return np.maximum(variance * np.maximum(relative, LEAST_CORE**2), (half_step * slopes) ** 2)
+
+
+def unclustered(study: Study, cavities: Cavities, verdict: Verdict) -> np.ndarray:
+    """For each variable (p,): 1 if large errors come alone, falling to 0 where they follow each other in a series.
+
+    The measure is the correlation of the errors' sizes two values apart, since a spike spoils the very next one.
+    """
+    results = study.results
+    order = np.lexsort((results.t, results.series))
+    sizes = np.minimum(np.abs(study.plain - cavities.mean) / np.sqrt(verdict.variance), 4)
+    usable = study.exact & (verdict.fault == Fault.NONE)
+    first, second = order[:-2], order[2:]
+    paired = usable[first] & usable[second] & (results.series[first] == results.series[second])
+    found = np.ones(len(verdict.tails))
+    for a in range(found.size):
+        pairs = paired & (results.variable[first] == a)
+        if pairs.sum() >= FEWEST and np.ptp(sizes[first[pairs]]) and np.ptp(sizes[second[pairs]]):
+            correlation = np.corrcoef(sizes[first[pairs]], sizes[second[pairs]])[0, 1]
+            beyond_chance = correlation - 2 / np.sqrt(pairs.sum())
+            found[a] = np.clip(1 - beyond_chance / CLUSTERED, 0, 1)
+    return found
 
 
 def anomalies(data: Data) -> np.ndarray:
@@ -115,6 +136,8 @@ def with_witnesses(study: Study) -> Study:
         variables = _support(results, anomaly, rows, np.flatnonzero(results.variable != a), at_station=True)
         support = stations + np.minimum(variables, SAME_LOGGER)
         witnessed[rows] = np.clip(4 * support / np.abs(anomaly[rows]) - 1, 0, 1)
+        if not study.observation.families[a].tail:  # its peaks are the field's, and only a suspect needs witnesses
+            witnessed[wild & (results.variable == a) & (pseudo.fault == Fault.NONE)] = 1
     return replace(study, learned=replace(pseudo, witnessed=witnessed))
 
 

@@ -6,9 +6,10 @@ from typing import TypeVar
 import numpy as np
 
 from bayes_stlcm.adaptation.elsewhere import with_errors_elsewhere
+from bayes_stlcm.adaptation.propagation import needs_propagation
 from bayes_stlcm.adaptation.report import adapted_lines
 from bayes_stlcm.adaptation.start import set_aside, with_other_data
-from bayes_stlcm.adaptation.update import needs_propagation, updated
+from bayes_stlcm.adaptation.update import updated
 from bayes_stlcm.adaptation.wild_values import with_witnesses
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data

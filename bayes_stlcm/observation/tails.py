@@ -15,8 +15,8 @@ from scipy.special import logsumexp, ndtr, softmax
 RUNGS = (3.0 * 2 ** np.arange(4)) ** 2
 FAULT_RUNGS = (24.0 * 4 ** np.arange(6)) ** 2
 FAULT_CHANCE = 2e-4  # with it, an error among Gaussian ones is more likely a fault beyond 5.2 sds
-SHARES = (0.005, 0.01, 0.02, 0.04, 0.07, 0.11, 0.16)  # of wild errors: the candidates
-DEGREES = (2.5, 4.0, 7.0)  # the powers with which their chances may fall
+SHARES = (0.005, 0.01, 0.02, 0.04, 0.07, 0.11, 0.16, 0.22, 0.3)  # of wild errors: the candidates
+DEGREES = (1.7, 2.5, 4.0, 7.0)  # the powers with which their chances may fall
 PRIOR_ODDS = 0.01  # of any tail; low, since the errors that show it are not independent
 LEAST_CORE = 0.5  # of the ordinary errors' sd, as a share of the model's: a model corrects itself in steps
 
@@ -30,6 +30,10 @@ class Tail:
 
     def __bool__(self) -> bool:
         return bool(self.chances)
+
+    def thinned(self, share: float) -> "Tail":
+        """With this ``share`` of its chances."""
+        return Tail(tuple(float(share * chance) for chance in self.chances), self.unit) if share and self else Tail()
 
     def ladder(self, faults: bool = False) -> tuple[np.ndarray, np.ndarray]:
         """The chances (K,) of an ordinary error, of each wild one and of any ``faults``; and their added variances."""

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from bayes_stlcm.adaptation.update import needs_propagation, updated
+from bayes_stlcm.adaptation.propagation import needs_propagation
+from bayes_stlcm.adaptation.update import updated
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.observation.study import Study
@@ -14,7 +15,9 @@ from bayes_stlcm.solvers.likelihood import Likelihood, Near, Tables
 from bayes_stlcm.solvers.solver import Solver
 
 LONGEST_STEP = 0.3  # of a warp's parameter, over which the values are nearly linear in it
-ROUNDS = dict.fromkeys(("faults", "tails", "noise"), range(1, 7))  # of the search, in which these are judged anew
+# The rounds of the search in which these are judged anew. Tails are tried once, when the first spikes have gone.
+ROUNDS = {"faults": range(1, 7), "tails": range(2, 3), "noise": range(1, 7)}
+ROUND_WORK = 4e5  # of a round of adapting, for each value; a final one takes thrice as much
 ROUND_WORK = 4e5  # of a round of adapting, for each of the ``cells``; a final one takes thrice as much
 SPARSEST = 10  # cells for each result, beyond which no engine takes them as a lattice
 ROUND_GRADIENTS = 10  # and besides, as much as so many gradients

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pymc as pm
 
-from bayes_stlcm.adaptation.update import needs_propagation
+from bayes_stlcm.adaptation.propagation import needs_propagation
 from bayes_stlcm.bayes.density.density import Density
 from bayes_stlcm.bayes.effort import Effort
 from bayes_stlcm.bayes.search.mode import Ascent, Gaussian, LogDensity, curvature, maximize
