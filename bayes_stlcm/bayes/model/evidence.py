@@ -17,7 +17,6 @@ from bayes_stlcm.solvers.solver import Solver
 LONGEST_STEP = 0.3  # of a warp's parameter, over which the values are nearly linear in it
 # The rounds of the search in which these are judged anew. Tails are tried once, when the first spikes have gone.
 ROUNDS = {"faults": range(1, 7), "tails": range(2, 3), "noise": range(1, 7)}
-ROUND_WORK = 4e5  # of a round of adapting, for each value; a final one takes thrice as much
 ROUND_WORK = 4e5  # of a round of adapting, for each of the ``cells``; a final one takes thrice as much
 SPARSEST = 10  # cells for each result, beyond which no engine takes them as a lattice
 ROUND_GRADIENTS = 10  # and besides, as much as so many gradients
