@@ -77,7 +77,11 @@ def decimal_comma(table: Table) -> bool | None:
     cells = table.cells
     sample = cells.iloc[:: len(cells) * cells.shape[1] // 20_000 + 1]
     distinct = (distinct_cells(column)[1] for _, column in sample.items() if column.dtype.kind == "O")
-    bare = [_bare(cell) for own in distinct for cell in own if isinstance(cell, str) and _MARK.search(cell)]
+    texts = [cell for column in distinct for cell in column if isinstance(cell, str) and _MARK.search(cell)]
+    simple = [text for text in texts if text.replace(".", "", 1).isdigit() and text.isascii()]
+    if telling := next((text for text in simple if _POINT.fullmatch(text) and not _EITHER.fullmatch(text)), None):
+        texts = [telling, *set(texts).difference(simple)]  # the other simple ones can show nothing more
+    bare = list(map(_bare, texts))
     shown = _evidence(bare)
     if shown is None and table.comma and not any(map(_POINT.fullmatch, bare)):
         return True if any(map(_COMMA.fullmatch, bare)) else None

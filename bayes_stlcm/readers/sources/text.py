@@ -6,6 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import islice, pairwise
 
 import numpy as np
@@ -322,6 +323,7 @@ def _separator(lines: list[str]) -> str:
     last = lines[first - 1 : first] if not re.search(r"[^\W\d]{3}", lines[first]) else []
     lines = last + [line for line in lines if not line.startswith("#")] or lines
 
+    @cache
     def score(separator: str) -> tuple[int, int]:
         widths = [width for width in _widths(lines, separator) if width > 1]
         names = max(
