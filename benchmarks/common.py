@@ -131,3 +131,16 @@ def real(name):
         return st.read_data(DATA / "veneto_weekly.csv.gz", variables=["et0", "tmax", "hmin"])
     table = pd.read_csv(DATA / "noaa_daily_1993.csv.gz")
     return st.read_data(table if name == "noaa_year" else table[table["date"].str.startswith("1993-07")])
+
+
+def compare(label, ours, exact):
+    """Both hold draws by name; a positive parameter is compared as its logarithm."""
+    shifts, ratios = {}, {}
+    for name in exact:
+        x, y = (np.reshape(draws[name].values, (-1, draws[name][0, 0].size)) for draws in (ours, exact))
+        x, y = (np.log(x), np.log(y)) if min(x.min(), y.min()) > 0 else (x, y)
+        varies = y.std(axis=0) > 1e-9
+        shifts[name] = np.abs((x.mean(axis=0) - y.mean(axis=0))[varies] / y.std(axis=0)[varies]).max()
+        ratios[name] = x.std(axis=0)[varies] / y.std(axis=0)[varies]
+    worst, spread = max(shifts, key=shifts.get), np.concatenate(list(ratios.values()))
+    print(f"{label}: means within {shifts[worst]:.2f} sd ({worst}); sd ratios {spread.min():.2f} to {spread.max():.2f}")

@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from same_posterior import compare
+from common import compare
 from scipy.special import ndtr
 
 import bayes_stlcm as st

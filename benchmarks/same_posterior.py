@@ -14,27 +14,14 @@ from unittest.mock import patch
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from common import diagnostics, real
+from common import compare, diagnostics, real
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.sampling import chains
 from bayes_stlcm.bayes.search.spread import Spread
 from bayes_stlcm.covariance.parameters import parameters
 from bayes_stlcm.solvers.lattice import spectral
-from bayes_stlcm.solvers.lattice.bands import Bands
-
-
-def compare(label, ours, exact):
-    """Both hold draws by name; a positive parameter is compared as its logarithm."""
-    shifts, ratios = {}, {}
-    for name in exact:
-        x, y = (np.reshape(own[name].values, (-1, own[name][0, 0].size)) for own in (ours, exact))
-        x, y = (np.log(x), np.log(y)) if min(x.min(), y.min()) > 0 else (x, y)
-        varies = y.std(axis=0) > 1e-9
-        shifts[name] = np.abs((x.mean(axis=0) - y.mean(axis=0))[varies] / y.std(axis=0)[varies]).max()
-        ratios[name] = x.std(axis=0)[varies] / y.std(axis=0)[varies]
-    worst, spread = max(shifts, key=shifts.get), np.concatenate(list(ratios.values()))
-    print(f"{label}: means within {shifts[worst]:.2f} sd ({worst}); sd ratios {spread.min():.2f} to {spread.max():.2f}")
+from bayes_stlcm.solvers.lattice.bands import BandedLattice
 
 
 def madrid():
@@ -45,7 +32,7 @@ def madrid():
     )
     ours = st.fit(data, progress=False, **options)
     apart = patch.object(
-        spectral, "Bands", lambda layout, trend, periods, *_: Bands(layout, trend, periods, 168, False)
+        spectral, "BandedLattice", lambda layout, trend, periods, *_: BandedLattice(layout, trend, periods, 168, False)
     )
     no_spread = patch.object(Spread, "measured", lambda density, near, places: Spread.none(near.centre.size))
     with apart, no_spread, patch.object(chains, "SKEW_DRAWS", np.inf):

@@ -14,7 +14,7 @@ from bayes_stlcm.observation.study import Study
 
 MOST_VALUES = 20_000  # of a variable that are looked at
 FEWEST_STATIONS = 5
-CLEAR = 3.0  # times what chance gives: a lesser departure from the model is ignored
+CLEAR = 2.0  # times what chance gives: a lesser departure from the model is ignored
 LIMITS = (-1.2, 1.2), (0.0, 0.8)  # of the log factor, and of the doubt's square
 STEP = 1e-4
 

@@ -312,7 +312,9 @@ def compare(arguments: Namespace) -> None:
         for name, fitted in fits.items()
     }
     if arguments.leave_out == "station" and not (arguments.folds or arguments.test):
-        tables[BASELINE] = inverse_distance(data, level=arguments.level, thresholds=limits[names[0]])
+        tables[BASELINE] = inverse_distance(
+            data, level=arguments.level, thresholds=limits[names[0]], families=fits[names[0]].study.observation.families
+        )
     by_time = arguments.leave_out == "future" and len(data.xy) < 3
     scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
     checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}

@@ -1,6 +1,7 @@
 """Inverse-distance weighting, the baseline that a fit should beat."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,9 @@ from scipy.spatial.distance import cdist
 from bayes_stlcm.classical.lags import time_unit_of
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.observation.families import Continuous, Count, Direction, Family
+from bayes_stlcm.observation.families.base import Latent
+from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.observation.warps import Transform
 from bayes_stlcm.prediction.dataset import check_level, checked_thresholds
 from bayes_stlcm.prediction.predictive import Predictive
@@ -18,7 +22,12 @@ BLOCK = 512  # rows of the distance matrix held at once
 
 
 def inverse_distance(
-    data: Data, *, power: float = 2.0, level: float = 0.9, thresholds: Mapping[str, float] | None = None
+    data: Data,
+    *,
+    power: float = 2.0,
+    level: float = 0.9,
+    thresholds: Mapping[str, float] | None = None,
+    families: Sequence[Family] = (),
 ) -> pd.DataFrame:
     """Predict each value from the same variable at the other stations at that time.
 
@@ -33,6 +42,8 @@ def inverse_distance(
         Weights are distance ** -power.
     level, thresholds
         As for ``cross_validate``.
+    families : sequence of Family, optional
+        Those of a fit to ``data``.
 
     Returns
     -------
@@ -50,23 +61,43 @@ def inverse_distance(
     keep = np.isin(data.variable, shared)
     data, side = data.subset(keep), side[keep]
     slot = data.t if data.lattice is not None else np.floor((data.t - data.t.min()) / (2 * time_unit_of(data)))
-    mean, xy = _mean_elsewhere(data, data.values), data.xy[data.site] / data.spacing
-    for rows in pd.Series(slot).groupby([data.variable, slot]).indices.values():
-        for part in np.array_split(rows, -(-rows.size // BLOCK)):
-            distance = cdist(xy[part], xy[rows])
-            weights = (distance > 0) / np.where(distance > 0, distance, 1) ** power
-            total = weights.sum(axis=1)
-            mean[part[total > 0]] = (weights @ data.values[rows])[total > 0] / total[total > 0]
-    variance = _mean_elsewhere(data, (mean - data.values) ** 2)
-    own = (data.variable == a for a in range(len(data.variables)))
-    predictives = [Predictive.of(Transform(), mean[None, rows], variance[None, rows]) for rows in own]
-    table = scored_table(data, side, scored_columns(data, side, predictives, level, 0, limits), level)
+    slotted = replace(data, t=slot)
+    families = families or [Continuous()] * len(data.variables)
+    predictives = [_predictive(slotted.subset(data.variable == a), family, power) for a, family in enumerate(families)]
+    table = scored_table(data, side, scored_columns(data, side, predictives, level, 0, limits), level, families)
     table.attrs |= {
         "scheme": "stations left out one at a time; no parameters",
         "refitted": False,
         "method": f"inverse-distance weighting with power {power:g}; Gaussian with the other stations' error",
     }
     return table
+
+
+def _predictive(data: Data, family: Family, power: float) -> Predictive:
+    """Of one variable's results. Directions are weighted as vectors, and counts as rates."""
+    if not len(data):
+        return Predictive.of(Transform(), np.empty((1, 0)), np.empty((1, 0)))
+    if isinstance(family, Direction):
+        angle = np.radians(data.values - family.prevailing)
+        fields = tuple(_weighted(data, component, power) for component in (np.cos(angle), np.sin(angle)))
+        nothing = np.full(len(data), np.nan)
+        return Predictive(family, Latent(fields, nothing), nothing)
+    exposure = data.covariates[family.column] if isinstance(family, Count) and family.column else 1.0
+    rate = _weighted(data, data.values / exposure, power)
+    return Predictive.of_mixture(replace(rate, location=rate.location * exposure, spread=rate.spread * exposure))
+
+
+def _weighted(data: Data, values: np.ndarray, power: float) -> Mixture:
+    """The Gaussian prediction of each of one variable's ``values`` (n,) from the other stations at its time."""
+    mean = _mean_elsewhere(data, values)
+    xy = data.xy[data.site] / data.spacing
+    for rows in pd.Series(data.t).groupby(data.t).indices.values():
+        for part in np.array_split(rows, -(-rows.size // BLOCK)):
+            distance = cdist(xy[part], xy[rows])
+            weights = (distance > 0) / np.where(distance > 0, distance, 1) ** power
+            total = weights.sum(axis=1)
+            mean[part[total > 0]] = (weights @ values[rows])[total > 0] / total[total > 0]
+    return Mixture(Transform(), mean[None], np.sqrt(_mean_elsewhere(data, (mean - values) ** 2))[None])
 
 
 def _mean_elsewhere(data: Data, values: np.ndarray) -> np.ndarray:

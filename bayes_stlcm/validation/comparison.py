@@ -91,7 +91,9 @@ def compare(
     }
     if baseline:
         name = next(iter(whole))
-        tables[BASELINE] = inverse_distance(whole[name].data, level=level, thresholds=limits[name])
+        tables[BASELINE] = inverse_distance(
+            whole[name].data, level=level, thresholds=limits[name], families=whole[name].study.observation.families
+        )
     for table in tables.values():
         check_table(table)
     rows = {}

@@ -98,5 +98,5 @@ def _tests(fit: Fit, result: xr.Dataset, held_out: pd.DataFrame | None) -> dict[
     options = {"level": result.attrs["level"], "thresholds": limits_of_steps(result["definition"].values, data)}
     tests = {"this model": cross_validate(fit, **options)}
     if data.series.max() >= len(data.variables):  # some variable has two stations
-        tests[BASELINE] = inverse_distance(data, **options)
+        tests[BASELINE] = inverse_distance(data, families=fit.study.observation.families, **options)
     return tests
