@@ -29,6 +29,9 @@ def amounts_on_grid(
     source: WeightSource, frame: Frame, x: np.ndarray, y: np.ndarray, cell: tuple[float, float]
 ) -> np.ndarray:
     """The amount (ny, nx) in the cell around each node. A pixel's is spread evenly over it; an empty one has none."""
+    if isinstance(source, xr.DataArray) and _is_on_nodes(source, x, y):
+        _refuse_density(str(source.attrs.get("units", "")))
+        source = source.transpose("y", "x").to_numpy()
     if not is_raster(source):
         values = np.asarray(source)
         if values.shape != (y.size, x.size) or values.dtype.kind not in "biuf":
@@ -37,9 +40,18 @@ def amounts_on_grid(
     with Raster.of("weights", source).open("weights", frame) as field:
         if field.changes:
             raise InputError("The weights change in time. Give one layer.")
-        if PER_AREA.search(field.unit):
-            raise InputError(f"The weights are in {field.unit}. Multiply this density by its pixels' area.")
+        _refuse_density(field.unit)
         return _regridded(field, *(np.append(a - d / 2, a[-1] + d / 2) for a, d in zip((x, y), cell, strict=True)))
+
+
+def _is_on_nodes(array: xr.DataArray, x: np.ndarray, y: np.ndarray) -> bool:
+    """As one made from a map is. Its x and y are then the model's, also for data in longitude and latitude."""
+    return set(array.dims) == {"x", "y"} and np.array_equal(array["x"], x) and np.array_equal(array["y"], y)
+
+
+def _refuse_density(unit: str) -> None:
+    if PER_AREA.search(unit):
+        raise InputError(f"The weights are in {unit}. Multiply this density by its pixels' area.")
 
 
 def _checked(values: np.ndarray) -> np.ndarray:

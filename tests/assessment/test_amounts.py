@@ -45,6 +45,13 @@ def test_a_geotiff_in_degrees_keeps_its_total_on_a_turned_grid(tmp_path):
     assert np.abs(found - by_overlap(pixels, x, y, 15)).sum() < 0.003 * PEOPLE.sum()
 
 
+def test_an_array_on_the_maps_own_nodes_is_not_taken_for_degrees():
+    x, y = np.arange(12.0), np.arange(9.0)
+    frame = Frame("lon", "lat", geographic=True, crs="+proj=aeqd +lon_0=5 +lat_0=5 +units=km")
+    found = amounts.amounts_on_grid(xr.DataArray(PEOPLE.T, {"x": x, "y": y}), frame, x, y, (1, 1))
+    np.testing.assert_array_equal(found, PEOPLE)
+
+
 def test_a_density_is_refused():
     source = xr.DataArray(PEOPLE, {"y": np.arange(9.0), "x": np.arange(12.0)}, attrs={"units": "persons km-2"})
     with pytest.raises(st.InputError, match="density"):
