@@ -57,6 +57,20 @@ def test_at_its_budget_a_fit_stops_and_says_what_is_short_and_whether_it_matters
     assert fit.report["short"] and set(fit.report["short"]) <= set(fit.groups["posterior"])
 
 
+def test_chains_that_climb_above_the_mode_of_an_approximate_likelihood_are_not_trusted(monkeypatch):
+    run = Chains.run
+
+    def climbing(chains, draws, tuning=False):
+        stretch = run(chains, draws, tuning)
+        stretch.statistics["lp"] += 0 if tuning else 20
+        return stretch
+
+    monkeypatch.setattr(Chains, "run", climbing)
+    options = {"engine": "spectral", "draws": 10, "tune": 10, "period": 0, "progress": False}
+    said = " ".join(st.fit(DATA, model=plain.MODEL, priors=KNOWN, **options).report["warnings"])
+    assert "left the mode" in said and "not affected" not in said
+
+
 def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):
     monkeypatch.setattr(effort, "QUICK_WORK", 1e6)
     with pytest.warns(st.FitWarning, match="maps may be off"):

@@ -26,6 +26,8 @@ class Outcome(NamedTuple):
         Of importance weights.
     rough : bool
         Whether the draws are the Gaussian's own.
+    strayed : bool
+        Whether chains went to a higher mode than that near which the likelihood holds.
     """
 
     sampler: str
@@ -36,6 +38,7 @@ class Outcome(NamedTuple):
     k_hat: float | None = None
     ess: float | None = None
     rough: bool = False
+    strayed: bool = False
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -63,6 +66,11 @@ def map_error(outcome: Outcome, share: float, shortfall_each: float) -> float:
 def faults(outcome: Outcome) -> list[str]:
     """The thresholds that were missed, each with its cure."""
     found = []
+    if outcome.strayed:
+        found.append(
+            "The chains left the mode, near which alone the approximate likelihood holds, for a higher one. "
+            "The maps may be off. Compare them with those of quick=True (--quick), or fit with another engine."
+        )
     if outcome.divergences:
         found.append(
             f"{outcome.divergences} draws diverged, so part of the posterior may be missed. "

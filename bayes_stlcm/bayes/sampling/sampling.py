@@ -30,6 +30,7 @@ PROPOSALS = (20, 4000)
 MATCHING_ROUNDS = 4  # at most
 SAME_POSTERIOR = 1.0  # the sd of the change of the draws' log densities, up to which chains may go on
 COMPARED_DRAWS = 40
+STRAYED = 5.0  # in log density above the mode
 
 
 class Sampled(NamedTuple):
@@ -69,7 +70,7 @@ def extend(posterior: Posterior, settings: Settings, seed: int, groups: Mapping[
     chains.learn()
     stretch = Stretch.joined([earlier, schedule.run_for(chains, settings.draws)], 1)
     run = schedule.Run(stretch, convergence_of(named_values(posterior.density, stretch.draws)))
-    return _described(posterior, stretch, _outcome_of(chains, run), seed)
+    return _described(posterior, stretch, _outcome_of(posterior, chains, run), seed)
 
 
 def adopt(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Sampled:
@@ -120,12 +121,15 @@ def _by_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -
     else:
         stretch = schedule.run_for(chains, settings.draws)
         run = schedule.Run(stretch, convergence_of(named(stretch.draws)))
-    return run.stretch, _outcome_of(chains, run)
+    return run.stretch, _outcome_of(posterior, chains, run)
 
 
-def _outcome_of(chains: Chains, run: schedule.Run) -> Outcome:
+def _outcome_of(posterior: Posterior, chains: Chains, run: schedule.Run) -> Outcome:
+    # An exact likelihood holds at any other mode too.
+    anchored = not posterior.density.evidence.solver.engine.ready
+    strayed = anchored and schedule.heights_above_mode(posterior, run.stretch).max() > STRAYED
     divergences = int(run.stretch.statistics["diverging"].sum())
-    return Outcome(chains.title, run.convergence, divergences, run.discarded, run.out_of_work)
+    return Outcome(chains.title, run.convergence, divergences, run.discarded, run.out_of_work, strayed=bool(strayed))
 
 
 def _by_laplace(posterior: Posterior, settings: Settings, rng: np.random.Generator) -> tuple[Stretch, Outcome]:
@@ -192,7 +196,7 @@ def _described(posterior: Posterior, stretch: Stretch, outcome: Outcome, seed: i
         groups["sample_stats"] = dataset(model, stretch.statistics)
     groups |= prior_group(model, seed)
     report = {"engine": evidence.solver.engine.description, "sampler": outcome.sampler, **outcome.figures}
-    if outcome.rough or faults(outcome):
+    if (outcome.rough or faults(outcome)) and not outcome.strayed:
         # Chains and weights mend what the search left undone.
         shortfall = posterior.shortfall if outcome.rough and posterior.shortfall > UNFINISHED else 0.0
         share = parameter_share(posterior, np.vstack(stretch.draws))

@@ -65,15 +65,21 @@ def new_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -
     return kind(density, density.work, coordinates, frame, points, settings.target_accept, seeds, posterior.effort)
 
 
+def heights_above_mode(posterior: Posterior, stretch: Stretch) -> np.ndarray:
+    """The log densities of all chains' draws (n,) less the mode's, with the coefficients integrated out."""
+    mode = posterior.locate().centre
+    logp = stretch.statistics["lp"].ravel() + (np.vstack(stretch.draws) - mode) @ posterior.spread.tilt
+    return logp - posterior.density(mode, False)[0]
+
+
 def warmed_up(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> Chains:
     """New chains after their warm-up. If that finds a higher mode, the search starts again from there, once."""
     chains = new_chains(posterior, settings, seeds)
     stretch = warm_up(chains, posterior, settings.tune)
-    draws = np.vstack(stretch.draws)
     mode = posterior.locate().centre
-    logp = stretch.statistics["lp"].ravel() + (draws - mode) @ posterior.spread.tilt
-    if logp.max() > posterior.density(mode, False)[0] + HIGHER_MODE and posterior.affordable():
-        posterior.restart(draws[logp.argmax()])
+    heights = heights_above_mode(posterior, stretch)
+    if heights.max() > HIGHER_MODE and posterior.affordable():
+        posterior.restart(np.vstack(stretch.draws)[heights.argmax()])
         if posterior.locate().distance(mode) > SETTLED:
             chains = new_chains(posterior, settings, seeds)
             warm_up(chains, posterior, settings.tune)
