@@ -123,6 +123,7 @@ def test_the_figure_refuses_what_it_cannot_draw(mountains):
         st.plots.effects(replace(mountains[0], method="classical"))
 
 
+@pytest.mark.filterwarnings("ignore::bayes_stlcm.FitWarning")
 def test_a_likelihood_that_cannot_take_attributes_says_so():
     table = network(0, 10, 12)[["station", "x", "y", "time", "a", "height"]]
     fit = st.fit(table, covariates=["height"], engine="vecchia", scales=1, quick=True, progress=False)

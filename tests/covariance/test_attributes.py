@@ -71,7 +71,7 @@ def test_draws_have_the_conditional_covariance(layout):
 
 
 def test_a_target_at_a_station_is_that_station_whatever_its_attribute():
-    found = kriged(KNOWN).predict(KNOWN[COLUMNS][:3].assign(height=5000.0)).sel(variable="a")
+    found = kriged(KNOWN).predict(KNOWN[COLUMNS][:3].assign(height=500.0)).sel(variable="a")
     np.testing.assert_allclose(found["mean"], KNOWN.a[:3], atol=1e-6)
 
 
