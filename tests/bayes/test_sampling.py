@@ -51,9 +51,10 @@ def test_at_its_budget_a_fit_stops_and_says_what_is_short_and_whether_it_matters
     efforts = []
     monkeypatch.setattr(sampled, "Effort", lambda *given: efforts.append(effort.Effort(*given)) or efforts[-1])
     monkeypatch.setattr(effort, "DEFAULT_WORK", 6e10)
-    with pytest.warns(st.FitWarning, match="stopped at their budget.*Short of draws are .*The maps are not affected"):
+    with pytest.warns(st.FitWarning, match="stopped at their budget.*Short of draws are .*The maps (are not|may be)"):
         fit = st.fit(plain.network(), scales=1, progress=False)
     assert efforts[0].spent == pytest.approx(6e10, rel=0.1)
+    assert ("maps may be off" in fit.report["warnings"][-1]) == (fit.report["map_error"] > 0.14)
     assert fit.report["short"] and set(fit.report["short"]) <= set(fit.groups["posterior"])
 
 

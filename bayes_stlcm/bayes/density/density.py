@@ -17,6 +17,7 @@ from bayes_stlcm.parallel import give_way
 from bayes_stlcm.solvers.likelihood import Tables
 
 CALL_WORK = 1.8e7  # of the Python around one evaluation, a sampler's included
+PAIR_WORK = 500.0  # of a sampler's changes of coordinates and its diagnostics, for each pair of parameters
 VALUE_SHARE = 0.5  # of a gradient's work, for the density alone
 
 
@@ -56,7 +57,7 @@ class Density:
     @property
     def work(self) -> float:
         """That of one gradient."""
-        return self.evidence.work + self._prior_and_tables.work + CALL_WORK
+        return self.evidence.work + self._prior_and_tables.work + CALL_WORK + PAIR_WORK * self.start.size**2
 
     def __call__(self, x: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
         """The log density, -inf where the model is invalid, and its gradient if asked."""
