@@ -10,7 +10,8 @@ from bayes_stlcm.solvers.problem import Ensemble
 
 
 def _flat(fit: State, group: str) -> dict[str, np.ndarray]:
-    ds, names = fit.groups[group], [*parameters(fit.template), "coefficient", "power"]
+    ds = fit.groups[group]
+    names = [*parameters(fit.template), "coefficient", "power"]
     return {name: ds[name].values.reshape(-1, *ds[name].shape[2:]) for name in names if name in ds}
 
 
@@ -36,7 +37,8 @@ def ensemble(fit: State, model: LCM, group: str = "posterior") -> Ensemble:
     """The draws of a ``group``, about the central ``model``."""
     if fit.method != "bayes":
         return Ensemble(model, None if fit.known_mean is None else fit.known_mean[None])
-    draws, sizes = _flat(fit, group), fit.groups[group].sizes
+    draws = _flat(fit, group)
+    sizes = fit.groups[group].sizes
     coefficients = draws.get("coefficient")
     if coefficients is None:
         coefficients = np.repeat(np.asarray(fit.known_mean)[None], sizes["chain"] * sizes["draw"], axis=0)
@@ -52,7 +54,8 @@ def ensemble(fit: State, model: LCM, group: str = "posterior") -> Ensemble:
 
 def summary(fit: State, level: float) -> pd.DataFrame:
     """``Fit.summary``."""
-    posterior, rows = fit.groups["posterior"], {}
+    posterior = fit.groups["posterior"]
+    rows = {}
     for name in ("K", *parameters(fit.template), "coefficient", "power"):
         if name in posterior:
             draws = posterior[name].stack(sample=("chain", "draw"))

@@ -233,7 +233,7 @@ class Fit(State):
         with serial_blas():
             found = self._predictor.leave_out(unit)
         order = np.argsort(np.argsort(self.study.results.variable, kind="stable"))[: len(self.data)]
-        mean, variance, _ = np.hstack([own.working() for own in found.variables])[:, order]
+        mean, variance, _ = np.hstack([variable.working() for variable in found.variables])[:, order]
         return Moments(mean, variance, np.concatenate(found.between)[order], found.method)
 
     def fill(
@@ -313,7 +313,8 @@ class Fit(State):
             ``attrs["missing"]`` counts the values left NaN for lack of a covariate or of neighbours.
         """
         dataset.check_level(level)
-        limits, p = dataset.checked_thresholds(thresholds, self.data.variables), len(self.data.variables)
+        limits = dataset.checked_thresholds(thresholds, self.data.variables)
+        p = len(self.data.variables)
         if _tile is None or not isinstance(targets, Grid | Points):  # the whole of the tiles was checked
             targets = targets_for(
                 targets, self.data, self.study.trend.covariates, colocated or (), self.study.observation.exposures
@@ -322,7 +323,7 @@ class Fit(State):
         n = targets.t.size * (targets.x.size * targets.y.size if isinstance(targets, Grid) else 1)
         require_memory(
             n * (p * (400.0 + 4 * draws) + 24 * len(self.study.trend.names)),
-            f"Predicting {n * p:,} values" + f" with {draws} draws" * bool(draws),
+            f"Predicting {n * p:,} values with {draws} draws" if draws else f"Predicting {n * p:,} values",
             "Use a coarser grid, fewer times or fewer draws, or stream the map to disk with st.predict_to_zarr.",
         )
         flat, known = dataset.flat_targets(targets, self.study)
@@ -359,7 +360,8 @@ class Fit(State):
             for name, t in zip(self.study.results.variables, self.study.transforms, strict=True)
             if not t.linear and t.learned is None
         ]
-        lines += [f"modelled as: {', '.join(scales)}"] * bool(scales)
+        if scales:
+            lines.append(f"modelled as: {', '.join(scales)}")
         lines += [f"adapted, {line}" for line in report.get("adapted", ())]
         lines += [f"{name}: {report[name]}" for name in ("procedure", "engine", "sampler") if name in report]
         labels = {
@@ -370,10 +372,12 @@ class Fit(State):
             "divergences": "{} divergences",
         }
         diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)
-        lines += [f"diagnostics: {diagnostics}", "The posterior's centre:"] * bool(diagnostics) + [repr(self.model)]
-        return "\n".join(
-            lines + [f"{kind}: {text}" for kind in ("note", "warning") for text in report.get(f"{kind}s", ())]
-        )
+        if diagnostics:
+            lines += [f"diagnostics: {diagnostics}", "The posterior's centre:"]
+        lines.append(repr(self.model))
+        lines += [f"note: {text}" for text in report.get("notes", ())]
+        lines += [f"warning: {text}" for text in report.get("warnings", ())]
+        return "\n".join(lines)
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"

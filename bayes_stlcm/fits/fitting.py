@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Literal, TypedDict, Unpack
 
 import numpy as np
@@ -87,13 +88,11 @@ def _in_our_words(given: Mapping[str, object], seed: int, progress: bool) -> tup
     for name, usual in (("nuts_sampler", "nutpie"), ("return_inferencedata", True), ("discard_tuned_samples", True)):
         if options.pop(name, None) not in (None, usual):
             raise InputError(f"{name} can only be {usual!r} here. For another, call pm.sample on st.build_model.")
-    own = options.pop("random_seed", None)
-    if own is not None:
-        seed = (
-            int(own)
-            if np.ndim(own) == 0 and not hasattr(own, "bytes")
-            else int(np.random.default_rng(own).integers(2**31))
-        )
+    random_seed = options.pop("random_seed", None)
+    if isinstance(random_seed, Integral):
+        seed = int(random_seed)
+    elif random_seed is not None:  # a sequence or a generator
+        seed = int(np.random.default_rng(random_seed).integers(2**31))
     return options, seed, bool(options.pop("progressbar", progress))
 
 
@@ -202,7 +201,7 @@ def fit(
     """
     if method not in ("bayes", "classical"):
         raise InputError(f'Unknown method {method!r}. Use "bayes" or "classical".')
-    own, seed, progress = _in_our_words(options, seed, progress)
+    method_options, seed, progress = _in_our_words(options, seed, progress)
     recipe = Recipe(
         method,
         model,
@@ -217,7 +216,7 @@ def fit(
         bounds,
         support,
         seed,
-        own,
+        method_options,
         family,
         exposure,
         errors,
@@ -272,7 +271,7 @@ def build_model(
     from bayes_stlcm.bayes.model.assembly import enclosing_model
 
     data, covariates = _read(data, layout, variables, covariates, support, Kinds(family, exposure, errors).columns)
-    own = {"priors": priors, "engine": engine}
+    method_options = {"priors": priors, "engine": engine}
     recipe = Recipe(
         "bayes",
         model,
@@ -287,7 +286,7 @@ def build_model(
         bounds,
         support,
         0,
-        own,
+        method_options,
         family,
         exposure,
         errors,
@@ -327,19 +326,21 @@ def sample(
     from bayes_stlcm.bayes.sampling import sampling
     from bayes_stlcm.bayes.search.posterior import Posterior
 
-    own, seed, progress = _in_our_words(options, seed, progress)
-    for name in sorted(own.keys() - {*SAMPLING, "log_likelihood"}):
+    method_options, seed, progress = _in_our_words(options, seed, progress)
+    for name in sorted(method_options.keys() - {*SAMPLING, "log_likelihood"}):
         raise InputError(f"st.sample has no option {name!r}. Leave it out, or call pm.sample on this model.")
     pymc_model = _checked_model(pymc_model or enclosing_model())
-    settings = settings_of(own)
+    settings = settings_of(method_options)
     with working(settings, progress) as effort:
         posterior = Posterior(pymc_model, effort)
         if initvals:
             for name in sorted(initvals.keys() - {rv.name for rv in pymc_model.free_RVs}):
                 raise InputError(f"initvals names {name!r}, which is no free variable. See the model's free_RVs.")
             posterior.restart({name: np.asarray(value) for name, value in initvals.items()})
-        state = fit_of(posterior, sampling.sample(posterior, settings, seed), own.get("log_likelihood", False))
-    return Fit.of(replace(state, options={"custom": True, "seed": seed, **own}))
+        state = fit_of(
+            posterior, sampling.sample(posterior, settings, seed), method_options.get("log_likelihood", False)
+        )
+    return Fit.of(replace(state, options={"custom": True, "seed": seed, **method_options}))
 
 
 def from_trace(pymc_model: "pymc.Model", idata: xr.DataTree, *, log_likelihood: bool = False) -> Fit:
@@ -407,7 +408,8 @@ def krige(
     """
     data, covariates = _read(data, layout, variables, covariates)
     study = Recipe("fixed", covariates=covariates, period=period, harmonics=harmonics, transform=transform).study(data)
-    shape, given = (len(study.trend.names), len(data.variables)), Recipe("fixed", model).given_model(study)
+    given = Recipe("fixed", model).given_model(study)
+    shape = len(study.trend.names), len(data.variables)
     try:
         known = None if mean is None else np.broadcast_to(np.asarray(mean, dtype=float), shape).copy()
     except ValueError as error:

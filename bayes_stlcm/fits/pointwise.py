@@ -9,10 +9,8 @@ import xarray as xr
 from bayes_stlcm.errors import FitWarning, require_memory
 from bayes_stlcm.fits import draws
 from bayes_stlcm.fits.state import State
-from bayes_stlcm.observation.families.base import Latent
-from bayes_stlcm.observation.mixture import Mixture
-from bayes_stlcm.observation.pseudo_values import Fault
-from bayes_stlcm.observation.replicates import errors_of_results, measured, working_replicate
+from bayes_stlcm.observation.exact import log_probabilities
+from bayes_stlcm.observation.replicates import measured, working_replicate
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads, serial_blas
 from bayes_stlcm.solvers.choice import choose_solver
@@ -58,9 +56,7 @@ def log_likelihood(fit: State) -> xr.Dataset:
         study = replace(fit.study, observation=observation)
         errors, variance, method = solver.cavities(member.model, study.less(member.coefficients[0]))
         mean = study.working.values - errors
-        return _log_probabilities(study, mean, np.maximum(variance - study.pseudo.variance, 1e-9 * variance))[
-            :n
-        ], method
+        return log_probabilities(study, mean, np.maximum(variance - study.pseudo.variance, 1e-9 * variance))[:n], method
 
     with serial_blas():
         rows, methods = zip(*in_threads(under, ensemble.members(ensemble.size)), strict=True)
@@ -71,22 +67,6 @@ def log_likelihood(fit: State) -> xr.Dataset:
     if fit.scale is not None or fit.ties is not None:
         method += "; without the scale in time and the stations' own ties, which the posterior does not hold"
     return xr.Dataset({"y": (("chain", "draw", "observation"), values)}, coords, {"method": method})
-
-
-def _log_probabilities(study: Study, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
-    """Of each result (n,), whose working value but for the tail is N(``mean``, ``variance``) given the others."""
-    fields = list(study.by_field())
-    mixtures = []
-    for k, (family, rows, _) in enumerate(fields):
-        tail = family.tail if family.tail else replace(family.tail, unit=float(np.median(variance[rows])))
-        errors = replace(errors_of_results(study, k), noise=0 * mean[rows], stated=0 * mean[rows], tail=tail)
-        field = Mixture(family.warp, mean[None, rows], np.sqrt(variance[None, rows]))
-        mixtures.append(errors.added_to(field, faults=bool(np.any(study.pseudo.fault[rows] != Fault.NONE))))
-    found = np.zeros(mean.size)
-    for a, (family, rows, results) in enumerate(fields[: len(study.data.variables)]):
-        latent = Latent(tuple(mixtures[k] for k in study.observation.fields_of(a)), results.column)
-        found[rows] = family.log_probability(latent, results.y, results.side)
-    return found
 
 
 def _warn_of_chances(study: Study) -> None:

@@ -44,7 +44,7 @@ Model = LCM | State | Mapping[str, Any] | PathLike
 
 @dataclass(frozen=True)
 class Recipe:
-    """The arguments of ``bayes_stlcm.fit``. ``own`` holds those of the method alone."""
+    """The arguments of ``bayes_stlcm.fit``. ``method_options`` holds those of the method alone."""
 
     method: str = "bayes"
     model: Model | None = None
@@ -59,7 +59,7 @@ class Recipe:
     bounds: Bounds | None = None
     support: Mapping[str, str | float] | None = None
     seed: int = 0
-    own: Mapping[str, Any] = field(default_factory=dict)
+    method_options: Mapping[str, Any] = field(default_factory=dict)
     family: ByVariable = None
     exposure: ByVariable = None
     errors: ByVariable = None
@@ -71,7 +71,7 @@ class Recipe:
         allowed = (
             bayes if self.method == "bayes" else set(inspect.signature(fit_classical).parameters) - {"data", "periods"}
         )
-        refused = sorted(self.own.keys() - allowed)
+        refused = sorted(self.method_options.keys() - allowed)
         if self.method != "bayes":
             refused += [name for name in ("adapt", "support", "exposure", "errors") if getattr(self, name)]
         if refused:
@@ -98,7 +98,7 @@ class Recipe:
 
             options["priors"] = restore(options.pop("stored_priors"))
         shared = {f.name: options.pop(f.name) for f in fields(cls) if f.name in options}
-        return cls(**{"adapt": False, **shared}, method=fitted.method, own=options)
+        return cls(**{"adapt": False, **shared}, method=fitted.method, method_options=options)
 
     @property
     def kinds(self) -> Kinds:
@@ -108,7 +108,7 @@ class Recipe:
     @property
     def _unstated(self) -> bool:
         """Whether the user left the model to the fit."""
-        return self.method == "bayes" and self.model is None and not self.own.get("priors")
+        return self.method == "bayes" and self.model is None and not self.method_options.get("priors")
 
     @property
     def parts(self) -> frozenset[str]:
@@ -174,17 +174,17 @@ class Recipe:
     def _against_attributes(self, study: Study) -> str | None:
         """What keeps this fit from taking attributes as coordinates, if anything does."""
         if self.method != "bayes":
-            return "the classical refinement" if self.own.get("refine") else None
+            return "the classical refinement" if self.method_options.get("refine") else None
         if self.model is None and self.basics != "product-sum":
             return f"the {self.basics} basics"
-        return against_attributes(study.results, study.support, self.own.get("engine", "auto"))
+        return against_attributes(study.results, study.support, self.method_options.get("engine", "auto"))
 
     def _model_options(self, model: LCM | None) -> "ModelOptions":
         arviz()  # before PyMC imports it, with a notice that needs no action
         from bayes_stlcm.bayes.search.selection import ModelOptions
 
-        priors = self.own.get("priors") or {}
-        engine = self.own.get("engine", "auto")
+        priors = self.method_options.get("priors") or {}
+        engine = self.method_options.get("engine", "auto")
         return ModelOptions(model, self.basics, self.scales, self.separate, priors, engine, self.parts)
 
     def build(self, data: Data, into: "pymc.Model | None" = None) -> "Posterior":
@@ -214,7 +214,7 @@ class Recipe:
             study, model = self.prepared(data)
             result = self._classical(study, model)
         else:
-            settings = settings_of(self.own)
+            settings = settings_of(self.method_options)
             with working(settings, progress) as effort:
                 study, model = self.prepared(data)
                 model_options = self._model_options(model)
@@ -223,10 +223,10 @@ class Recipe:
 
                 posterior = build_posterior(study, model_options, effort, earlier=start and as_earlier(start))
                 sampled = sample(posterior, settings, self.seed)
-                result = fit_of(posterior, sampled, self.own.get("log_likelihood", False))
+                result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
                 posterior.keep()
-        options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("method", "own")}
-        options |= {**self.own, "model": model, "period": self.periods, "adapt": sorted(self.parts)}
+        options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("method", "method_options")}
+        options |= {**self.method_options, "model": model, "period": self.periods, "adapt": sorted(self.parts)}
         # A part of the data, as in a fold, must not be guessed to be of another family.
         options["family"] = dict(zip(data.variables, (kind.name for kind in study.observation.families), strict=True))
         return replace(
@@ -251,7 +251,7 @@ class Recipe:
         return notes
 
     def _classical(self, study: Study, model: LCM | None) -> State:
-        if model is not None and not self.own.get("refine"):
+        if model is not None and not self.method_options.get("refine"):
             return State("classical", study, model_for(model, study.data), report={"procedure": "the given model"})
         periods = self.periods
         if periods is None:  # detected harmonics: the longest of each family is its period
@@ -259,7 +259,7 @@ class Recipe:
             periods = [c for c in cycles if not any(d > c and abs(d / c - round(d / c)) < 1e-9 for d in cycles)]
         shared = {name: getattr(self, name) for name in ("basics", "scales", "separate", "harmonics")}
         with serial_blas():
-            result = fit_classical(study.residuals(), periods=periods, model=model, **shared, **self.own)
+            result = fit_classical(study.residuals(), periods=periods, model=model, **shared, **self.method_options)
         return State(
             "classical",
             study,

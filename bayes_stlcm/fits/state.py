@@ -77,7 +77,7 @@ class State:
         if not self._idata:
             return self.groups
         found = {
-            name: own.to_dataset() if hasattr(own, "children") else own
-            for name, own in self._idata["container"].items()
+            name: group.to_dataset() if hasattr(group, "children") else group
+            for name, group in self._idata["container"].items()
         }
         return {name: ds for name, ds in found.items() if name != "observed_data" or set(ds) != {"y"}}

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -67,31 +67,41 @@ def _options(fit: State) -> dict[str, Any]:
 
 def _parts(fit: State) -> dict[str, np.ndarray]:
     """The arrays that only some fits have, as "part.field"."""
-    data, study, ties = fit.data, fit.study, fit.ties
-    parts = {
-        "censored": data.censored
-        and vars(data.censored)
-        | {
-            f"covariate_{i}": data.censored.covariates[name]
-            for i, name in enumerate(data.covariates)
-            if name in data.censored.covariates
-        },
-        "record": data.record
-        and vars(data.record) | {f"covariate_{i}": x for i, x in enumerate(data.record.covariates.values())},
-        "replicates": data.replicates and vars(data.replicates),
-        "outvoted": data.outvoted and vars(data.outvoted),
-        "noise": study.observation.noise.variance.size and vars(study.observation.noise),
-        "stand_ins": study.learned and vars(study.learned),
-        "scale": fit.scale and vars(fit.scale),
-        "departures": ties and vars(ties) | {"ties": ties.ties.real, "delays": ties.ties.imag},
+    data, study = fit.data, fit.study
+    parts: dict[str, dict[str, Any]] = {}
+    if data.censored:
+        parts["censored"] = vars(data.censored) | _numbered(data.censored.covariates, list(data.covariates))
+    if data.record:
+        parts["record"] = vars(data.record) | _numbered(data.record.covariates, list(data.record.covariates))
+    if study.observation.noise.variance.size:
+        parts["noise"] = vars(study.observation.noise)
+    if fit.ties:  # NetCDF has no complex numbers
+        parts["departures"] = vars(fit.ties) | {"ties": fit.ties.ties.real, "delays": fit.ties.ties.imag}
+    as_they_are = {
+        "replicates": data.replicates,
+        "outvoted": data.outvoted,
+        "stand_ins": study.learned,
+        "scale": fit.scale,
     }
+    parts |= {name: vars(part) for name, part in as_they_are.items() if part}
     return {
-        f"{part}.{name}": x
-        for part, own in parts.items()
-        if isinstance(own, dict)
-        for name, x in own.items()
-        if name != "covariates" and x is not None
+        f"{part}.{name}": array
+        for part, fields in parts.items()
+        for name, array in fields.items()
+        if name != "covariates" and array is not None
     }
+
+
+def _numbered(covariates: Mapping[str, np.ndarray], names: Sequence[str]) -> dict[str, np.ndarray]:
+    """The ``covariates`` by their place among the ``names``, which need not be valid in NetCDF."""
+    return {f"covariate_{i}": covariates[name] for i, name in enumerate(names) if name in covariates}
+
+
+def _named(arrays: dict[str, Any], names: Sequence[str]) -> dict[str, Any]:
+    """``arrays`` with the reverse of ``_numbered`` as their "covariates"."""
+    numbered = {f"covariate_{i}": name for i, name in enumerate(names)}
+    covariates = {name: arrays[key] for key, name in numbered.items() if key in arrays}
+    return {key: array for key, array in arrays.items() if key not in numbered} | {"covariates": covariates}
 
 
 def _text_checksum(attrs: Mapping[Any, Any]) -> str:
@@ -101,7 +111,8 @@ def _text_checksum(attrs: Mapping[Any, Any]) -> str:
 
 def save(fit: State, path: PathLike) -> None:
     """``Fit.save``."""
-    data, study, kinds = fit.data, fit.study, {kind: name for name, kind in WARPS.items()}
+    data, study = fit.data, fit.study
+    kinds = {kind: name for name, kind in WARPS.items()}
     if "data" in fit.all_groups:
         raise InputError('A saved fit keeps its observations in the group "data". Rename that group of idata.')
     header = {
@@ -132,7 +143,7 @@ def save(fit: State, path: PathLike) -> None:
         "options": _options(fit),
     }
     arrays: dict[str, tuple] = {name: ("observation", getattr(data, name)) for name in COLUMNS}
-    arrays |= {f"covariate_{i}": ("observation", column) for i, column in enumerate(data.covariates.values())}
+    arrays |= {key: ("observation", x) for key, x in _numbered(data.covariates, list(data.covariates)).items()}
     arrays |= {name: ([f"{name}_{axis}" for axis in range(x.ndim)], x) for name, x in _parts(fit).items()}
     attrs = {"stlcm_format": FORMAT, "header": json.dumps(header, default=_plain), "model": model_to_text(fit.template)}
     attrs |= {"text_sha256": _text_checksum(attrs), **stamp(data)}
@@ -199,42 +210,45 @@ def _members(header: dict[str, Any]) -> dict[str, tuple[str, ...]]:
     return _tuples(header.get("members", by_name))
 
 
-def _read(tree: xr.DataTree, version: int) -> State:
-    if version >= 3 and tree.attrs["text_sha256"] != _text_checksum(tree.attrs):
-        raise ValueError("its header does not match its checksum")
-    header, arrays = json.loads(tree.attrs["header"]), tree["data"].to_dataset()
-    parts: dict[str, dict[str, Any]] = {}
-    for name, array in arrays.items():
-        part, _, field = str(name).rpartition(".")
-        parts.setdefault(part, {})[field] = array.values
-    for own in (parts[""], parts.get("censored", {})):
-        own["covariates"] = {
-            name: own.pop(f"covariate_{i}") for i, name in enumerate(header["covariates"]) if f"covariate_{i}" in own
-        }
-    if record := parts.get("record"):
-        record["covariates"] = {name: record.pop(f"covariate_{i}") for i, name in enumerate(header["recorded"])}
-    if ties := parts.get("departures"):
-        ties["ties"] = ties["ties"] + 1j * ties.pop("delays")
-    data = Data(
+def _data(header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> Data:
+    return Data(
         **_tuples(header["data"]),
-        **parts[""],
+        **_named(parts[""], header["covariates"]),
         frame=Frame.from_dict(header["frame"]),
-        censored=Censored(**parts.get("censored", {})),
-        record=CovariateRecord(**parts.get("record", {})),
+        censored=Censored(**_named(parts.get("censored", {}), header["covariates"])),
+        record=CovariateRecord(**_named(parts.get("record", {}), header.get("recorded", []))),
         replicates=Replicates(**parts.get("replicates", {})),
         outvoted=Replicates(**parts.get("outvoted", {})),
         members=_members(header),
     )
-    warps = tuple(WARPS[own.pop("type", "transform")](**own) for own in header["transforms"])
+
+
+def _study(header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> Study:
+    warps = [WARPS[plain.pop("type", "transform")](**plain) for plain in header["transforms"]]
     described = header.get("families", [{"name": "continuous"}] * len(warps))
-    families = tuple(_family(*pair) for pair in zip(described, warps, strict=True))
-    study = Study(
-        data,
+    families = tuple(_family(plain, warp) for plain, warp in zip(described, warps, strict=True))
+    return Study(
+        _data(header, parts),
         Observation(families, Noise(**parts.get("noise", {})), header.get("intervals", False)),
         Trend.from_dict(header["trend"]),
         PseudoValues(**parts["stand_ins"]) if "stand_ins" in parts else None,
         Support(**_tuples(header.get("support", {}))),
     )
+
+
+def _departures(arrays: dict[str, np.ndarray]) -> Departures:
+    return Departures(arrays["ties"] + 1j * arrays["delays"], arrays["weights"], arrays["scale"], arrays["doubt"])
+
+
+def _read(tree: xr.DataTree, version: int) -> State:
+    if version >= 3 and tree.attrs["text_sha256"] != _text_checksum(tree.attrs):
+        raise ValueError("its header does not match its checksum")
+    header = json.loads(tree.attrs["header"])
+    parts: dict[str, dict[str, Any]] = {}
+    for name, array in tree["data"].to_dataset().items():
+        part, _, field = str(name).rpartition(".")
+        parts.setdefault(part, {})[field] = array.values
+    study = _study(header, parts)
     options, known = header["options"], header["known_mean"]
     if options.get("model"):
         options["model"] = model_from_text(options["model"])
@@ -250,5 +264,5 @@ def _read(tree: xr.DataTree, version: int) -> State:
         mixture=header.get("mixture", "paired" if header["report"].get("mixture", version > 1) else "gaussian"),
         creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
         scale=_scale(parts["scale"], len(study.results.xy)) if "scale" in parts else None,
-        ties=Departures(**ties) if ties else None,
+        ties=_departures(parts["departures"]) if "departures" in parts else None,
     )

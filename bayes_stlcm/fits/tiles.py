@@ -109,8 +109,8 @@ def predict_to_zarr(
         for i, part in enumerate(on_cluster(_predict, fit, tasks, client)):
             if i == 0:
                 _layout(part, grid, dask.array.full).to_zarr(scratch, compute=False, **store)
-            own = [name for name, array in part.variables.items() if {"y", "x"} <= set(array.dims)]
-            part.drop_vars(part.variables.keys() - own).to_zarr(scratch, region=windows[i], **store)
+            gridded = [name for name, array in part.variables.items() if {"y", "x"} <= set(array.dims)]
+            part.drop_vars(part.variables.keys() - gridded).to_zarr(scratch, region=windows[i], **store)
             missing += part.attrs["missing"]
         zarr.open_group(scratch).attrs["missing"] = missing
         keep_access(path, scratch)

@@ -34,9 +34,9 @@ class Support:
         if not counts:
             return cls()
         count = round(max(counts.values()))
-        if count < 2 or any(abs(own - count) > 1e-6 for own in counts.values()):
+        if count < 2 or any(abs(other - count) > 1e-6 for other in counts.values()):
             raise InputError(
-                f"The supports {dict(given or {})} are {', '.join(f'{own:g}' for own in counts.values())} time steps. "
+                f"The supports {dict(given or {})} are {', '.join(f'{n:g}' for n in counts.values())} time steps. "
                 "Give one whole number of steps, the same for all the variables that are means."
             )
         steps = np.round((data.t[np.isin(data.variable, list(counts))] - data.t.min()) / data.step)
@@ -66,11 +66,9 @@ class Support:
 
     def between(self, model: LCM, first: Sites, second: Sites, both: bool) -> np.ndarray:
         """The covariance matrix, where the ``second`` values have this support, and the ``first`` too if ``both``."""
-        out, rows, columns = (
-            model.between(first, second),
-            self.averaged(first.variable) & both,
-            self.averaged(second.variable),
-        )
+        out = model.between(first, second)
+        rows = self.averaged(first.variable) & both
+        columns = self.averaged(second.variable)
         even = np.full(self.count, 1 / self.count)
         blocks = (
             (~rows, columns, (self.offsets, even)),
@@ -81,8 +79,10 @@ class Support:
             if i.any() and j.any():
                 # In whole steps, so that rounding cannot part two instants that a nugget joins.
                 moved = (self._snapped(second.take(j), lag, second.t[0]) for lag in lags)
-                own = self._snapped(first.take(i), 0.0, second.t[0])
-                out[np.ix_(i, j)] = sum(w * model.between(own, other) for w, other in zip(weights, moved, strict=True))
+                fixed = self._snapped(first.take(i), 0.0, second.t[0])
+                out[np.ix_(i, j)] = sum(
+                    w * model.between(fixed, other) for w, other in zip(weights, moved, strict=True)
+                )
         return out
 
     def _snapped(self, sites: Sites, lag: float, origin: float) -> Sites:
@@ -94,10 +94,11 @@ class Support:
 
     def design(self, trend: Trend, data: Data, means: np.ndarray | None = None) -> np.ndarray:
         """The regressors (n, J) of the values of ``data``, of which the usual ones or these (n,) are ``means``."""
-        design, own = trend.design(data.t, data.covariates), self.averaged(data.variable) if means is None else means
-        covariates = {name: column[own, None] for name, column in data.covariates.items()}
-        design[own] = trend.design(data.t[own, None] + self.offsets, covariates).mean(axis=1)
-        design[own] *= np.abs(design[own]) > 1e-9  # a mean over whole cycles shows nothing of them
+        design = trend.design(data.t, data.covariates)
+        rows = self.averaged(data.variable) if means is None else means
+        covariates = {name: column[rows, None] for name, column in data.covariates.items()}
+        design[rows] = trend.design(data.t[rows, None] + self.offsets, covariates).mean(axis=1)
+        design[rows] *= np.abs(design[rows]) > 1e-9  # a mean over whole cycles shows nothing of them
         return design
 
 

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
@@ -75,18 +75,28 @@ class Warp(ABC):
         return np.where(y < self.lower, -np.inf, np.where(y >= self.upper, np.inf, self.forward(y)))
 
     def moments(self, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The mean and sd of the measurement, for z ~ N(mean, sd²)."""
+        """The mean and sd of the measurement, for z ~ N(mean, sd²).
+
+        With z = mean + sd · u, a quadrature covers the u between the bounds, and each bound has the chance beyond it.
+        """
         if self.linear and self.upper == -self.lower == np.inf:
             return mean, sd
-        ends, spread = (self.forward(np.array(end)) for end in (self.least, self.upper)), np.maximum(sd, 1e-150)
-        low, high = (np.clip((end - mean) / spread, -REACH, REACH) for end in ends)
-        centre, first, second = self.measure(mean), 0.0, 0.0
-        nodes = ((low + (high - low) * (1 + node) / 2, weight) for node, weight in zip(NODES, WEIGHTS, strict=True))
-        inside = ((u, weight * (high - low) * np.exp(-u * u / 2) / np.sqrt(8 * np.pi)) for u, weight in nodes)
-        for part in ([(low, ndtr(low)), (high, ndtr(-high))], inside):
-            for u, weight in part:
-                deviation = self.measure(mean + sd * u) - centre
-                first, second = first + weight * deviation, second + weight * deviation**2
+        ends = self.forward(np.array(self.least)), self.forward(np.array(self.upper))
+        low, high = (np.clip((end - mean) / np.maximum(sd, 1e-150), -REACH, REACH) for end in ends)
+
+        def points() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            yield low, ndtr(low)
+            yield high, ndtr(-high)
+            for node, weight in zip(NODES, WEIGHTS, strict=True):
+                u = low + (high - low) * (1 + node) / 2
+                yield u, weight * (high - low) * np.exp(-u * u / 2) / np.sqrt(8 * np.pi)
+
+        centre = self.measure(mean)
+        first, second = np.zeros((2, *centre.shape))  # the moments about the centre
+        for u, chance in points():
+            deviation = self.measure(mean + sd * u) - centre
+            first += chance * deviation
+            second += chance * deviation**2
         return np.clip(centre + first, self.lower, self.upper), np.sqrt(np.maximum(second - first**2, 0))
 
 
@@ -205,10 +215,10 @@ def transformed(data: Data, warps: tuple[Warp | None, ...]) -> Data:
     """``data`` on the working scale. Values outside a warp's domain are refused."""
     values = data.values.copy()
     for a, (name, warp) in enumerate(zip(data.variables, warps, strict=True)):
-        own = np.flatnonzero(data.variable == a)
-        y = data.values[own]
-        values[own] = warp.forward(y) if warp else y
-        bad = own[~np.isfinite(values[own])]
+        rows = np.flatnonzero(data.variable == a)
+        y = data.values[rows]
+        values[rows] = warp.forward(y) if warp else y
+        bad = rows[~np.isfinite(values[rows])]
         if bad.size:
             shift = (y[y > 0].min() if (y > 0).any() else 1.0) - 1.01 * y.min()
             other = ", or sqrt, which takes zeros" if y.min() == 0 else ""

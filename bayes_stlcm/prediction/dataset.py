@@ -99,16 +99,15 @@ def coordinates(targets: Grid | Points, study: Study) -> tuple[dict[str, Any], d
     frame = study.data.frame
     time = frame.clock.decode(targets.t)
     time = time.tz_convert("UTC").tz_localize(None) if getattr(time, "tz", None) else time
+    places: tuple[str, ...]
     if isinstance(targets, Grid):
-        sizes, places = {"time": targets.t.size, "y": targets.y.size, "x": targets.x.size}, ("y", "x")
+        places = "y", "x"
+        sizes = {"time": targets.t.size, "y": targets.y.size, "x": targets.x.size}
         coords: dict[str, Any] = {"time": time, "y": targets.y, "x": targets.x}
     else:
-        sizes, places = {"point": targets.t.size}, ("point",)  # type: ignore[assignment]
-        coords = {
-            "time": ("point", np.asarray(time)),
-            "x": ("point", targets.xy[:, 0]),
-            "y": ("point", targets.xy[:, 1]),
-        }
+        places = ("point",)
+        sizes = {"point": targets.t.size}
+        coords = {"time": (places, np.asarray(time)), "x": (places, targets.xy[:, 0]), "y": (places, targets.xy[:, 1])}
     if frame.geographic:
         for name, values in zip(("lon", "lat"), frame.unproject(targets.xy).T, strict=True):
             coords[name] = places, values.reshape([sizes[dim] for dim in places])
@@ -126,48 +125,66 @@ def as_dataset(
     limits: np.ndarray,
 ) -> xr.Dataset:
     """The ``prediction`` of the ``known`` targets, summarized."""
-    data, (coords, sizes) = study.data, coordinates(targets, study)
-    names = ["mean", "sd", "lower", "upper", "parameter_share"] + ["exceedance"] * bool(np.isfinite(limits).any())
-    names.append("median")
-    out = np.full((len(names), len(data.variables), known.size), np.nan)
-
-    def summarize(job: tuple[int, slice]) -> dict[str, np.ndarray]:
-        a, own = job[0], prediction.variables[job[0]].take(job[1])
-        found = own.summary(level) | {
-            "parameter_share": prediction.between[a][job[1]] / np.maximum(own.working()[1], 1e-300)
-        }
-        return found | (
-            {"exceedance": np.where(np.isnan(found["mean"]), np.nan, own.exceedance(limits[a]))}
-            if np.isfinite(limits[a])
-            else {}
-        )
-
-    places = np.flatnonzero(known)
-    jobs = [(a, slice(i, i + CHUNK)) for a in range(len(prediction.variables)) for i in range(0, places.size, CHUNK)]
-    for (a, part), found in zip(jobs, in_threads(summarize, jobs), strict=True):
-        for name, values in found.items():
-            out[names.index(name), a, places[part]] = values
-    dims, shape = ("variable", *sizes), (len(data.variables), *sizes.values())
-    ds = xr.Dataset({name: (dims, values.reshape(shape)) for name, values in zip(names, out, strict=True)}, coords)
+    data = study.data
+    coords, sizes = coordinates(targets, study)
+    dims = "variable", *sizes
+    shape = len(data.variables), *sizes.values()
+    summaries = _summaries(prediction, known, level, limits)
+    ds = xr.Dataset({name: (dims, values.reshape(shape)) for name, values in summaries.items()}, coords)
     if n_draws:
         # Single precision halves the largest array, and is far finer than the draws' own spread.
-        stack = np.full((n_draws, *out.shape[1:]), np.nan, dtype=np.float32)
+        stack = np.full((n_draws, len(data.variables), known.size), np.nan, dtype=np.float32)
         for row, draw in zip(stack, prediction.draws(n_draws, seed), strict=False):
             row[:, known] = draw
         ds["draws"] = ("draw", *dims), stack.reshape(n_draws, *shape)
+    ds = ds.assign_coords(_variable_coordinates(study, targets, limits))
+    missing = int(np.isnan(summaries["mean"]).sum())
+    ds.attrs = {"level": level, "method": prediction.method, "missing": missing, **stamp(data)}
+    ds.attrs["last_observed"] = _last_observed(study)
+    frame = {"crs": data.frame.crs, "space_unit": data.frame.space_unit, "time_zone": data.frame.clock.zone}
+    return ds.assign_attrs({name: value for name, value in frame.items() if value})
+
+
+def _summaries(prediction: Prediction, known: np.ndarray, level: float, limits: np.ndarray) -> dict[str, np.ndarray]:
+    """Arrays (p, all targets) by name, which are NaN where a target is not ``known``."""
+    names = ["mean", "sd", "lower", "upper", "parameter_share", "exceedance", "median"]
+    if not np.isfinite(limits).any():
+        names.remove("exceedance")
+    summaries = {name: np.full((limits.size, known.size), np.nan) for name in names}
+    variables, between = prediction.variables, prediction.between
+
+    def summarize(job: tuple[int, slice]) -> dict[str, np.ndarray]:
+        a, chunk = job
+        predictive = variables[a].take(chunk)
+        found = predictive.summary(level)
+        found["parameter_share"] = between[a][chunk] / np.maximum(predictive.working().variance, 1e-300)
+        if np.isfinite(limits[a]):
+            found["exceedance"] = np.where(np.isnan(found["mean"]), np.nan, predictive.exceedance(limits[a]))
+        return found
+
+    places = np.flatnonzero(known)
+    jobs = [(a, slice(i, i + CHUNK)) for a in range(len(variables)) for i in range(0, places.size, CHUNK)]
+    for (a, chunk), found in zip(jobs, in_threads(summarize, jobs), strict=True):
+        for name, values in found.items():
+            summaries[name][a, places[chunk]] = values
+    return summaries
+
+
+def _variable_coordinates(study: Study, targets: Grid | Points, limits: np.ndarray) -> dict[str, Any]:
+    """Each variable's name, units, threshold and family."""
+    data, families = study.data, study.observation.families
     units = [data.units.get(name, "") for name in data.variables]
+    coords: dict[str, Any] = {"variable": list(data.variables)}
     # A count whose exposure the targets lack is predicted for an exposure of 1.
     lacking = set(study.observation.exposures) - set(targets.covariates)
-    per = [str(family.column) if family.column in lacking else "" for family in study.observation.families]
+    per = [str(family.column) if family.column in lacking else "" for family in families]
     if any(per):
         units = [f"{unit} per unit of {name}".strip() if name else unit for unit, name in zip(units, per, strict=True)]
-        ds = ds.assign_coords(per=("variable", per))
-    ds = ds.assign_coords(variable=list(data.variables), units=("variable", units), threshold=("variable", limits))
-    ds = ds.assign_coords(family=("variable", [family.name for family in study.observation.families]))
-    attrs = {"crs": data.frame.crs, "space_unit": data.frame.space_unit, "time_zone": data.frame.clock.zone}
-    ds.attrs = {"level": level, "method": prediction.method, "missing": int(np.isnan(out[0]).sum()), **stamp(data)}
-    ds.attrs["last_observed"] = _last_observed(study)
-    return ds.assign_attrs({name: value for name, value in attrs.items() if value})
+        coords["per"] = "variable", per
+    coords["units"] = "variable", units
+    coords["threshold"] = "variable", limits
+    coords["family"] = "variable", [family.name for family in families]
+    return coords
 
 
 def _last_observed(study: Study) -> str | float:
@@ -191,7 +208,8 @@ def colocated_values(
                 f"The co-located {name!r} has {np.size(given):,} values. "
                 f"Give one of {', '.join(variables)} at all {known.size:,} targets."
             )
-        a, given = variables.index(name), np.ravel(given).astype(float)
+        a = variables.index(name)
+        given = np.ravel(given).astype(float)
         if not isinstance(study.observation.families[a], Continuous):
             raise InputError(f"A co-located variable must be continuous, and {name} is not. Add it with fit.with_data.")
         working = study.transforms[a].forward(given)

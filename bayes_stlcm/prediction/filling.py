@@ -19,16 +19,18 @@ SUMMARIES = ("mean", "median", "sd", "lower", "upper")
 
 def _whole_record(results: Data, names: tuple[str, ...], draws: int) -> tuple[Data, np.ndarray, Bridged]:
     """Every series at every time, with NaN for values; the row (n,) of each of the ``results``; and the covariates."""
-    times, column = (
-        (results.lattice.t, results.lattice.column) if results.lattice else np.unique(results.t, return_inverse=True)
-    )
+    if results.lattice is None:
+        times, column = np.unique(results.t, return_inverse=True)
+    else:
+        times, column = results.lattice.t, results.lattice.column
     series, row = np.unique(results.variable * len(results.xy) + results.site, return_inverse=True)
     require_memory(
         series.size * times.size * (600.0 + 12 * draws),
         f"Filling {series.size:,} series at {times.size:,} times",
         "Take fewer draws; for moving sensors, predict the places and times that you need.",
     )
-    (variable, site), t = np.divmod(np.repeat(series, times.size), len(results.xy)), np.tile(times, series.size)
+    variable, site = np.divmod(np.repeat(series, times.size), len(results.xy))
+    t = np.tile(times, series.size)
     bridged = whole_covariates(results, names, times, regular=results.lattice is not None)
     covariates = {name: values[series % len(results.xy)].ravel() for name, values in bridged.values.items()}
     whole = Data(
@@ -74,54 +76,70 @@ def _covariate_flags(whole: Data, bridged: Bridged, gaps: np.ndarray, draws: int
 
 def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.DataFrame:
     """``Fit.fill`` in the long layout."""
-    study, data = predictor.study, predictor.study.data
+    study = predictor.study
+    data = study.data
     results, side = data.joined()
     whole, rows, bridged = _whole_record(results, study.target_columns, draws)
-    measured = np.isin(np.arange(len(whole)), rows[: len(data)]) & ~study.support.averaged(whole.variable)
+    instants = ~study.support.averaged(data.variable)  # a mean over time is no value of its first instant
+    measured_rows = rows[: len(data)][instants]
+    measured = np.isin(np.arange(len(whole)), measured_rows)
     gaps = np.flatnonzero(~measured)
     flag = _covariate_flags(whole, bridged, gaps, draws)
-    _, first, target = np.unique(whole.site[gaps] + 1j * whole.t[gaps], return_index=True, return_inverse=True)
-    targets, known = (
-        flat_targets(Points.of(replace(whole.subset(gaps[first]), frame=data.frame)), study)
-        if gaps.size
-        else (None, np.zeros(0, dtype=bool))
-    )
-    columns, method = np.full((len(SUMMARIES) + draws, len(whole)), np.nan), "nothing to fill"
-    if targets is not None and known.any():
-        gaps, target = gaps[known[target]], (np.cumsum(known) - 1)[target[known[target]]]
-        variable, wanted = whole.variable[gaps], np.zeros((len(data.variables), targets.t.size), dtype=bool)
-        wanted[variable, target] = True
-        found = predictor.at(targets, wanted, joint=draws > 0)
-        added = bridged.effect_sd(study, whole.site[gaps], gaps % np.unique(whole.t).size, whole.t[gaps])
-        for a, predictive in enumerate(found.variables):
-            predictive = predictive.take(target[variable == a])
-            if added.any():
-                predictive = predictive.blurred(added[variable == a][:, study.observation.fields_of(a)])
-            summary = predictive.summary(level)
-            columns[: len(SUMMARIES), gaps[variable == a]] = [summary[name] for name in SUMMARIES]
-        for row, draw in zip(columns[len(SUMMARIES) :], found.draws(draws, seed) if draws else (), strict=True):
-            row[gaps] = draw[variable, target]
-        method = f"{found.method}; short gaps in covariates bridged in time" if added.any() else found.method
-    own = rows[: len(data)][measured[rows[: len(data)]]]
-    columns[:, own] = data.values[measured[rows[: len(data)]]]
-    columns[SUMMARIES.index("sd"), own] = 0
+
+    columns, method = _predicted(predictor, whole, gaps, bridged, level, draws, seed)
+    sd_row = SUMMARIES.index("sd")
+    columns[:, measured_rows] = data.values[instants]
+    columns[sd_row, measured_rows] = 0
+
     # The approximation of an interval may spill over its end.
-    limited, sides, limits = rows[side != 0], side[side != 0], results.values[side != 0]
-    levels = np.ix_(np.arange(len(columns)) != SUMMARIES.index("sd"), limited)
-    columns[levels] = sides * np.maximum(sides * columns[levels], sides * limits)
-    flag[limited] = np.where(sides < 0, "below a detection limit", "above the range")
-    fault = study.fault[: len(data)]
-    flag[rows[: len(data)][fault > 0]] = REASONS[fault[fault > 0]]
-    places = (
-        replace(whole, covariates={})
-        .to_frame()
-        .drop(columns="value")
-        .assign(**dict(zip(SUMMARIES, columns, strict=False)))
-    )
+    censored = side != 0
+    cells = np.ix_(np.arange(len(columns)) != sd_row, rows[censored])
+    columns[cells] = side[censored] * np.maximum(side[censored] * columns[cells], (side * results.values)[censored])
+    flag[rows[censored]] = np.where(side[censored] < 0, "below a detection limit", "above the range")
+    suspects = np.flatnonzero(study.fault[: len(data)])
+    flag[rows[suspects]] = REASONS[study.fault[suspects]]
+
+    table = replace(whole, covariates={}).to_frame().drop(columns="value")
+    table = table.assign(**dict(zip(SUMMARIES, columns, strict=False)), observed=measured, flag=flag)
     sampled = pd.DataFrame(columns[len(SUMMARIES) :].T, columns=[f"draw_{i + 1}" for i in range(draws)])
-    table = pd.concat([places.assign(observed=measured, flag=flag), sampled], axis=1)
+    table = pd.concat([table, sampled], axis=1)
     table.attrs = {"level": level, "method": method, "missing": int(table["mean"].isna().sum()), **stamp(data)}
     return table
+
+
+def _predicted(
+    predictor: Predictor, whole: Data, gaps: np.ndarray, bridged: Bridged, level: float, draws: int, seed: int
+) -> tuple[np.ndarray, str]:
+    """The ``SUMMARIES`` and the draws (·, len(whole)), NaN but in the ``gaps``; and words for the method."""
+    study = predictor.study
+    columns = np.full((len(SUMMARIES) + draws, len(whole)), np.nan)
+    if not gaps.size:
+        return columns, "nothing to fill"
+    # The variables of one place and time are one target.
+    _, first, target = np.unique(whole.site[gaps] + 1j * whole.t[gaps], return_index=True, return_inverse=True)
+    targets, known = flat_targets(Points.of(whole.subset(gaps[first])), study)
+    if not known.any():
+        return columns, "nothing to fill"
+    gaps = gaps[known[target]]
+    target = (np.cumsum(known) - 1)[target[known[target]]]
+    variable = whole.variable[gaps]
+    wanted = np.zeros((len(whole.variables), targets.t.size), dtype=bool)
+    wanted[variable, target] = True
+    prediction = predictor.at(targets, wanted, joint=draws > 0)
+
+    bridging_sd = bridged.effect_sd(study, whole.site[gaps], gaps % np.unique(whole.t).size, whole.t[gaps])
+    for a, predictive in enumerate(prediction.variables):
+        of_variable = variable == a
+        predictive = predictive.take(target[of_variable])
+        if bridging_sd.any():
+            predictive = predictive.blurred(bridging_sd[of_variable][:, study.observation.fields_of(a)])
+        summary = predictive.summary(level)
+        columns[: len(SUMMARIES), gaps[of_variable]] = [summary[name] for name in SUMMARIES]
+    for row, draw in zip(columns[len(SUMMARIES) :], prediction.draws(draws, seed) if draws else (), strict=True):
+        row[gaps] = draw[variable, target]
+    if bridging_sd.any():
+        return columns, f"{prediction.method}; short gaps in covariates bridged in time"
+    return columns, prediction.method
 
 
 def arranged(table: pd.DataFrame, data: Data, layout: str) -> pd.DataFrame:
@@ -133,11 +151,8 @@ def arranged(table: pd.DataFrame, data: Data, layout: str) -> pd.DataFrame:
         raise InputError(
             f'Cannot arrange the record as {layout!r}. Use "wide" or "stations", or "long", which alone holds draws.'
         )
-    across, index = (
-        ("variable", ["station", frame.x, frame.y, frame.time])
-        if layout == "wide"
-        else ("station", ["variable", frame.time])
-    )
+    across = "variable" if layout == "wide" else "station"
+    index = ["station", frame.x, frame.y, frame.time] if layout == "wide" else ["variable", frame.time]
     parts = {"median": "", "lower": "_lower", "upper": "_upper", "filled": "_filled"}
     wide = table.assign(filled=~table["observed"]).set_index([*index, across])[list(parts)].unstack(across)
     found = pd.concat(

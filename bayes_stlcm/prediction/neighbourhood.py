@@ -109,8 +109,8 @@ def solve_neighbours(
                 None if colocated is None else colocated[rows],
                 None if neighbours.left_out is None else neighbours.left_out[rows],
             )
-    own = scale[targets.variable]
-    return means[targets.variable] + own * mean, own**2 * variance
+    sd = scale[targets.variable]
+    return means[targets.variable] + sd * mean, sd**2 * variance
 
 
 def _batches(neighbours: Neighbours) -> Iterator[tuple[np.ndarray, np.ndarray]]:

@@ -143,7 +143,7 @@ class Systems:
     def _right_sides(self, targets: Sites, colocated: bool) -> np.ndarray:
         """Shape (g, k + q, c, r): the target's block, then each variable at its centre if ``colocated``."""
         equations, at = self.equations, _coordinates(targets.xy, targets.t)
-        lag = [own[:, :, None] - other[:, None, :] for own, other in zip(self.coordinates, at, strict=True)]
+        lag = [datum[:, :, None] - target[:, None, :] for datum, target in zip(self.coordinates, at, strict=True)]
         columns = [(targets.variable, equations.block.offsets)]
         if colocated:
             columns += [(np.full_like(targets.variable, b), np.zeros((1, 3))) for b in range(equations.scale.size)]

@@ -151,28 +151,33 @@ def _all_data(data: Data, targets: Sites, search: Search, usable: np.ndarray, ex
     leaving = exclude >= 0
     if (counts[data.variable[exclude[leaving]]] < 2).any():
         return None  # a variable would lose its last datum, and the system its constraint
-    own = leaving & (data.variable[exclude] == targets.variable)
+    primary_left_out = leaving & (data.variable[exclude] == targets.variable)
     if search.max_secondary is None:
         member, group = usable[None], np.zeros(targets.t.size, dtype=int)
     else:
-        member, group, leaving = usable & (data.variable == np.arange(counts.size)[:, None]), targets.variable, own
+        member, group, leaving = (
+            usable & (data.variable == np.arange(counts.size)[:, None]),
+            targets.variable,
+            primary_left_out,
+        )
     sets = -np.sort(-np.where(member, np.arange(len(data)), -1))[:, : member.sum(axis=1).max()]
     position = member.sum(axis=1)[group] - member.cumsum(axis=1)[group, exclude]
-    group = np.where(counts[targets.variable] - own >= search.min_primary, group, -1)
+    group = np.where(counts[targets.variable] - primary_left_out >= search.min_primary, group, -1)
     return Neighbours(targets, search, sets, group, np.where(leaving, position, -1) if leaving.any() else None)
 
 
 def _moving(data: Data, targets: Sites, search: Search, usable: np.ndarray, exclude: np.ndarray) -> Neighbours:
     primary = search.radius, search.time_radius, search.ratio
     given = search.secondary_radius, search.secondary_time_radius, search.secondary_ratio
-    secondary = tuple(own or default for own, default in zip(given, primary, strict=True))
+    secondary = tuple(axis or default for axis, default in zip(given, primary, strict=True))
     group = np.full(targets.t.size, -1)
     sets: list[np.ndarray] = []
     for a in np.unique(targets.variable):
-        rows, own = np.flatnonzero(targets.variable == a), data.variable == a
+        rows = np.flatnonzero(targets.variable == a)
+        same = data.variable == a
         first, second = (
             _nearest(data, np.flatnonzero(usable & pool), targets.take(rows), exclude[rows], axes, search.angle, most)
-            for pool, axes, most in ((own, primary, search.max_primary), (~own, secondary, search.max_secondary))
+            for pool, axes, most in ((same, primary, search.max_primary), (~same, secondary, search.max_secondary))
         )
         enough = (first >= 0).sum(axis=1) >= search.min_primary
         chosen = -np.sort(-np.hstack([first, second, np.full((rows.size, 1), -1)])[enough])

@@ -55,21 +55,21 @@ def layer(maps: xr.Dataset, variable: str | None, quantity: str) -> xr.DataArray
     if quantity not in (held := quantities_of(maps, variable)):
         cure = "Predict with a threshold for it." if quantity == "exceedance" else f"Choose from {', '.join(held)}."
         raise InputError(f"The prediction has no {quantity!r} of {variable}. {cure}")
-    own = maps.sel(variable=variable)
-    unit = str(own["units"].item() or "") if "units" in own.coords else ""
+    chosen = maps.sel(variable=variable)
+    unit = str(chosen["units"].item() or "") if "units" in chosen.coords else ""
     interval = f"{100 * maps.attrs['level']:g} % interval"
     words = {"lower": f"lower end of {interval}", "upper": f"upper end of {interval}", "width": f"width of {interval}"}
     name = words.get(quantity, quantity)
     if quantity == "exceedance":
-        name, unit = f"probability above {own['threshold'].item():g} {unit}".strip(), "1"
-    elif quantity == "mean" and "family" in own.coords and own["family"] == "binary":
+        name, unit = f"probability above {chosen['threshold'].item():g} {unit}".strip(), "1"
+    elif quantity == "mean" and "family" in chosen.coords and chosen["family"] == "binary":
         name = "chance of yes"
     elif quantity == "parameter_share":
         name, unit = "share of the variance due to the parameters", "1"
     elif quantity == "covered_here":
         name, unit = "share of the period assessed", "1"
-    values = (_width(own) if quantity == "width" else own[quantity]).transpose("time", "y", "x")
-    label = own["label"].item() if "label" in own.coords else variable
+    values = (_width(chosen) if quantity == "width" else chosen[quantity]).transpose("time", "y", "x")
+    label = chosen["label"].item() if "label" in chosen.coords else variable
     values.attrs = {"long_name": f"{label}: {name}", **({"units": unit} if unit else {})}
     return values
 
