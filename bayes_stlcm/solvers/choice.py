@@ -17,6 +17,10 @@ from bayes_stlcm.solvers.solver import Solver
 ALWAYS_DENSE, DENSE_IF_SCATTERED = 300, 700  # values
 LEAST_FILLED = 0.1  # the share of a lattice's cells below which its values are taken as scattered
 SPECTRAL_SERIES = 160  # beyond, groups of series are much quicker than all at once
+SURVEY_SERIES, SURVEY_STEPS = (
+    8000,
+    10,
+)  # with more series at fewer steps, tables of lags are quicker than each pair's own
 
 
 def _regular(layout: Data) -> bool:
@@ -32,7 +36,11 @@ def _engine_for_terms(layout: Data) -> str:
     if len(layout) <= ALWAYS_DENSE:
         return "dense"
     if _regular(layout):
-        return "spectral" if layout.regular.shape[0] <= SPECTRAL_SERIES else "grouped"
+        m, size = layout.regular.shape
+        if m <= SPECTRAL_SERIES:
+            return "spectral"
+        if m <= SURVEY_SERIES or size >= SURVEY_STEPS:
+            return "grouped"
     return "dense" if len(layout) <= DENSE_IF_SCATTERED else "vecchia"
 
 

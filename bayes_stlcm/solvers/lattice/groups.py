@@ -4,6 +4,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy.sparse import csr_array
+from scipy.spatial import KDTree
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.solvers.lattice.group_kernel import Blocks
@@ -13,6 +14,8 @@ from bayes_stlcm.solvers.neighbours import nearest_to_all
 GROUP = 24  # series
 NEIGHBOURS = 40  # series of a single variable; p variables share NEIGHBOURS · √p
 REFINEMENT = 4  # each level of groups multiplies the number of stations by this
+UNSORTED = 1000  # series that are searched one by one, before a new tree is made
+SPREAD = 2000  # stations that are ordered by distance; beyond, any even order does as well
 
 
 class SeriesGroups:
@@ -42,15 +45,14 @@ class SeriesGroups:
         number = np.empty(stations.size, dtype=int)
         for k, group in enumerate(station_groups):
             number[group] = k
+        number = number[station]
         xy = layout.xy[lattice.site]
+        by_variable = [_Earlier(xy, number, np.flatnonzero(lattice.variable == a)) for a in range(p)]
+        series_groups = np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
         members, given = [], []
-        for k in range(len(station_groups)):
-            group = np.flatnonzero(number[station] == k)
+        for k, group in enumerate(series_groups):
             probes = layout.xy[stations[station_groups[k]]]
-            earlier = [np.flatnonzero((number[station] < k) & (lattice.variable == a)) for a in range(p)]
-            near = np.concatenate(
-                [series[nearest_to_all(probes, xy[series], self.neighbours // p)] for series in earlier]
-            )
+            near = np.concatenate([earlier.nearest(k, probes, self.neighbours // p) for earlier in by_variable])
             members.append(np.concatenate([near, group]))
             given.append(near.size)
 
@@ -81,6 +83,26 @@ class SeriesGroups:
         return np.unique(np.concatenate([self.blocks.pairs[starts[k] : starts[k + 1]] for k in chosen]))
 
 
+class _Earlier:
+    """Some ``series`` at the places ``xy`` (m, 2), which belong to the groups ``number`` (m,)."""
+
+    def __init__(self, xy: np.ndarray, number: np.ndarray, series: np.ndarray) -> None:
+        self._series = series[np.argsort(number[series], kind="stable")]
+        self._number = number[self._series]
+        self._xy = xy[self._series]
+        self._tree = KDTree(self._xy[:0])
+
+    def nearest(self, k: int, probes: np.ndarray, count: int) -> np.ndarray:
+        """``count`` of those in the groups before k, near the ``probes``."""
+        end = int(np.searchsorted(self._number, k))
+        if end - self._tree.n > UNSORTED:
+            self._tree = KDTree(self._xy[:end])
+        candidates = np.arange(self._tree.n, end)
+        if self._tree.n:
+            candidates = np.union1d(candidates, self._tree.query(probes, min(count, self._tree.n))[1])
+        return self._series[candidates[nearest_to_all(probes, self._xy[candidates], count)]]
+
+
 def _starts(sizes: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(sizes)])
 
@@ -95,14 +117,17 @@ def _farthest_first(xy: np.ndarray) -> np.ndarray:
     """An order of the places in which each is as far as can be from all earlier ones, from the most central."""
     canonical = np.lexsort(xy.T)  # ties, as on a grid, must not follow the order of the stations
     x, y = xy[canonical].T
-    order = [int(np.argmin((x - x.mean()) ** 2 + (y - y.mean()) ** 2))]
+    from_centre = np.hypot(x - x.mean(), y - y.mean())
+    order = [int(np.argmin(from_centre))]
     squares = np.full(x.size, np.inf)
-    while len(order) < x.size:
+    while len(order) < min(x.size, SPREAD):
         last = order[-1]
         np.minimum(squares, (x - x[last]) ** 2 + (y - y[last]) ** 2, out=squares)
         squares[last] = -1.0
         order.append(int(np.argmax(squares)))
-    return canonical[order]
+    rest = np.setdiff1d(np.argsort(from_centre, kind="stable"), order, assume_unique=True)
+    scrambled = rest[np.random.default_rng(0).permutation(rest.size)]
+    return canonical[np.concatenate([order, scrambled])]
 
 
 def _levels(xy: np.ndarray, first_size: int, size: int) -> list[np.ndarray]:

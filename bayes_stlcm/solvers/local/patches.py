@@ -33,7 +33,8 @@ class Sizes(NamedTuple):
     neighbours: tuple[int, int, int]
 
 
-THOROUGHLY, QUICKLY = Sizes(128, (400, 160, 80)), Sizes(128, (400, 160, 80))
+THOROUGHLY = Sizes(128, (400, 160, 80))
+QUICKLY = Sizes(64, (128, 16, 16))
 
 
 class Span(NamedTuple):

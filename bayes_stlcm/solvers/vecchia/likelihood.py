@@ -66,6 +66,10 @@ class VecchiaEngine(Engine):
             chosen = np.random.default_rng(0).permutation(len(tiles))[: ROUGH_VALUES // ROUGH_TILE]
             self._part = _Factorization(data, np.concatenate([tiles[k] for k in chosen]), *shared)
 
+    @property
+    def rough_work(self) -> float:
+        return self._part.work
+
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         if near is not None:
             self._follow(near.terms)
