@@ -36,7 +36,19 @@ class _Between(Structure):
 
 
 class _Part(NamedTuple):
-    """One of the three likelihoods: how to get its values (·, n) and its time table (·, lags) from the whole's."""
+    """One of the three likelihoods.
+
+    Attributes
+    ----------
+    gather : sparse array, shape (its values, n)
+        Makes its values from the whole's.
+    space : slice
+        Its space lags among the whole's.
+    time : sparse array, shape (its time lags, the whole's)
+        Makes its table in time from the whole's.
+    coarse : bool
+        Whether its values are means over the spans.
+    """
 
     sign: int
     engine: Engine
@@ -51,6 +63,47 @@ class _Part(NamedTuple):
         return whole._replace(space=np.ascontiguousarray(whole.space[:, self.space]), time=np.ascontiguousarray(time))
 
 
+class _Spans(NamedTuple):
+    """Each series' means over the spans, as a ``layout`` with a ``trend``, which ``gather`` makes from the values.
+
+    ``measured`` marks those that are measured as means, and ``whole`` also those whose instants nearly fill the span.
+    """
+
+    layout: Data
+    trend: Trend
+    gather: csr_array
+    measured: np.ndarray
+    whole: np.ndarray
+
+    @classmethod
+    def of(cls, layout: Data, trend: Trend, support: Support) -> "_Spans":
+        means = support.averaged(layout.variable)
+        origin = layout.t[means].min()
+        step = support.step * support.count
+        span = np.floor((layout.t - origin) / support.step / support.count + 1e-9)
+        keys = np.column_stack([layout.variable, layout.site, span])
+        _, first, cell, counts = np.unique(keys, axis=0, return_index=True, return_inverse=True, return_counts=True)
+        gather = csr_array((1 / counts[cell.ravel()], (cell.ravel(), np.arange(len(layout)))))
+        # The regressors' means over the spans enter as plain covariates.
+        names = tuple(trend.names[1:])
+        design = gather @ support.design(trend, layout)
+        coarse = replace(
+            layout.subset(first),
+            t=origin + step * span[first],
+            frame=replace(layout.frame, clock=replace(layout.frame.clock, step=step)),
+            covariates=dict(zip(names, design.T[1:], strict=True)),
+        )
+        whole = means[first] | (counts >= NEARLY_WHOLE * support.count)
+        return cls(coarse, Trend(names, (0.0,) * len(names)), gather, means[first], whole)
+
+
+def _shifted(lags: np.ndarray, shifts: np.ndarray, step: float) -> np.ndarray:
+    """|lag + shift|, shape (lags, shifts); on whole steps exactly, so that equal lags meet."""
+    u = np.abs(lags[:, None] + shifts)
+    steps = np.round(u / step)
+    return np.where(np.abs(u / step - steps) < 1e-9, steps * step, u)
+
+
 class AveragedEngine(Engine):
     """``make(layout, trend)`` gives the engine of each of the three likelihoods."""
 
@@ -58,75 +111,68 @@ class AveragedEngine(Engine):
     ready = False
 
     def __init__(self, layout: Data, trend: Trend, support: Support, make: Callable[[Data, Trend], Engine]) -> None:
-        self._support, means = support, support.averaged(layout.variable)
-        span = np.floor((layout.t - layout.t[means].min()) / support.step / support.count + 1e-9)
-        keys = np.column_stack([layout.variable, layout.site, span])
-        _, first, cell, counts = np.unique(keys, axis=0, return_index=True, return_inverse=True, return_counts=True)
-        gather = csr_array((1 / counts[cell.ravel()], (cell.ravel(), np.arange(len(layout)))))
-        design = gather @ support.design(trend, layout)
-        step, names = support.step * support.count, tuple(trend.names[1:])
-        coarse = replace(
-            layout.subset(first),
-            t=layout.t[means].min() + step * span[first],
-            frame=replace(layout.frame, clock=replace(layout.frame.clock, step=step)),
-            covariates=dict(zip(names, design.T[1:], strict=True)),
-        )
-        whole, flat = means[first] | (counts >= NEARLY_WHOLE * support.count), Trend(names, (0.0,) * len(names))
-        wanted = [
-            (1, layout, trend, eye_array(len(layout), format="csr"), ~means),
-            (1, coarse, flat, gather, whole),
-            (-1, coarse, flat, gather, whole & ~means[first]),
-        ]
-        engines = [
-            (sign, make(data.subset(rows), own), matrix[rows], data is coarse)
-            for sign, data, own, matrix, rows in wanted
-            if rows.any()
-        ]
-        shifts = [support.lags if is_coarse else (np.zeros(1), np.ones(1)) for *_, is_coarse in engines]
-        needed = [np.abs(e[1].lags.u[:, None] + lags) for e, (lags, _) in zip(engines, shifts, strict=True)]
-        needed = [
-            np.where(
-                np.abs(u / support.step - np.round(u / support.step)) < 1e-9,
-                np.round(u / support.step) * support.step,
-                u,
-            )
-            for u in needed
-        ]
-        u, start, self._parts = np.unique(np.concatenate(needed, axis=None)), 0, []
-        for (sign, engine, matrix, is_coarse), own, (_, weights) in zip(engines, needed, shifts, strict=True):
-            at = np.repeat(np.arange(len(own)), weights.size), np.searchsorted(u, own.ravel())
-            time, space = (
-                csr_array((np.tile(weights, len(own)), at), (len(own), u.size)),
-                slice(start, start + engine.lags.dx.size),
-            )
-            self._parts.append(_Part(sign, engine, matrix, space, time, is_coarse))
-            start = space.stop
-        self.lags = Lags(np.hstack([e[1].lags.dx for e in engines]), np.hstack([e[1].lags.dy for e in engines]), u)
-        self.work, self.directional = sum(e[1].work for e in engines), all(e[1].directional for e in engines)
-        self.method = f"{engines[0][1].method}; means over {support.count} steps given the other variables' means"
-        for part in self._parts:
-            part.engine.limit = self.limit
+        self._support = support
+        spans = _Spans.of(layout, trend, support)
+        instants = ~support.averaged(layout.variable)
+        parts = []
+        for sign, coarse, rows in (
+            (1, False, instants),
+            (1, True, spans.whole),
+            (-1, True, spans.whole & ~spans.measured),
+        ):
+            if not rows.any():
+                continue
+            if coarse:
+                engine = make(spans.layout.subset(rows), spans.trend)
+                gather = spans.gather[rows]
+            else:
+                engine = make(layout.subset(rows), trend)
+                gather = eye_array(len(layout), format="csr")[rows]
+            engine.limit = self.limit
+            parts.append(_Part(sign, engine, gather, slice(0), csr_array((0, 0)), coarse))
+
+        # The correlation between two means is a weighted sum of those between instants, at shifted lags.
+        rules = [support.lags if part.coarse else (np.zeros(1), np.ones(1)) for part in parts]
+        needed = [_shifted(part.engine.lags.u, rule[0], support.step) for part, rule in zip(parts, rules, strict=True)]
+        u = np.unique(np.concatenate(needed, axis=None))
+        self._parts = []
+        start = 0
+        for part, lags, (_, weights) in zip(parts, needed, rules, strict=True):
+            at = np.repeat(np.arange(len(lags)), weights.size), np.searchsorted(u, lags.ravel())
+            time = csr_array((np.tile(weights, len(lags)), at), (len(lags), u.size))
+            stop = start + part.engine.lags.dx.size
+            self._parts.append(part._replace(space=slice(start, stop), time=time))
+            start = stop
+        engines = [part.engine for part in parts]
+        self.lags = Lags(np.hstack([e.lags.dx for e in engines]), np.hstack([e.lags.dy for e in engines]), u)
+        self.work = sum(engine.work for engine in engines)
+        self.directional = all(engine.directional for engine in engines)
+        self.method = f"{engines[0].method}; means over {support.count} steps given the other variables' means"
 
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         return partial(self._evaluate, [self._given(part, observed, near) for part in self._parts])
 
     def _given(self, part: _Part, observed: Observed, near: Near | None) -> Likelihood:
-        squares, slope = part.gather.power(2), None if observed.slope is None else part.gather @ observed.slope
-        own = Observed(
-            part.gather @ observed.values, squares @ observed.series_noise, squares @ observed.own_noise, slope
+        squares = part.gather.power(2)
+        gathered = Observed(
+            part.gather @ observed.values,
+            squares @ observed.series_noise,
+            squares @ observed.own_noise,
+            None if observed.slope is None else part.gather @ observed.slope,
         )
         if near is None:
-            return part.engine.given(own)
+            return part.engine.given(gathered)
         terms = [self._between(term) if part.coarse else term for term in near.terms]
         whole = near.tangents
         tangents = None if whole is None else lambda: [part.tables(tangent) for tangent in whole()]
-        return part.engine.given(own, Near(terms, part.tables(near.tables), tangents))
+        return part.engine.given(gathered, Near(terms, part.tables(near.tables), tangents))
 
     def _between(self, term: Term) -> Term:
         return term if term.time == CONSTANT else term._replace(time=Marginal((_Between(term.time, self._support),)))
 
     def _evaluate(self, likelihoods: list[Likelihood], tables: Tables, gradient: bool = True) -> tuple[float, Tables]:
-        total, (d_space, d_time, d_B, d_coefficients) = 0.0, map(np.zeros_like, tables)
+        total = 0.0
+        d_space, d_time, d_B, d_coefficients = map(np.zeros_like, tables)
         for part, likelihood in zip(self._parts, likelihoods, strict=True):
             logp, slope = likelihood(part.tables(tables), gradient)
             total += part.sign * logp if np.isfinite(logp) else -np.inf

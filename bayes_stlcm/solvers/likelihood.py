@@ -127,11 +127,10 @@ class Mean:
     """Values less their trend, as a function of the coefficients."""
 
     def __init__(self, layout: Data, trend: Trend, observed: Observed) -> None:
-        self._variable, self._values = layout.variable, observed.values
-        self._owner, self._design = (
-            np.eye(len(layout.variables))[layout.variable],
-            trend.design(layout.t, layout.covariates),
-        )
+        self._variable = layout.variable
+        self._values = observed.values
+        self._owner = np.eye(len(layout.variables))[layout.variable]
+        self._design = trend.design(layout.t, layout.covariates)
         if observed.slope is not None:
             self._design = np.column_stack([self._design, -observed.slope])
 

@@ -9,14 +9,16 @@ from scipy.spatial.distance import cdist
 
 def blocks_of(points: np.ndarray, size: int) -> list[np.ndarray]:
     """Split ``points`` (n, d) along their widest axes into compact groups of at most ``size`` indices."""
-    pending, blocks = [np.arange(len(points))], []
+    pending = [np.arange(len(points))]
+    blocks = []
     while pending:
         index = pending.pop()
         if index.size <= size:
             blocks.append(index)
             continue
-        own = points[index]
-        order = index[np.argsort(own[:, np.argmax(np.ptp(own, axis=0))], kind="stable")]
+        inside = points[index]
+        widest = np.argmax(np.ptp(inside, axis=0))
+        order = index[np.argsort(inside[:, widest], kind="stable")]
         half = size * (-(-index.size // size) // 2)
         pending += [order[half:], order[:half]]
     return blocks
@@ -49,14 +51,19 @@ def earlier_neighbours(points: np.ndarray, starts: np.ndarray, counts: Sequence[
     ``counts`` gives the number taken in each of the three ``views``.
     """
     metrics = [metric for metric, count in zip(views(points), counts, strict=True) if count]
-    counts, found = [count for count in counts if count], [np.zeros(0, dtype=np.int64)]
+    counts = [count for count in counts if count]
+    found = [np.zeros(0, dtype=np.int64)]
     while len(found) < starts.size - 1:
         # A tree holds few later points, so that most of what it returns is usable.
-        first, last = len(found), min(starts.size - 1, int(1.25 * len(found)) + 1)
+        first = len(found)
+        last = min(starts.size - 1, int(1.25 * first) + 1)
         trees = [KDTree(metric[: starts[last - 1]]) for metric in metrics]
         for i in range(first, last):
-            own, wanted = slice(starts[i], starts[i + 1]), min(sum(counts), starts[i])
-            near = [_earlier(tree, metric[own], starts[i], wanted) for tree, metric in zip(trees, metrics, strict=True)]
+            block = slice(starts[i], starts[i + 1])
+            wanted = min(sum(counts), starts[i])
+            near = [
+                _earlier(tree, metric[block], starts[i], wanted) for tree, metric in zip(trees, metrics, strict=True)
+            ]
             found.append(nearest_first(near, counts))
     return found
 

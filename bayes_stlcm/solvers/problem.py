@@ -59,7 +59,7 @@ class Ensemble:
         return Member(self.centre, coefficients, powers)
 
     def _member(self, model: LCM, draws: np.ndarray) -> "Member":
-        return Member(model, *(None if own is None else own[draws] for own in (self.coefficients, self.powers)))
+        return Member(model, *(None if part is None else part[draws] for part in (self.coefficients, self.powers)))
 
     def members(self, count: int) -> list["Member"]:
         """``count`` models, each with its own coefficients."""

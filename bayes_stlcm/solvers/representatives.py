@@ -7,18 +7,21 @@ posterior's mean and covariance give the parameters' share of the variance much 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
+from scipy.stats import rankdata
 
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.solvers.likelihood import Lags
 from bayes_stlcm.solvers.problem import Ensemble, Member
 
-CANDIDATES = 300  # draws
+CANDIDATES = 200  # draws
+MOST_STRETCH = 1.3  # more would blow up what is not linear in the scores
 SPACE_LAGS, TIME_LAGS = 8, 5
 
 
 class Representatives(NamedTuple):
-    """r ``members``, and the ``mixing`` (r, r) to apply to whatever they predict, which makes the moments agree."""
+    """r ``members``, and the ``mixing`` (r, r) to apply to whatever they predict, which brings the moments closer."""
 
     members: list[Member]
     mixing: np.ndarray
@@ -30,24 +33,22 @@ class Representatives(NamedTuple):
 
 def representatives(ensemble: Ensemble, layout: Data, reach: Reach, count: int) -> Representatives:
     """At most ``count`` members of a posterior, for cokriging from ``layout``."""
-    if ensemble.size <= 2 * count:
+    if ensemble.size <= 1.5 * count:
         return Representatives(ensemble.members(ensemble.size), np.eye(ensemble.size))
     candidates = ensemble.members(min(CANDIDATES, ensemble.size))
     lags = _telling_lags(layout)
     features = np.array([_features(member, lags, reach) for member in candidates])
-    features -= features.mean(axis=0)
-    sd = features.std(axis=0)
-    varies = sd > 1e-9 * np.abs(features).max(axis=0, initial=1e-300)
-    vectors, sizes, _ = np.linalg.svd(features[:, varies] / sd[varies], full_matrices=False)
-    scores = np.sqrt(len(candidates)) * vectors[:, sizes > 1e-3 * sizes.max(initial=0)][:, : 3 * count // 4]
+    # Normal scores of the ranks, since a few far draws would otherwise take all directions for themselves.
+    varies = np.ptp(features, axis=0) > 1e-9 * np.abs(features).max(axis=0)
+    normal = ndtri(rankdata(features[:, varies], axis=0) / (len(candidates) + 1))
+    vectors, sizes, _ = np.linalg.svd(normal - normal.mean(axis=0), full_matrices=False)
+    scores = np.sqrt(len(candidates)) * vectors[:, sizes > 1e-6 * sizes.max(initial=0)][:, : 2 * count // 3]
 
     chosen = _herded(scores, count)
-    # The results' linear part in the scores is moved to that of scores with the mean 0 and the covariance I.
-    centred = scores[chosen] - scores[chosen].mean(axis=0)
-    left, _, right = np.linalg.svd(centred, full_matrices=False)
-    matched = np.sqrt(count) * left @ right
-    mixing = np.eye(count) + (matched - scores[chosen]) @ np.linalg.pinv(centred)
-    return Representatives([candidates[i] for i in chosen], mixing)
+    # Along each axis of the chosen scores, the results are stretched towards the posterior's variance of 1.
+    axes, lengths, _ = np.linalg.svd(scores[chosen] - scores[chosen].mean(axis=0), full_matrices=False)
+    stretch = 1 / np.clip(lengths / np.sqrt(count), 1 / MOST_STRETCH, MOST_STRETCH)
+    return Representatives([candidates[i] for i in chosen], np.eye(count) + axes * (stretch - 1) @ axes.T)
 
 
 def _telling_lags(layout: Data) -> Lags:

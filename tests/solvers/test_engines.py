@@ -140,3 +140,15 @@ def test_the_engine_follows_the_layout():
     assert found == ["dense", "spectral", "vecchia"]
     with pytest.raises(st.InputError, match="regular time axis"):
         SpectralEngine(plain.scattered(50), Trend(), plain.MODEL)
+
+
+def test_a_variance_far_above_the_anchors_does_not_hide_other_losses():
+    data = plain.network(8, 80, 0.15)
+    engines = anchored(data), dense(data)
+    drops = []
+    for engine in engines:
+        tables = tables_of(engine)
+        # The lasting pattern grows a hundredfold, and the terms that change in space and time shrink.
+        far = tables._replace(B=tables.B * np.array([0.5, 1, 1, 0.5, 100, 1, 0.5, 1, 1])[:, None, None])
+        drops.append(engine.evaluate(tables, False)[0] - engine.evaluate(far, False)[0])
+    assert drops[0] == pytest.approx(drops[1], rel=0.2)

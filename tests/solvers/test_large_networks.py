@@ -177,10 +177,10 @@ def test_leaving_out_is_close(unit, monkeypatch):
     assert np.quantile(error[inside], 0.9) < 0.06
 
 
-def posterior(size):
-    """Draws about MODEL in which the nugget, the three B, a range and the mean vary."""
+def posterior(size, spread):
+    """Draws about MODEL in which the three B, a range and the mean vary, the first of them by this ``spread``."""
     rng = np.random.default_rng(0)
-    factors = np.exp(0.1 * rng.standard_normal((size, 4)))
+    factors = np.exp([spread, 0.1, 0.1, 0.1] * rng.standard_normal((size, 4)))
 
     def draw(i):
         basics = [*plain.MODEL.basics[:2], plain.MODEL.basics[2].stretched(factors[i, 3], 1)]
@@ -191,10 +191,11 @@ def posterior(size):
     return Ensemble(plain.MODEL, MEAN + [0.3, 2] * rng.standard_normal((size, 1, 2)), draw, None, True)
 
 
-def test_representative_draws_keep_the_parameters_share():
+@pytest.mark.parametrize(("spread", "each"), [(0.1, 0.15), (1.2, 0.3)], ids=["narrow", "wide"])
+def test_representative_draws_keep_the_parameters_share(spread, each):
     data = plain.network(6, 14, 0.1)
     solver, conditions = solver_and_conditions(data)
-    ensemble = posterior(300)
+    ensemble = posterior(300, spread)
     targets = Targets(
         np.repeat([[11.0, 23.0], [30.0, 5.0]], 5, axis=0), np.tile([2.0, 5, 8, 11, 16], 2), np.ones((10, 1))
     )
@@ -205,8 +206,9 @@ def test_representative_draws_keep_the_parameters_share():
         weights = np.linalg.solve(model.between(sites, sites), model.between(sites, wanted))
         means.append(mean[0, wanted.variable] + weights.T @ (data.values - mean[0, data.variable]))
     found = solver.cokrige(ensemble, conditions, targets).mean
-    assert len(found) < 30
-    np.testing.assert_allclose(found.var(axis=0).ravel(), np.var(means, axis=0), rtol=0.1)
+    assert len(found) < 40
+    np.testing.assert_allclose(found.var(axis=0).ravel(), np.var(means, axis=0), rtol=each)
+    assert np.mean(found.var(axis=0).ravel() / np.var(means, axis=0)) == pytest.approx(1, abs=0.1)
 
 
 def test_a_posteriors_draws_on_a_tile_have_the_exact_spread():

@@ -26,13 +26,17 @@ def _dense_logp(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """The log density and its gradient in the first four arguments, whose last axis is the term.
 
+    With α = K⁻¹ residuals, the gradient in K is (α αᵀ − K⁻¹) / 2.
     ``rows`` holds each pair's row in the three tables, for the lower triangle.
     """
-    n, e = residuals.size, 0
-    d_space, d_time, d_B, U = np.zeros(space.shape), np.zeros(time.shape), np.zeros(B.shape), np.empty((n, n))
+    n = residuals.size
+    d_space, d_time, d_B = np.zeros(space.shape), np.zeros(time.shape), np.zeros(B.shape)
+    U = np.empty((n, n))  # K, then its whitener
+    e = 0
     for i in range(n):
         for j in range(i + 1):
-            h, u, ab, total = rows[e + j, 0], rows[e + j, 1], rows[e + j, 2], 0.0
+            h, u, ab = rows[e + j, 0], rows[e + j, 1], rows[e + j, 2]
+            total = 0.0
             for q in range(B.shape[1]):
                 total += space[h, q] * time[u, q] * B[ab, q]
             U[i, j] = total
@@ -41,9 +45,11 @@ def _dense_logp(
     if not whiten(U):
         return -np.inf, d_space, d_time, d_B, np.zeros(n)
     white = residuals @ U
-    alpha, logp = U @ white, np.log(np.diag(U)).sum() - 0.5 * (white @ white + n * np.log(2 * np.pi))
+    alpha = U @ white
+    logp = np.log(np.diag(U)).sum() - 0.5 * (white @ white + n * np.log(2 * np.pi))
     if gradient:
-        P, e = np.empty((n, n)), 0
+        P = np.empty((n, n))
+        e = 0
         inverse_of_whitener(U, P)
         for i in range(n):
             for j in range(i + 1):
@@ -65,7 +71,9 @@ class DenseEngine(Engine):
     method = "dense (exact)"
 
     def __init__(self, data: Data, trend: Trend, paired: bool = False) -> None:
-        n, self._layout, self._trend = len(data), data, trend
+        self._layout = data
+        self._trend = trend
+        n = len(data)
         if n > MAX_VALUES:
             raise InputError(
                 f"The dense engine takes up to {MAX_VALUES:,} values, and there are {n:,}. "

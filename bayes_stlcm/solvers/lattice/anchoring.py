@@ -155,7 +155,7 @@ class Anchor:
             anchor=self._unpack(self.covariances),
             anchor_logdet=2 * np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1),
             projection=np.ascontiguousarray(projection.transpose(1, 0, 2), dtype=np.float32),
-            ratios=np.clip(ratios, 0, 1 / lost.min(initial=1, where=lost > FEW_GAPS)),
+            ratios=np.clip(ratios, 0, MOST_LOST / lost.max()),
         )
 
     def _simulated(self, count: int) -> Iterator[np.ndarray]:

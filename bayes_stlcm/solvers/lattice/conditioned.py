@@ -1,10 +1,12 @@
 """An ensemble conditioned on a lattice's values. It keeps what does not depend on the targets, to be asked again.
 
-A posterior needs one solve only, α₀ = K₀⁻¹ (y − X β₀) under its centre. Under any other member, the cokriging mean is
+Under any member of a posterior, and for any α, the cokriging mean is
 
-    x β + cᵀ α₀ + wᵀ (y − X β − K α₀),  with that member's weights w = K⁻¹ c.
+    x β + cᵀ α + wᵀ r,  with the leftover r = y − X β − K α and that member's weights w = K⁻¹ c.
 
-The last term is small, so the centre's weights serve for w, and approximate ones at that: the error is of second order.
+From the centre's α, a step or two of conjugate gradients make r so small that the centre's weights w₀ serve for w, and
+approximate ones at that. By Cauchy and Schwarz, the error is at most √(rᵀ K⁻¹ r) times the sd of (w − w₀)ᵀ y, however
+far the member lies from the centre. It is usually far less, as r spreads over many directions.
 """
 
 from collections.abc import Callable, Iterator
@@ -13,6 +15,7 @@ from functools import cached_property
 import numpy as np
 
 from bayes_stlcm.covariance.basics import Reach
+from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Conditions
 from bayes_stlcm.parallel import in_threads
@@ -24,8 +27,9 @@ from bayes_stlcm.solvers.lattice.precision import RecordPrecision
 from bayes_stlcm.solvers.problem import Ensemble, Member, Targets, powers_of
 from bayes_stlcm.solvers.representatives import Representatives, representatives
 
-FIXED_TOLERANCE, POSTERIOR_TOLERANCE = 1e-9, 1e-3  # of conjugate gradients
-FEWEST_MEMBERS, MOST_MEMBERS = 12, 24
+FIXED_TOLERANCE, POSTERIOR_TOLERANCE = 1e-9, 1e-4  # of conjugate gradients
+FEWEST_MEMBERS, MOST_MEMBERS = 12, 32
+LEFTOVER = 30.0  # rᵀ K⁻¹ r before the last step, which divides it by ten or more
 
 Kriging = Callable[[np.ndarray], np.ndarray]  # wᵀ: from r sets of residuals (r, n) to the targets (r, p, ·)
 
@@ -33,24 +37,31 @@ Kriging = Callable[[np.ndarray], np.ndarray]  # wᵀ: from r sets of residuals (
 class ConditionedLattice:
     """``ensemble`` given the ``conditions`` at ``layout``, for lags within ``reach``.
 
-    ``spectral`` is the spectral precision of the ensemble's centre.
+    ``precision`` gives the spectral precision of a model.
     """
 
     def __init__(
-        self, layout: Data, ensemble: Ensemble, conditions: Conditions, reach: Reach, spectral: RecordPrecision
+        self,
+        layout: Data,
+        ensemble: Ensemble,
+        conditions: Conditions,
+        reach: Reach,
+        precision: Callable[[LCM], RecordPrecision],
     ) -> None:
         self.layout = layout
         self.ensemble = ensemble
         self.conditions = conditions
         self.reach = reach
-        self.spectral = spectral
+        self._precision = precision
+        self._spectral = spectral = precision(ensemble.centre)
         self.band_kriging = BandKriging(
             layout, ensemble.centre.terms(reach), series_noise(layout.regular, conditions.observed), spectral
         )
 
     def _system(self, member: Member) -> DualSystem:
         tolerance = POSTERIOR_TOLERANCE if self.ensemble.draw else FIXED_TOLERANCE
-        return DualSystem(self.layout, self.conditions, member, self.reach, self.spectral, tolerance)
+        spectral = self._spectral if member.model is self.ensemble.centre else self._precision(member.model)
+        return DualSystem(self.layout, self.conditions, member, self.reach, spectral, tolerance)
 
     def _field(self, member: Member, targets: Targets) -> TargetField:
         return TargetField(self.layout, member.model, self.reach, targets)
@@ -78,21 +89,24 @@ class ConditionedLattice:
         return representatives(self.ensemble, self.layout, self.reach, count)
 
     @cached_property
-    def leftovers(self) -> np.ndarray:
-        """y − X β − K α₀ under each of a posterior's R representative members, shape (R, n)."""
+    def _near_solutions(self) -> list[tuple[Solution, np.ndarray]]:
         alpha = self._solution.alpha
         members = self._representatives.members
-        return np.stack(list(in_threads(lambda member: self._system(member).leftover(alpha), members)))
+        return list(in_threads(lambda member: self._system(member).nearly_solved(alpha, LEFTOVER), members))
+
+    @property
+    def leftovers(self) -> np.ndarray:
+        """r under each of a posterior's R representative members, shape (R, n)."""
+        return np.stack([leftover for _, leftover in self._near_solutions])
 
     def means(self, targets: Targets, kriged: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """A posterior's cokriging means (R, p, n), which overwrite the ``kriged`` leftovers; and their warps (R, p)."""
         chosen = self._representatives
 
-        def first_terms(member: Member) -> np.ndarray:
-            assert member.coefficients is not None
-            return self._field(member, targets).at(Solution(self._solution.alpha, member.coefficients[0]))
+        def first_terms(k: int) -> np.ndarray:
+            return self._field(chosen.members[k], targets).at(self._near_solutions[k][0])
 
-        for mean, part in zip(kriged, in_threads(first_terms, chosen.members), strict=True):
+        for mean, part in zip(kriged, in_threads(first_terms, range(len(kriged))), strict=True):
             mean += part
         for part in np.array_split(kriged, 1 + kriged.size // 1_000_000, axis=-1):
             part[:] = chosen.mixed(part)
@@ -100,22 +114,36 @@ class ConditionedLattice:
         return kriged, None if powers is None else chosen.mixed(powers)
 
     def exact_draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
-        """Joint conditional draws (p, n) under the centre, with a solve for each."""
-        drawer = Drawer(self._central, self._field(self.ensemble.central, targets))
-        return in_threads(lambda i: drawer.conditional([seed, i]), range(count))
+        """Joint conditional draws (p, n) under ``members(count)`` in turn, with a solve for each."""
+        members = self.ensemble.members(count)
+        fixed = Drawer(self._field(members[0], targets)) if self.ensemble.draw is None else None
+
+        def draw(i: int) -> np.ndarray:
+            system = self._central if fixed else self._system(members[i])
+            drawer = fixed or Drawer(self._field(members[i], targets))
+            unconditional = drawer.draw([seed, i], self.conditions.observed.noise)
+            return unconditional.plus(system.solve(system.values - unconditional.at_values))
+
+        return in_threads(draw, range(count))
 
     def draws(self, targets: Targets, count: int, seed: int, kriging: Kriging, batch: int) -> Iterator[np.ndarray]:
-        """Joint conditional draws (p, n) under a posterior's ``members(count)``, cokriged a ``batch`` at a time."""
+        """Joint conditional draws (p, n) under a posterior's ``members(count)``, cokriged a ``batch`` at a time.
+
+        Each is the centre's mean plus the error that the centre's weights make under the member. That error exceeds
+        the member's own by (w − w₀)ᵀ y, which is the parameters' share.
+        """
         members = self.ensemble.members(count)
-        alpha = self._solution.alpha
+        conditions = self.conditions
+        alpha, trend = self._solution
+        mean = self._field(self.ensemble.central, targets).at(Solution(alpha, 0 * trend))
+        explained = self._central.values - conditions.mean(trend)
 
         def parts(i: int) -> tuple[np.ndarray, np.ndarray]:
-            member = members[i]
-            assert member.coefficients is not None
-            system = self._system(member)
-            unconditional = Drawer(system, self._field(member, targets)).draw([seed, i])
-            field = unconditional.plus(Solution(alpha, member.coefficients[0]))
-            return field, system.leftover(alpha) - unconditional.at_values
+            _, coefficients, powers = member = members[i]
+            assert coefficients is not None
+            unconditional = Drawer(self._field(member, targets)).draw([seed, i], conditions.observed.noise)
+            residuals = conditions.values(None if powers is None else powers[0]) - conditions.mean(coefficients[0])
+            return mean + unconditional.at_targets(coefficients[0]), residuals - explained - unconditional.at_values
 
         for start in range(0, count, batch):
             fields, leftovers = zip(*in_threads(parts, range(start, min(start + batch, count))), strict=True)

@@ -25,7 +25,8 @@ class CosineBasis:
     def __init__(self, size: int, bands: int, periods: Sequence[float] = ()) -> None:
         self.size = size
         # The turn is z + (z @ left) @ right: a product of Householder reflections.
-        self._left, self._right = np.zeros((size, 0)), np.zeros((0, size))
+        self._left = np.zeros((size, 0))
+        self._right = np.zeros((0, size))
         groups = [[0]]
         for period in periods:
             phase = 2 * np.pi * (np.arange(size) - (size - 1) / 2) / period
@@ -44,6 +45,7 @@ class CosineBasis:
         self.slices = [slice(a, b) for a, b in zip(self.edges[:-1], self.edges[1:], strict=True)]
 
     def _isolate(self, wave: np.ndarray, taken: list[int]) -> list[int]:
+        """Add the reflection that puts ``wave`` on one coefficient besides those ``taken``; return that, if any."""
         v = scipy.fft.dct(wave, norm="ortho")
         v += v @ self._left @ self._right
         v[taken] = 0
@@ -62,9 +64,8 @@ class CosineBasis:
         if not self._right.size:
             return z
         flat = z.reshape(self.size, -1)
-        return (flat + self._right.T.astype(z.dtype) @ (self._left.T.astype(z.dtype) @ flat))[self._order].reshape(
-            x.shape
-        )
+        flat += self._right.T.astype(z.dtype) @ (self._left.T.astype(z.dtype) @ flat)
+        return flat[self._order].reshape(x.shape)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         """The series of coefficients along axis 0."""
@@ -92,7 +93,8 @@ class CosineBasis:
     @cached_property
     def lag_weights(self) -> np.ndarray:
         """M, shape (bands, T): M @ ρ(0 … T − 1) is the exact mean variance of each band's coefficients."""
-        size, lags = self.size, np.arange(self.size)
+        size = self.size
+        lags = np.arange(size)
 
         def spectrum(coefficients: np.ndarray) -> np.ndarray:
             return scipy.fft.rfft(scipy.fft.idct(coefficients, norm="ortho"), 2 * size)

@@ -14,7 +14,8 @@ from bayes_stlcm.covariance.fields import correlation_matrix, grid_waves, mixed_
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import Structure
 from bayes_stlcm.observation.nugget import white_part
-from bayes_stlcm.solvers.lattice.dual import DualSystem, Solution, TargetField
+from bayes_stlcm.solvers.lattice.dual import Solution, TargetField
+from bayes_stlcm.solvers.lattice.exact import station_correlations
 
 EXACT_PLACES = 600  # up to here the detail is drawn exactly; beyond, from random waves
 WAVES = 256
@@ -59,6 +60,10 @@ class Unconditional(NamedTuple):
     weights: dict[Structure, np.ndarray]
     details: list[Detail]
 
+    def at_targets(self, trend: np.ndarray) -> np.ndarray:
+        """The draw (p, n), plus a trend with these coefficients (J, p)."""
+        return self.field.evaluate(self.weights, trend, self.details)
+
     def plus(self, solution: Solution) -> np.ndarray:
         """The draw at the targets (p, n), plus the cokriging mean of ``solution``."""
         weights = {s: w + self.weights[s] for s, w in self.field.weights(solution.alpha).items()}
@@ -66,17 +71,17 @@ class Unconditional(NamedTuple):
 
 
 class Drawer:
-    """Draws of ``field`` under the member of ``system``."""
+    """Unconditional draws of a ``field``."""
 
-    def __init__(self, system: DualSystem, field: TargetField) -> None:
-        self._system = system
+    def __init__(self, field: TargetField) -> None:
         self._field = field
-        self._layout = system.layout
+        self._layout = field.layout
         self._targets = field.targets
-        self._roots = {s: _StationRoot(rho) for s, rho in system.covariance.correlations.items()}
+        smooth = [s for s in field.terms if not (s.white or s.flat)]
+        self._roots = {s: _StationRoot(station_correlations(s, field.layout.places)) for s in smooth}
 
-    def draw(self, key: Sequence[int]) -> Unconditional:
-        """An unconditional draw. With the same ``key``, those for the tiles of a map are parts of one field."""
+    def draw(self, key: Sequence[int], noise: np.ndarray) -> Unconditional:
+        """One, for values with this further ``noise`` (n,). With one ``key``, a map's tiles get parts of one field."""
         layout = self._layout
         lattice = layout.regular
         rng = np.random.default_rng(key)
@@ -99,20 +104,15 @@ class Drawer:
                 detail, explained = self._smooth_detail(s, np.random.default_rng([*key, i, 1]))
                 unconditional[s] = self._roots[s].kriging_weights(white - explained)
                 details.append(detail)
-        at_values = at_stations[layout.site, layout.variable, index[lattice.column]] + self._noise(rng)
+        at_values = at_stations[layout.site, layout.variable, index[lattice.column]] + self._noise(noise, rng)
         return Unconditional(self._field, at_values, unconditional, details)
 
-    def conditional(self, key: Sequence[int]) -> np.ndarray:
-        """One conditional draw (p, n), with a solve of its own."""
-        unconditional = self.draw(key)
-        return unconditional.plus(self._system.solve(self._system.values - unconditional.at_values))
-
-    def _noise(self, rng: np.random.Generator) -> np.ndarray:
+    def _noise(self, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """A draw (n,) of what the values hold and the predicted field does not."""
         layout = self._layout
-        noise = np.sqrt(self._system.conditions.observed.noise) * rng.standard_normal(len(layout))
+        noise = np.sqrt(variance) * rng.standard_normal(len(layout))
         if not self._targets.noise:
-            mix = root(white_part(self._system.member.model))
+            mix = root(white_part(self._field.model))
             white = rng.standard_normal((len(layout.xy), layout.regular.t.size, mix.shape[1])) @ mix.T
             noise += white[layout.site, layout.regular.column, layout.variable]
         return noise

@@ -63,12 +63,17 @@ class DualSystem:
         y = np.ascontiguousarray(self.layout.regular.spread(values).T[:, None])
         return self.covariance.solve(y, self.tolerance)[:, 0]
 
-    def leftover(self, alpha: np.ndarray) -> np.ndarray:
-        """values − trend − K α, shape (n,), for the α of another member."""
+    def nearly_solved(self, start: np.ndarray, energy: float) -> tuple[Solution, np.ndarray]:
+        """A solution from the α of another member, and the leftover r = values − trend − K α of shape (n,).
+
+        It ends one step after rᵀ K⁻¹ r has fallen to ``energy``.
+        """
         assert self.member.coefficients is not None
         lattice = self.layout.regular
-        explained = self.covariance.times(alpha[:, None])[lattice.column, 0, lattice.row]
-        return self.values - self.conditions.mean(self.member.coefficients[0]) - explained
+        trend = self.member.coefficients[0]
+        y = np.ascontiguousarray(lattice.spread(self.values - self.conditions.mean(trend)).T[:, None])
+        alpha, leftover = self.covariance.solve_with_leftover(y, 0.0, start[:, None], energy)
+        return Solution(alpha[:, 0], trend), leftover[lattice.column, 0, lattice.row]
 
     @cached_property
     def _unknown_mean(self) -> tuple[np.ndarray, np.ndarray]:
@@ -109,6 +114,7 @@ class TargetField:
 
     def __init__(self, layout: Data, model: LCM, reach: Reach, targets: Targets) -> None:
         self.layout = layout
+        self.model = model
         self.targets = targets
         self.terms: dict[Structure, list[Term]] = by_structure(
             (model if targets.noise else without_white(model)).terms(reach)

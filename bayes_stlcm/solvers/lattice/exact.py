@@ -52,11 +52,6 @@ class ExactCovariance:
     """K for the series of ``layout`` with the noise of ``observed``. It acts on records (T, R, m).
 
     ``spectral`` is the inverse of an approximation to K, with which ``solve`` is preconditioned.
-
-    Attributes
-    ----------
-    correlations : dict of Structure to ndarray, shape (sites, sites)
-        Of the spatial structures that are neither a nugget nor a constant.
     """
 
     def __init__(self, terms: Sequence[Term], layout: Data, observed: Observed, spectral: RecordPrecision) -> None:
@@ -70,7 +65,7 @@ class ExactCovariance:
             s: np.sum([spectra[term.time][:, None, None] * term.B for term in parts], axis=0)
             for s, parts in by_structure(terms).items()
         }
-        self.correlations = {
+        self._correlations = {
             s: station_correlations(s, layout.places) for s in self._mixings if not (s.white or s.flat)
         }
         self._known = np.isfinite(spectral.own_noise)[:, None]
@@ -93,13 +88,19 @@ class ExactCovariance:
             elif s.flat:
                 spread = parts.sum(axis=-1, keepdims=True)
             else:
-                spread = (parts.reshape(-1, self._shape[1]) @ self.correlations[s]).reshape(parts.shape)
+                spread = (parts.reshape(-1, self._shape[1]) @ self._correlations[s]).reshape(parts.shape)
             total += mixing[:, None] * spread if self._shape[0] == 1 else mixing[:, None] @ spread
         total = total[:, :, lattice.variable, lattice.site]
         return (self._noise * x)[:size] + scipy.fft.irfft(total[:, :count] + 1j * total[:, count:], axis=0)[:size]
 
     def solve(self, y: np.ndarray, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:
-        """α, zero in the gaps, with K α = y at the observed values, to a ``tolerance`` of its distance from ``start``.
+        """α, zero in the gaps, with K α = y at the observed values, to a ``tolerance`` of its distance from ``start``."""
+        return self.solve_with_leftover(y, tolerance, start, 0.0)[0]
+
+    def solve_with_leftover(
+        self, y: np.ndarray, tolerance: float, start: np.ndarray | None, energy: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``solve``, which may also end one step after rᵀ K⁻¹ r is down to ``energy``; and r = y − K α where observed.
 
         Flexible conjugate gradients. The preconditioner fills the gaps before it applies P: treating
         them as zeros would cost many times the iterations where series share a strong signal. The residual keeps
@@ -112,7 +113,7 @@ class ExactCovariance:
             alpha += spectral.padded(start)
             residual -= self.times(alpha)
         residual *= self._known
-        filling = float(np.clip(tolerance / 30, *FILLING))
+        filling = FILLING[1] if energy else float(np.clip(tolerance / 30, *FILLING))
         direction = image = np.zeros_like(residual)
         curvature = target = np.zeros(y.shape[1])
         for step in spectral.limit.steps():
@@ -120,13 +121,13 @@ class ExactCovariance:
             residual = np.where(self._known, residual, filled)
             size = np.abs(dot(residual, z))
             if step == 0:
-                target = tolerance**2 * size
+                target = np.maximum(tolerance**2 * size, energy)
             direction = z - ratio(dot(z, image), curvature)[:, None] * direction
             image = self.times(direction)
             curvature = dot(direction, image)
             length = ratio(dot(direction, residual), curvature)[:, None]
             alpha += length * direction
+            residual -= length * image
             if np.all(size <= target):
                 break
-            residual -= length * image
-        return alpha[: len(y)]
+        return alpha[: len(y)], residual[: len(y)]

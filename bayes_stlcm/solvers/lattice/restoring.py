@@ -14,27 +14,26 @@ def restored(
 ) -> tuple[float, float, float, np.ndarray]:
     """What the gaps give back to the log likelihood, and its derivatives in ``drop``, ``divergence`` and ``u``.
 
-    ``divergence`` is a weighted Kullback–Leibler divergence from the anchor, near there |u|² / 2. The gain is that
-    times the lost information's ratio to it in the direction of the d coordinates u,
+    ``divergence`` D is a weighted Kullback–Leibler divergence from the anchor. Near there it is s / 2, where s = Σ u² for
+    d coordinates u that are linear in the covariances, and the lost information is ``ratios`` times as large. So
 
-        f = (Σ ratios · u² + c) / (Σ u² + c),  c = 0.4 divergence² / (d + 4 divergence),
+        gain = D + w · Σ (ratios − 1) u²,  w = 4 D² / (s² + 4 D²).
 
-    where c takes f to 1 for changes that u does not show. The gain stays smoothly below a share of the expected log
-    likelihood's ``drop``: otherwise it could grow without bound as a variance vanishes.
+    Near the anchor w is 1 / 2. It vanishes where a variance grows far beyond the anchor's, since s then outgrows D.
+    The gain also stays smoothly below a share of the expected log likelihood's ``drop``: otherwise it could grow
+    without bound as a variance vanishes.
     """
-    d = max(u.size, 1)
-    spread = d + 4 * abs(divergence)
-    c = 1e-8 + 0.4 * divergence**2 / spread
-    d_c = 0.4 * divergence * (d + spread) / spread**2
-    below = (u * u).sum() + c
-    f = ((ratios * u * u).sum() + c) / below
-    limit = MOST_LOST * max(drop, 0.0) + d / 2
-    share = min(f * divergence / limit, 1e6)
-    softening = (1 + share**SHARPNESS) ** (-1 / SHARPNESS)
+    s = (u * u).sum()
+    excess = ((ratios - 1) * u * u).sum()
+    below = s**2 + 4 * divergence**2 + 1e-16
+    w = 4 * divergence**2 / below
+    gain = divergence + w * excess
+    d_divergence = 1 + excess * 8 * divergence * (1 - w) / below
+    d_u = 2 * u * w * (ratios - 1 - 2 * s * excess / below)
+
+    limit = MOST_LOST * max(drop, 0.0) + max(u.size, 1) / 2
+    share = max(gain / limit, 0.0)
+    softening = (1 + share**SHARPNESS) ** (-1 / SHARPNESS) if share < 1e6 else 1 / share
     slope = softening ** (SHARPNESS + 1)
-    return (
-        limit * share * softening,
-        MOST_LOST * slope * share ** (SHARPNESS + 1) if drop > 0 else 0.0,
-        slope * (f + divergence * d_c * (1 - f) / below),
-        slope * divergence * 2 * u * (ratios - f) / below,
-    )
+    d_drop = MOST_LOST * (softening * share) ** (SHARPNESS + 1) if drop > 0 else 0.0
+    return gain * softening, d_drop, slope * d_divergence, slope * d_u

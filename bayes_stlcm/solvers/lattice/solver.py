@@ -1,7 +1,7 @@
 """Cokriging of series on a regular time axis: exact means at any size, and variances from windows or bands."""
 
 from collections.abc import Collection, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,12 +11,9 @@ from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM, Term
 from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.observation.nugget import without_white
-from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.lattice.conditioned import POSTERIOR_TOLERANCE, ConditionedLattice
+from bayes_stlcm.solvers.lattice.conditioned import ConditionedLattice
 from bayes_stlcm.solvers.lattice.covariance import by_time, record_precision, series_noise, with_shared_noise
 from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, even_whitener
-from bayes_stlcm.solvers.lattice.draws import Drawer
-from bayes_stlcm.solvers.lattice.dual import DualSystem, TargetField
 from bayes_stlcm.solvers.lattice.filling import Cells, Filled
 from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
 from bayes_stlcm.solvers.lattice.left_out import LeftOut
@@ -85,8 +82,8 @@ class LatticeSolver(LocalSolver):
         reach = self.reach(ensemble.centre, targets)
         last = self._last
         if last is None or last.ensemble is not ensemble or last.conditions is not conditions or last.reach != reach:
-            spectral = self._precision(ensemble.centre, conditions.observed)
-            self._last = last = ConditionedLattice(self.layout, ensemble, conditions, reach, spectral)
+            precision = partial(self._precision, observed=conditions.observed)
+            self._last = last = ConditionedLattice(self.layout, ensemble, conditions, reach, precision)
         return last
 
     def _central_kriging(
@@ -158,31 +155,14 @@ class LatticeSolver(LocalSolver):
     ) -> Iterator[np.ndarray]:
         if len(self.layout.xy) > DUAL_STATIONS:
             return super().draws(ensemble, conditions, targets, count, seed)
-        if ensemble.draw is None:
-            return self._conditioned(ensemble, conditions, targets).exact_draws(targets, count, seed)
-        if self._exact(True):
-            return self._draws_apart(ensemble, conditions, targets, count, seed)
         conditioned = self._conditioned(ensemble, conditions, targets)
+        if ensemble.draw is None or self._exact(True):
+            return conditioned.exact_draws(targets, count, seed)
 
         def kriging(residuals: np.ndarray) -> np.ndarray:
             return self._central_kriging(conditioned, targets, residuals, False)[0]
 
         return conditioned.draws(targets, count, seed, kriging, self._batch(targets))
-
-    def _draws_apart(
-        self, ensemble: Ensemble, conditions: Conditions, targets: Targets, count: int, seed: int
-    ) -> Iterator[np.ndarray]:
-        """Draws that are each cokriged under their own parameters, as few values need."""
-        members = ensemble.members(count)
-        reach = self.reach(ensemble.centre, targets)
-
-        def draw(i: int) -> np.ndarray:
-            member = members[i]
-            spectral = self._precision(member.model, conditions.observed)
-            system = DualSystem(self.layout, conditions, member, reach, spectral, POSTERIOR_TOLERANCE / 10)
-            return Drawer(system, TargetField(self.layout, member.model, reach, targets)).conditional([seed, i])
-
-        return in_threads(draw, range(count))
 
     # Leaving out
 

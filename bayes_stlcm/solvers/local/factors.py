@@ -33,16 +33,17 @@ class Folded:
     rest given both.
     """
 
-    def __init__(self, lattice: Lattice, groups: dict[Marginal, np.ndarray]) -> None:
+    def __init__(self, lattice: Lattice, by_time: dict[Marginal, np.ndarray]) -> None:
         m, size = lattice.shape
         time, series = np.nonzero(lattice.observed.T)
         entry = np.full((size, m), -1)
         entry[time, series] = np.arange(time.size)
         mirror = np.where(2 * time == size - 1, -1, entry[size - 1 - time, series])
-        self._early, self._rest = np.flatnonzero(mirror > np.arange(time.size)), np.flatnonzero(mirror < 0)
+        self._early = np.flatnonzero(mirror > np.arange(time.size))
+        self._rest = np.flatnonzero(mirror < 0)
         self._late = mirror[self._early]
-        rho = np.stack([own.correlation(lattice.t - lattice.t[0]) for own in groups])
-        by_lag = np.tensordot(rho.T, np.stack(list(groups.values())), 1)
+        rho = np.stack([marginal.correlation(lattice.t - lattice.t[0]) for marginal in by_time])
+        by_lag = np.tensordot(rho.T, np.stack(list(by_time.values())), 1)
         signed = np.concatenate([by_lag[:0:-1], by_lag]).ravel()
 
         def between(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -50,7 +51,8 @@ class Folded:
             return signed.take(first[:, None] + (series[columns] - time[columns] * m * m))
 
         # The sums and differences are scaled by 1 / √2 in effect, which makes the change of basis orthogonal.
-        self._halves = [Cholesky(K) for K in _fold(*(between(self._early, own) for own in (self._early, self._late)))]
+        halves = _fold(between(self._early, self._early), between(self._early, self._late))
+        self._halves = [Cholesky(K) for K in halves]
         self._links = self._whiten_halves(between(self._early, self._rest), between(self._late, self._rest))
         self._last = Cholesky(between(self._rest, self._rest) - self._links.T @ self._links)
 

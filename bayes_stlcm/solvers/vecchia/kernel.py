@@ -57,8 +57,12 @@ def _fill_axis(
     table: np.ndarray, axis: Axis, values: np.ndarray, latents: np.ndarray, K: np.ndarray, left: int
 ) -> np.ndarray:
     """Put the values' covariance with the latents in ``K``, from column ``left``; return their own factors."""
-    points, n, top = _columns(axis.points, values), values.size, len(K) - values.size
-    cross, factors, share = np.zeros((1, n, latents.size)), np.zeros((len(table), n, n)), 1 / len(axis.atoms)
+    points = _columns(axis.points, values)
+    n = values.size
+    top = len(K) - n
+    cross = np.zeros((1, n, latents.size))
+    factors = np.zeros((len(table), n, n))
+    share = 1 / len(axis.atoms)
     for atom in axis.atoms:
         add_covariances(table, points, _columns(atom, latents), False, axis.exact, cross)
     for i in range(n):
@@ -80,17 +84,21 @@ def _pull_axis(
     other: np.ndarray,
 ) -> None:
     """The reverse of ``_fill_axis`` for the gradient ``G`` in K. It uses up the ``other`` axis's factors."""
-    points, n, top = _columns(axis.points, values), values.size, len(G) - values.size
-    cross, share = np.empty((1, n, latents.size)), 1 / len(axis.atoms)
+    points = _columns(axis.points, values)
+    n = values.size
+    top = len(G) - n
+    cross = np.empty((1, n, latents.size))
+    share = 1 / len(axis.atoms)
     for i in range(n):
-        row, own = G[top + i, left:], G[top + i, top:]
+        row = G[top + i, left:]
+        with_values = G[top + i, top:]
         for j in range(latents.size):
             cross[0, i, j] = share * row[j]
         for j in range(i + 1):
-            other[0, i, j] = own[j]
+            other[0, i, j] = with_values[j]
         for q in range(1, len(other)):
             for j in range(i + 1):
-                other[q, i, j] *= own[j]
+                other[q, i, j] *= with_values[j]
     for atom in axis.atoms:
         pull_covariances(d_table, points, _columns(atom, latents), False, axis.exact, cross)
     pull_covariances(d_table, points, points, True, True, other)
@@ -101,7 +109,9 @@ def _covariance(
     model: Covariances, space: Axis, time: Axis, members: np.ndarray, edges: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The lower triangle of a block's covariance, and the factors of its values in space and in time."""
-    latents, values, split = members[edges[0] : edges[2]], members[edges[2] : edges[4]], edges[1] - edges[0]
+    latents = members[edges[0] : edges[2]]
+    values = members[edges[2] : edges[4]]
+    split = edges[1] - edges[0]
     K = np.empty((edges[4] - edges[0], edges[4] - edges[0]))
     for i in range(latents.size):
         row = model.latent[latents[i]]
@@ -128,7 +138,9 @@ def conditionals(
 
     Also the factors of the first ``keep`` blocks, which ``gradients`` then need not compute again.
     """
-    level, linear, information = 0.0, np.zeros(len(model.latent)), np.zeros(model.latent.shape)
+    level = 0.0
+    linear = np.zeros(len(model.latent))
+    information = np.zeros(model.latent.shape)
     kept = List()
     for edges in blocks.edges:
         L, S, T = _covariance(model, space, time, blocks.members, edges)
@@ -136,12 +148,15 @@ def conditionals(
             kept.append((L, S, T))
         if not cholesky(L):
             return -np.inf, linear, information, kept
-        latents, given = blocks.members[edges[0] : edges[2]], edges[3] - edges[0]
-        R, size = last_rows_of_inverse(L, given), latents.size
+        latents = blocks.members[edges[0] : edges[2]]
+        size = latents.size
+        given = edges[3] - edges[0]
+        R = last_rows_of_inverse(L, given)
         errors = R @ np.concatenate((np.zeros(size), residuals[blocks.members[edges[2] : edges[4]]]))
         for i in range(errors.size):
             level += np.log(R[i, given + i]) - 0.5 * (errors[i] ** 2 + np.log(2 * np.pi))
-        pull, gram = errors @ R, np.empty((size, size))
+        pull = errors @ R
+        gram = np.empty((size, size))
         lower_product(gram, R[:, :size].T, R[:, :size])
         for i in range(size):
             linear[latents[i]] -= pull[i]
@@ -157,19 +172,19 @@ def _expected_gradient(L: np.ndarray, given: int, z: np.ndarray, spread: np.ndar
 
     It is averaged over members with the mean ``z``, of which the first have the covariance ``spread``.
     """
-    n, own, size = len(L), len(L) - given, len(spread)
+    size = len(spread)
     R = last_rows_of_inverse(L, given)
     errors = R @ z
     Y = np.outer(errors, z)
     product(Y[:, :size], R[:, :size], spread, 1.0, 1.0)  # V = R E[z zᵀ]
     # Y = V P + (V Rᵀ − I) R / 2, where P is the precision of the given members. Then the gradient is Yᵀ R + Rᵀ Y.
     divide(Y, L, True)
-    for i in range(own):
+    for i in range(len(R)):
         Y[i, given:] *= 0.5
         Y[i, given + i] -= 0.5
     divide(Y, L, False)
     lower_product(L, np.vstack((Y, R)).T, np.vstack((R, Y)))
-    for i in range(n):
+    for i in range(len(L)):
         L[i, i] *= 0.5
     return L, -(errors @ R)
 
@@ -194,8 +209,10 @@ def gradients(
         else:
             L, S, T = _covariance(model, space, time, blocks.members, edges)
             cholesky(L)
-        latents, values = blocks.members[edges[0] : edges[2]], blocks.members[edges[2] : edges[4]]
-        size, split = latents.size, edges[1] - edges[0]
+        latents = blocks.members[edges[0] : edges[2]]
+        values = blocks.members[edges[2] : edges[4]]
+        size = latents.size
+        split = edges[1] - edges[0]
         spread = np.empty((size, size))
         for i in range(size):
             row = covariance[latents[i]]

@@ -29,18 +29,21 @@ class Latents:
         most = min(MOST, (1e5 * n) ** (1 / 3))  # keeps their factorization below the cost of the blocks
         self.exact = len(distinct) <= min(most, n / 3)
         if self.exact:
-            self.atoms, self.of = np.ascontiguousarray(distinct.T[None]), index.ravel()
+            self.atoms = np.ascontiguousarray(distinct.T[None])
+            self.of = index.ravel()
             return
         size = int(np.ceil(len(distinct) / max(1, min(most / 2, n / CELL_VALUES))))
         atoms: list[list[np.ndarray]] = []
         cell_of = np.empty(len(distinct), dtype=np.int64)
         for variable in np.unique(distinct[:, 2]):
-            own = np.flatnonzero(distinct[:, 2] == variable)
-            for cell in blocks_of(distinct[own, :2], size):
-                cell_of[own[cell]], inside = len(atoms), distinct[own[cell]]
+            rows = np.flatnonzero(distinct[:, 2] == variable)
+            for cell in blocks_of(distinct[rows, :2], size):
+                cell_of[rows[cell]] = len(atoms)
+                inside = distinct[rows[cell]]
                 parts = blocks_of(inside[:, :2], -(-cell.size // ATOMS))
                 atoms.append([inside[parts[a % len(parts)]].mean(axis=0) for a in range(ATOMS)])
-        self.atoms, self.of = np.ascontiguousarray(np.transpose(atoms, (1, 2, 0))), cell_of[index.ravel()]
+        self.atoms = np.ascontiguousarray(np.transpose(atoms, (1, 2, 0)))
+        self.of = cell_of[index.ravel()]
 
     def __len__(self) -> int:
         return self.atoms.shape[2]

@@ -40,13 +40,15 @@ class VecchiaEngine(Engine):
     def __init__(self, data: Data, trend: Trend, model: LCM, neighbours: int = NEIGHBOURS) -> None:
         need = (600 + 100 * cores()) * len(data)
         require_memory(need, f"The Vecchia likelihood of {len(data):,} values", "Fit a subset.")
-        self._data, self._trend, self._neighbours = data, trend, neighbours
+        self._data = data
+        self._trend = trend
+        self._neighbours = neighbours
         structures = [s for basic in model.basics if isinstance(basic, ProductSum) for s in basic.space.structures]
         self._directions = 1 if all(s.isotropic for s in structures) else DIRECTIONS
         self.lags = Lags(*knots(data.extent, self._directions), knots(data.span)[0])
         self._speed = np.inf
         self._follow(model.terms(Reach(data.extent, data.span)))
-        space, time = (f"{len(own):,} {'values' if own.exact else 'local means'}" for own in self._whole.latents)
+        space, time = (f"{len(axis):,} {'values' if axis.exact else 'local means'}" for axis in self._whole.latents)
         self.method = (
             f"Vecchia (blocks of {BLOCK} values, each given {neighbours} neighbours; "
             f"the lasting pattern as {space}, and the common signal as {time})"
@@ -58,7 +60,8 @@ class VecchiaEngine(Engine):
         scales = decay_lags(terms, data.extent, data.span, data.scales)
         if 2 / 3 < scales[0] / scales[1] / self._speed < 3 / 2:
             return
-        self._speed, shared = scales[0] / scales[1], (data.extent, data.span, scales, self._neighbours)
+        self._speed = scales[0] / scales[1]
+        shared = data.extent, data.span, scales, self._neighbours
         self._part = self._whole = _Factorization(data, np.arange(len(data)), *shared)
         self.work = self._whole.work
         if len(data) > 1.5 * ROUGH_VALUES:
@@ -73,9 +76,9 @@ class VecchiaEngine(Engine):
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         if near is not None:
             self._follow(near.terms)
-        own = self._whole if near is None or near.tangents else self._part
-        observed = observed.take(own.rows)
-        return partial(self._evaluate, own, Mean(own.layout, self._trend, observed), observed.noise)
+        used = self._whole if near is None or near.tangents else self._part
+        observed = observed.take(used.rows)
+        return partial(self._evaluate, used, Mean(used.layout, self._trend, observed), observed.noise)
 
     def _evaluate(
         self, factorization: "_Factorization", mean: Mean, noise: np.ndarray, tables: Tables, gradient: bool = True
@@ -83,9 +86,11 @@ class VecchiaEngine(Engine):
         """The gradient is 0 in the rows of ones that mark a constant."""
         lasting = (tables.time == 1).all(axis=1)
         common = (tables.space == 1).all(axis=1) & ~lasting
-        rest, p = ~lasting & ~common, tables.B.shape[1]
+        rest = ~lasting & ~common
+        p = tables.B.shape[1]
         # The sills of each table's terms: one sum of the constant terms, then the others singly.
-        B, single = tables.B.reshape(-1, p * p).T, np.eye(rest.size)[rest, None]
+        B = tables.B.reshape(-1, p * p).T
+        single = np.eye(rest.size)[rest, None]
         in_space = np.vstack([[B * lasting], B * single])
         in_time = np.vstack([[B * common], np.ones_like(B) * single])
         space = (in_space @ tables.space).reshape(-1, p, p, self._directions, KNOTS)
@@ -97,7 +102,8 @@ class VecchiaEngine(Engine):
         d_space, d_time = (slope.reshape(len(slope), p * p, -1) for slope in slopes[:2])
         by_space = d_space @ tables.space.T
         d_B = by_space[0] * lasting + (by_space[1:] * single).sum(axis=0) + d_time[0] @ tables.time.T * common
-        d_space, d_time = np.tensordot(in_space, d_space, ((0, 1),) * 2), np.tensordot(in_time, d_time, ((0, 1),) * 2)
+        d_space = np.tensordot(in_space, d_space, ((0, 1), (0, 1)))
+        d_time = np.tensordot(in_time, d_time, ((0, 1), (0, 1)))
         return logp, Tables(d_space, d_time, d_B.T.reshape(tables.B.shape), mean.pull(slopes[2]))
 
 
@@ -116,7 +122,8 @@ def _total(parts: Iterable[Sequence]) -> list:
 
 def _inverse(lower: np.ndarray) -> tuple[np.ndarray, float]:
     """The inverse and the log determinant, which is NaN if the matrix is not positive definite."""
-    U, out = lower.copy(), np.zeros_like(lower)
+    U = lower.copy()
+    out = np.zeros_like(lower)
     if not whiten(U):
         return out, np.nan
     inverse_of_whitener(U, out)
@@ -129,7 +136,8 @@ class _Factorization:
     def __init__(
         self, data: Data, rows: np.ndarray, extent: float, span: float, scales: np.ndarray, neighbours: int
     ) -> None:
-        self.rows, self.layout = rows, (data := data.subset(rows))
+        self.rows = rows
+        self.layout = data = data.subset(rows)
         places = np.vstack([(data.xy - data.xy.min(axis=0))[data.site].T / extent, data.variable])
         times = np.vstack([(data.t - data.t.min()) / span, np.zeros(len(data)), data.variable])
         self.latents = space, time = Latents(places), Latents(times)
@@ -138,16 +146,17 @@ class _Factorization:
         scaled = _scaled(data, scales)
         groups = blocks_of(scaled, BLOCK)
         groups = [groups[i] for i in np.random.default_rng(0).permutation(len(groups))]
-        order, starts = np.concatenate(groups), np.cumsum([0] + [group.size for group in groups])
+        order = np.concatenate(groups)
+        starts = np.cumsum([0] + [group.size for group in groups])
         # What the latents of cells leave of their term is taken from neighbours along that axis alone.
-        alone = [0 if own.exact else neighbours // 4 for own in self.latents]
+        alone = [0 if axis.exact else neighbours // 4 for axis in self.latents]
         parts = []
-        for own, near in zip(
-            groups, earlier_neighbours(scaled[order], starts, (neighbours - sum(alone), *alone)), strict=True
-        ):
-            values = np.concatenate([order[near], own])
-            parts += [np.unique(space.of[values]), len(space) + np.unique(time.of[values]), order[near], own]
-        members, ends = np.concatenate(parts), np.cumsum([0] + [part.size for part in parts])
+        earlier = earlier_neighbours(scaled[order], starts, (neighbours - sum(alone), *alone))
+        for group, near in zip(groups, earlier, strict=True):
+            values = np.concatenate([order[near], group])
+            parts += [np.unique(space.of[values]), len(space) + np.unique(time.of[values]), order[near], group]
+        members = np.concatenate(parts)
+        ends = np.cumsum([0] + [part.size for part in parts])
         edges = np.column_stack([ends[:-1].reshape(-1, 4), ends[4::4]])
         self.chunks = [
             Blocks(members, rows) for rows in np.array_split(edges, int(np.clip(len(edges) // 32, 1, CHUNKS)))
@@ -161,15 +170,17 @@ class _Factorization:
         """The log likelihood, and its gradient in the first three arguments if that is asked for and exists."""
         # Latents stay random where the model has no such term.
         floor = 1e-10 * np.diag(space[..., 0, 0].sum(axis=0) + time[0, ..., 0, 0])
-        priors = [own.covariance(table, floor) for own, table in zip(self.latents, (space, time), strict=True)]
+        priors = [axis.covariance(table, floor) for axis, table in zip(self.latents, (space, time), strict=True)]
         shared = Covariances(space, time, block_diag(*priors), noise), *self.axes
-        keep, kept = KEPT // len(self.chunks) * gradient, []
+        keep = KEPT // len(self.chunks) if gradient else 0
+        kept = []
 
         def first_pass() -> Iterator[list]:
-            for *sums, factors in in_threads(lambda own: conditionals(*shared, own, residuals, keep), self.chunks):
+            for *sums, factors in in_threads(lambda chunk: conditionals(*shared, chunk, residuals, keep), self.chunks):
                 kept.append(factors)
                 yield sums
 
+        # With p(values | u) = exp(c + bᵀu − uᵀHu / 2), the log is c + bᵀ(H + K⁻¹)⁻¹b / 2 − log det(I + KH) / 2.
         level, linear, information = _total(first_pass())
         precisions, logdets = zip(*in_threads(_inverse, priors), strict=True)
         covariance, logdet = _inverse(information + block_diag(*precisions))
@@ -184,10 +195,11 @@ class _Factorization:
         d_space, d_time, d_latent, d_residuals = _total(parts)
 
         def pull(axis: int) -> None:
-            own, P = (slice(len(priors[0])), slice(len(priors[0]), None))[axis], precisions[axis]
-            slope = P @ (covariance[own, own] + np.outer(mean[own], mean[own])) @ P - P
+            part = slice(len(priors[0]), None) if axis else slice(len(priors[0]))
+            P = precisions[axis]
+            slope = P @ (covariance[part, part] + np.outer(mean[part], mean[part])) @ P - P
             np.fill_diagonal(slope, np.diag(slope) / 2)
-            self.latents[axis].pull((d_space, d_time)[axis], slope + d_latent[own, own])
+            self.latents[axis].pull((d_space, d_time)[axis], slope + d_latent[part, part])
 
         list(in_threads(pull, (0, 1)))
         return logp, (d_space, d_time, d_residuals)

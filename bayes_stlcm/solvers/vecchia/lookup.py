@@ -9,6 +9,7 @@ import numpy as np
 from bayes_stlcm.solvers.linalg import kernel
 
 KNOTS, DIRECTIONS = 1024, 49
+NEXT_KNOT, NEXT_DIRECTION = np.uint32(1), np.uint32(KNOTS)  # unsigned, so that indexing needs no test of the sign
 
 
 def knots(reach: float, directions: int = 1) -> tuple[np.ndarray, np.ndarray]:
@@ -24,13 +25,18 @@ def _locate(
     point: np.ndarray, others: np.ndarray, n: int, shape: tuple, nugget: bool, index: np.ndarray, part: np.ndarray
 ) -> None:
     """The flat positions in a table of the lags from ``point`` to n ``others``: an index, and two fractions."""
-    x, y, first, zero = point[0], point[1], point[2] * shape[2], np.float32(0 if nugget else 1)
-    xs, ys, variables, along, turn, directions = others[0], others[1], others[2], part[0], part[1], shape[3]
+    x, y = point[0], point[1]
+    xs, ys, variables = others[0], others[1], others[2]
+    along, turn = part[0], part[1]
+    first = point[2] * shape[2]  # the first of the pairs of variables that begin with the point's
+    zero = np.float32(0 if nugget else 1)  # the knot of lag 0: with the nugget, or its limit without
+    directions = shape[3]
     for j in range(n):
         square = np.float32((x - xs[j]) ** 2 + (y - ys[j]) ** 2)
         position = np.float32(1) + np.sqrt(np.sqrt(square)) * np.float32(KNOTS - 3) if square > 0 else zero
         whole = np.floor(position)
-        along[j], index[j] = position - whole, np.int32((first + variables[j]) * directions * KNOTS + whole)
+        along[j] = position - whole
+        index[j] = np.int32((first + variables[j]) * directions * KNOTS + whole)
     for j in range(n if directions > 1 else 0):
         dx, dy = x - xs[j], y - ys[j]
         angle = (1 - (dx if dy >= 0 else -dx) / (abs(dx) + abs(dy) + 1e-300)) * (directions - 1) / 2
@@ -44,17 +50,22 @@ def add_covariances(
     table: np.ndarray, first: np.ndarray, second: np.ndarray, lower: bool, nugget: bool, out: np.ndarray
 ) -> None:
     """Add to ``out`` (Q, n, k), or to its ``lower`` triangles, the covariances of n points with k."""
-    k, flat, one, step = second.shape[1], table.reshape(len(table), -1), np.uint32(1), np.uint32(KNOTS)
-    index, part = np.empty(k, np.uint32), np.empty((2, k))
+    k = second.shape[1]
+    flat = table.reshape(len(table), -1)
+    index = np.empty(k, np.uint32)
+    part = np.empty((2, k))
     for i in range(first.shape[1]):
         n = i + 1 if lower else k
         _locate(first[:, i], second, n, table.shape, nugget, index, part)
         for q in range(len(out)):
             for j in range(n):
-                e, x = index[j], part[0, j]
-                value = flat[q, e] + x * (flat[q, e + one] - flat[q, e])
+                e = index[j]
+                x = part[0, j]
+                value = flat[q, e] + x * (flat[q, e + NEXT_KNOT] - flat[q, e])
                 if table.shape[3] > 1:
-                    value += part[1, j] * ((1 - x) * flat[q, e + step] + x * flat[q, e + step + one] - value)
+                    value += part[1, j] * (
+                        (1 - x) * flat[q, e + NEXT_DIRECTION] + x * flat[q, e + NEXT_DIRECTION + NEXT_KNOT] - value
+                    )
                 out[q, i, j] += value
 
 
@@ -63,18 +74,22 @@ def pull_covariances(
     d_table: np.ndarray, first: np.ndarray, second: np.ndarray, lower: bool, nugget: bool, d_out: np.ndarray
 ) -> None:
     """Add to ``d_table`` the gradient of ``add_covariances``, given that in its result."""
-    k, flat, one, step = second.shape[1], d_table.reshape(len(d_table), -1), np.uint32(1), np.uint32(KNOTS)
-    index, part = np.empty(k, np.uint32), np.empty((2, k))
+    k = second.shape[1]
+    flat = d_table.reshape(len(d_table), -1)
+    index = np.empty(k, np.uint32)
+    part = np.empty((2, k))
     for i in range(first.shape[1]):
         n = i + 1 if lower else k
         _locate(first[:, i], second, n, d_table.shape, nugget, index, part)
         for q in range(len(d_out)):
             for j in range(n):
-                e, x, g = index[j], part[0, j], d_out[q, i, j]
+                e = index[j]
+                x = part[0, j]
+                g = d_out[q, i, j]
                 if d_table.shape[3] > 1:
                     turned = g * part[1, j]
-                    flat[q, e + step] += turned - turned * x
-                    flat[q, e + step + one] += turned * x
+                    flat[q, e + NEXT_DIRECTION] += turned - turned * x
+                    flat[q, e + NEXT_DIRECTION + NEXT_KNOT] += turned * x
                     g -= turned
                 flat[q, e] += g - g * x
-                flat[q, e + one] += g * x
+                flat[q, e + NEXT_KNOT] += g * x
