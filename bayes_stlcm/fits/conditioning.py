@@ -50,10 +50,15 @@ def conditioned(fit: Fitted, data: Data | None = None) -> Fitted:
         if parts & {"scale", "departures"}:
             departures = solver.departures(model, study.conditions.less(coefficients), parts)
     lines = adapted_lines(study, scale, departures)
-    if "departures" in parts and solver.against_departures and not study.data.frame.survey:
+    if "departures" in parts and solver.against_departures and _has_series(study):
         lines.append(f"gaps are filled without the stations' own ties and spells: {solver.against_departures}")
     report = {**fit.report, "adapted": [*lines, *solver.limit.notes]}
     return replace(fit, study=study, scale=scale, ties=departures, report=report)
+
+
+def _has_series(study: Study) -> bool:
+    """Whether the stations have records, with gaps to fill: ten values each, on average."""
+    return len(study.results) >= 10 * len(study.results.xy)
 
 
 def _scale(study: Study, solver: Solver, model: LCM, coefficients: np.ndarray) -> Scale | None:

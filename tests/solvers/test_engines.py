@@ -124,7 +124,7 @@ def test_the_correction_for_gaps_cannot_grow_without_bound():
     engine = anchored(plain.network(missing=0.3))
     # The worst case: data that vary less than the anchor says, and the largest correction.
     (record,), tables = engine.evaluate.args, tables_of(engine)
-    summary = record.summary._replace(scatter=record.summary.scatter / 10, ratios=record.summary.ratios * 0 + 2)
+    summary = record.summary._replace(scatter=record.summary.scatter / 10, excess=record.summary.excess * 0 + 1)
     engine.evaluate = partial(engine.evaluate.func, record._replace(summary=summary))
     logp = [engine.evaluate(tables._replace(B=tables.B * size), False)[0] for size in (1, 1e-3, 1e-6)]
     assert logp[0] > logp[1] > logp[2]

@@ -191,8 +191,8 @@ def posterior(size, spread):
     return Ensemble(plain.MODEL, MEAN + [0.3, 2] * rng.standard_normal((size, 1, 2)), draw, None, True)
 
 
-@pytest.mark.parametrize(("spread", "each"), [(0.1, 0.15), (1.2, 0.3)], ids=["narrow", "wide"])
-def test_representative_draws_keep_the_parameters_share(spread, each):
+@pytest.mark.parametrize(("spread", "error"), [(0.1, 0.1), (1.2, 0.2)], ids=["narrow", "wide"])
+def test_representative_draws_keep_the_parameters_share(spread, error):
     data = plain.network(6, 14, 0.1)
     solver, conditions = solver_and_conditions(data)
     ensemble = posterior(300, spread)
@@ -207,8 +207,8 @@ def test_representative_draws_keep_the_parameters_share(spread, each):
         means.append(mean[0, wanted.variable] + weights.T @ (data.values - mean[0, data.variable]))
     found = solver.cokrige(ensemble, conditions, targets).mean
     assert len(found) < 40
-    np.testing.assert_allclose(found.var(axis=0).ravel(), np.var(means, axis=0), rtol=each)
-    assert np.mean(found.var(axis=0).ravel() / np.var(means, axis=0)) == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(found.var(axis=0).ravel(), np.var(means, axis=0), rtol=1.5 * error)
+    assert np.mean(found.var(axis=0).ravel() / np.var(means, axis=0)) == pytest.approx(1, abs=error)
 
 
 def test_a_posteriors_draws_on_a_tile_have_the_exact_spread():

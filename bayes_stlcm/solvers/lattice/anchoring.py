@@ -13,7 +13,7 @@ from functools import cached_property, partial
 from itertools import chain
 
 import numpy as np
-from scipy.linalg import eigh, solve_triangular
+from scipy.linalg import solve_triangular
 
 from bayes_stlcm.covariance.fields import product_field
 from bayes_stlcm.observation.conditions import Observed
@@ -137,15 +137,15 @@ class Anchor:
         effort = 2e5 + 2e6 * self.precision.times.size / self.cells
         hidden, deviation = self._hidden_scatter(int(np.clip(effort / self.cells, 2, 200)), DRAW_TOLERANCE)
         lost = np.clip(np.trace(self._whitened(hidden), axis1=1, axis2=2) / (counts * self.m), 1e-6, MOST_LOST)
-        ratios = np.zeros(0)
+        excess = np.zeros(0)
         projection = directions[:0]
         if len(directions) and np.average(lost, weights=counts) > FEW_GAPS:
             residuals = self.bands.residuals(self.observed, self.tables.coefficients)
             changes = [partial(self._change_times, direction) for direction in directions]
-            by_share = self._information(directions, counts * lost)
-            ratios, vectors = eigh(lost_information(self.precision, residuals, deviation, changes), by_share)
-            # The coordinates are u = Vᵀ · by_share · θ, where θ_k = Σ_b n_b tr(E_k L⁻¹ δΣ L⁻ᵀ) / 2.
-            projection = np.tensordot(vectors.T @ by_share, directions, 1)
+            measured = lost_information(self.precision, residuals, deviation, changes)
+            excess, vectors = np.linalg.eigh(measured - self._information(directions, counts * lost))
+            # The coordinates are u_k = Σ_b n_b tr(E_k L⁻¹ δΣ L⁻ᵀ) / 2, for these turned directions E.
+            projection = np.tensordot(vectors.T, directions, 1)
             for row in projection:
                 unwhitened = self.whiteners.swapaxes(1, 2) @ self._unpack(row) @ self.whiteners
                 row[:] = counts[:, None] * self.half_trace * self._pack(unwhitened)
@@ -155,7 +155,7 @@ class Anchor:
             anchor=self._unpack(self.covariances),
             anchor_logdet=2 * np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1),
             projection=np.ascontiguousarray(projection.transpose(1, 0, 2), dtype=np.float32),
-            ratios=np.clip(ratios, 0, MOST_LOST / lost.max()),
+            excess=excess,
         )
 
     def _simulated(self, count: int) -> Iterator[np.ndarray]:

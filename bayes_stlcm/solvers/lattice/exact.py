@@ -94,7 +94,7 @@ class ExactCovariance:
         return (self._noise * x)[:size] + scipy.fft.irfft(total[:, :count] + 1j * total[:, count:], axis=0)[:size]
 
     def solve(self, y: np.ndarray, tolerance: float, start: np.ndarray | None = None) -> np.ndarray:
-        """α, zero in the gaps, with K α = y at the observed values, to a ``tolerance`` of its distance from ``start``."""
+        """α, zero in the gaps, with K α = y where observed, to a ``tolerance`` of its distance from ``start``."""
         return self.solve_with_leftover(y, tolerance, start, 0.0)[0]
 
     def solve_with_leftover(

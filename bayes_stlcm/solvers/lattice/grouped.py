@@ -34,7 +34,7 @@ STEP = 1e-3  # of the differences that give the covariance's derivatives, in sds
 
 
 class _Restoring(NamedTuple):
-    """What ``restored`` needs. The divergence from the anchor is that of a few blocks, with ``weights`` (G,).
+    """What ``restored`` needs. The divergence from the anchor is that of a few blocks, with their strata's weights.
 
     Attributes
     ----------
@@ -43,15 +43,17 @@ class _Restoring(NamedTuple):
         Those of the few blocks.
     projection : ndarray, shape (d, bands · k)
         From the change of their covariances to the coordinates u.
+    share, excess : float, and ndarray of shape (d,)
+        The mean share of the information that is lost, and what each coordinate loses beyond that.
     level, anchor_level : float
         The expected log likelihood at the anchor; and the few blocks', for data that vary as the anchor says.
     """
 
-    weights: np.ndarray
     anchor: np.ndarray
     pairs: np.ndarray
     projection: np.ndarray
-    ratios: np.ndarray
+    share: float
+    excess: np.ndarray
     level: float
     anchor_level: float
 
@@ -244,17 +246,16 @@ class GroupedEngine(Engine):
             changes[k] = change[:, pairs].ravel()
             scores[k] = fisher_times(self._sample_weights, change)[:, pairs].ravel()
         G = scores @ changes.T
-        ratios, vectors = eigh(lost, (G + G.T) / 2 + 1e-3 * np.eye(len(G)))
-        share = max(ratios.mean(), 1e-6)
-        weights = share * self._sample_weights
+        shares, vectors = eigh(lost, (G + G.T) / 2 + 1e-3 * np.eye(len(G)))
+        share = float(np.trace(lost)) / len(lost)
         return _Restoring(
-            weights,
-            anchor,
-            pairs,
-            np.sqrt(share) * vectors.T @ scores,
-            np.maximum(ratios, 0) / share,
-            self._expected(record, anchor, np.zeros_like(record.coefficients), False)[0],
-            self._scatter_logp(weights, anchor, self._counts, anchor)[0],
+            anchor=anchor,
+            pairs=pairs,
+            projection=vectors.T @ scores,
+            share=share,
+            excess=np.minimum(shares - share, 1),
+            level=self._expected(record, anchor, np.zeros_like(record.coefficients), False)[0],
+            anchor_level=self._scatter_logp(self._sample_weights, anchor, self._counts, anchor)[0],
         )
 
     def _expected(
@@ -281,13 +282,15 @@ class GroupedEngine(Engine):
         logp, d_covariances, d_coefficients = self._expected(record, covariances, change, gradient)
         restoring = record.restoring
         if restoring is not None and np.isfinite(logp):
-            level, d_level = self._scatter_logp(restoring.weights, covariances, self._counts, restoring.anchor)
+            level, d_level = self._scatter_logp(self._sample_weights, covariances, self._counts, restoring.anchor)
             u = restoring.projection @ (covariances[:, restoring.pairs] - restoring.anchor[:, restoring.pairs]).ravel()
             divergence = restoring.anchor_level - level
-            gain, d_drop, d_divergence, d_u = restored(u, restoring.ratios, divergence, restoring.level - logp)
+            hidden = restoring.share * divergence
+            drop = restoring.level - logp
+            gain, d_drop, d_hidden, d_divergence, d_u = restored(u, restoring.excess, hidden, divergence, drop)
             logp += gain
             d_coefficients *= 1 - d_drop
-            d_covariances = (1 - d_drop) * d_covariances - d_divergence * d_level
+            d_covariances = (1 - d_drop) * d_covariances - (restoring.share * d_hidden + d_divergence) * d_level
             d_covariances[:, restoring.pairs] += (d_u @ restoring.projection).reshape(-1, restoring.pairs.size)
         logp -= 0.5 * self.bands.lattice.row.size * np.log(2 * np.pi)
         if not gradient:

@@ -25,9 +25,9 @@ class Summary(NamedTuple):
     anchor, anchor_logdet : ndarray, shapes (K, m, m) and (K,)
         The bands' covariances under which the gaps were filled.
     projection : ndarray of float32, shape (K, d, m (m + 1) / 2)
-        Maps a change of the covariances to d coordinates in which the lost information is diagonal.
-    ratios : ndarray, shape (d,)
-        That information, as measured over what ``lost`` alone would give.
+        Maps a change of the covariances to d coordinates of unit information, in which the ``excess`` is diagonal.
+    excess : ndarray, shape (d,)
+        The lost share of the information as measured, less what ``lost`` alone would give.
     level : float
         The log likelihood of ``scatter`` at the anchor.
     noise : ndarray, shape (m,)
@@ -43,7 +43,7 @@ class Summary(NamedTuple):
     anchor: np.ndarray
     anchor_logdet: np.ndarray
     projection: np.ndarray
-    ratios: np.ndarray
+    excess: np.ndarray
     level: float
     noise: np.ndarray
     cross: np.ndarray
@@ -155,13 +155,13 @@ def spectral_logp(
     bands = edges.size - 1
     d_shift = np.zeros(shift.shape)
     d_move = np.zeros(move.shape)
-    u = np.zeros(summary.ratios.size)
+    u = np.zeros(summary.excess.size)
     terms = pack_terms(space, B, lag, pair)
     packed = variances @ terms  # each band's covariance, later overwritten by its gradient
     precisions = np.empty((bands, m, m))
     scatters = np.empty((bands, m, m))
     work = np.empty((m, m))
-    logp = divergence = 0.0
+    logp = divergence = hidden_divergence = 0.0
     for b in range(bands):
         P = precisions[b]
         n = edges[b + 1] - edges[b]
@@ -178,7 +178,9 @@ def spectral_logp(
         logp -= 0.5 * (n * logdet + np.dot(P.ravel(), scatters[b].ravel()))
         if lost > 0:
             trace = np.dot(P.ravel(), summary.anchor[b].ravel())
-            divergence += 0.5 * lost * n * (logdet - summary.anchor_logdet[b] + trace - m)
+            from_anchor = 0.5 * n * (logdet - summary.anchor_logdet[b] + trace - m)
+            divergence += from_anchor
+            hidden_divergence += lost * from_anchor
         if edges[b] < shift.shape[0]:
             pull = shift[edges[b] : edges[b + 1]] @ P
             push = summary.residuals[edges[b] : edges[b + 1]] @ P
@@ -186,7 +188,8 @@ def spectral_logp(
                 for j in range(m):
                     logp += shift[edges[b] + k, j] * (push[k, j] - 0.5 * (1 - lost) * pull[k, j])
                     d_shift[edges[b] + k, j] = push[k, j] - (1 - lost) * pull[k, j]
-    gain, d_drop, d_divergence, d_u = restored(u, summary.ratios, divergence, summary.level - logp)
+    drop = summary.level - logp
+    gain, d_drop, d_hidden, d_divergence, d_u = restored(u, summary.excess, hidden_divergence, divergence, drop)
     logp += gain
     weight = 1 - d_drop  # of the expected log likelihood in the gradient
     if not gradient:
@@ -198,7 +201,7 @@ def spectral_logp(
         n = edges[b + 1] - edges[b]
         lost = summary.lost[b]
         # The gradient in Σ_b is (P W P − (weight · n − hidden) P) / 2, with W = weight · scatter − hidden · anchor.
-        hidden = d_divergence * lost * n
+        hidden = (d_hidden * lost + d_divergence) * n
         scatter = scatters[b]
         anchor = summary.anchor[b]
         for i in range(m):

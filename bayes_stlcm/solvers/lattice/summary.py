@@ -76,7 +76,7 @@ def summarize(
         anchor=np.zeros_like(scatter),
         anchor_logdet=np.zeros(count),
         projection=np.zeros((count, 0, m * (m + 1) // 2), np.float32),
-        ratios=np.zeros(0),
+        excess=np.zeros(0),
         level=0.0,
         noise=series_noise(bands.lattice, observed),
         cross=products[:, 1:, 0].copy(),
