@@ -151,7 +151,7 @@ def _shrunk(table: np.ndarray, groups: list[Group]) -> tuple[np.ndarray, np.ndar
     variances = np.full(len(gram) - 1, np.inf)
     for group in groups:
         variances[group.columns] = 0
-    freedom = len(table) - np.count_nonzero(np.isinf(variances) & (np.diag(gram)[:-1] > 0))
+    freedom = len(table) - int(np.sum(np.isinf(variances) & (np.diag(gram)[:-1] > 0)))
     for _ in range(3 * len(groups) if freedom > 2 else 0):
         moves = [_best_move(gram, variances, group, freedom) for group in groups]
         best = int(np.argmax([gain for gain, _ in moves]))

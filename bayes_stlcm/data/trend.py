@@ -44,7 +44,7 @@ class Trend:
     @classmethod
     def from_dict(cls, plain: Mapping[str, Any]) -> "Trend":
         """The inverse of ``asdict``, after JSON has made lists of its tuples."""
-        fields = {name: tuple(value) if isinstance(value, list) else value for name, value in plain.items()}
+        fields: dict[str, Any] = {name: tuple(x) if isinstance(x, list) else x for name, x in plain.items()}
         fields["bends"] = tuple(
             Bend(bend["covariate"], tuple(bend["knots"]), tuple(map(tuple, bend["heights"])))
             for bend in plain.get("bends", ())
