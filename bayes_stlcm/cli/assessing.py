@@ -147,7 +147,7 @@ def _station_targets(data: Data, times: np.ndarray | pd.DatetimeIndex) -> pd.Dat
 
 def quoted_command(arguments: Namespace) -> str:
     """The command as it was typed, but with files by their names alone."""
-    words = []
+    words: list[str] = []
     for word in arguments.words:
         words += word.split("=", 1) if word.startswith("--") else [word]
     quoted = []
