@@ -214,12 +214,13 @@ def _dataset(
         "covered": ("time", calendar.covered(np.ones(calendar.times.size, dtype=bool))),
     }
     found = xr.Dataset({name: (("variable", "time", *dims), values) for name, values in quantities.items()}, coords)
+    first, last = map(str, pd.Index(calendar.times[[0, -1]]).astype(str))
     subject = "measurements" if job.noise else "the field, without the noise of a measurement"
     found.attrs = {
         "level": job.level,
         "period": period,
-        "first_time": str(pd.Index(calendar.times[:1]).astype(str)[0]),
-        "last_time": str(pd.Index(calendar.times[-1:]).astype(str)[0]),
+        "first_time": first,
+        "last_time": last,
         "draws": job.draws,
         "seed": job.seed,
         "noise": int(job.noise),

@@ -26,8 +26,11 @@ Fitted = TypeVar("Fitted", bound=State)
 SWEEPS, JUDGING_SWEEPS = 6, 3  # for the pseudo-values of other data; the last of them also judge the wild values
 
 
-def conditioned(fit: Fitted, data: Data | None = None) -> Fitted:
-    """``fit`` with the scale and the departures of its own data; or of other ``data``, with their faults too."""
+def conditioned(fit: Fitted, data: Data | None = None, gaps: bool = True) -> Fitted:
+    """``fit`` with the scale and the departures of its own data; or of other ``data``, with their faults too.
+
+    The departures serve only to fill ``gaps``, and are otherwise not learned.
+    """
     parts = fit.parts
     study = fit.study if data is None else with_other_data(fit.study, data, parts)
     if data is not None:  # what was computed for each of the old results is void
@@ -47,7 +50,7 @@ def conditioned(fit: Fitted, data: Data | None = None) -> Fitted:
         study = with_witnesses(study)
         if "scale" in parts:
             scale = _scale(study, solver, model, coefficients)
-        if parts & {"scale", "departures"}:
+        if gaps and parts & {"scale", "departures"}:
             departures = solver.departures(model, study.conditions.less(coefficients), parts)
     lines = adapted_lines(study, scale, departures)
     if "departures" in parts and solver.against_departures and _has_series(study):

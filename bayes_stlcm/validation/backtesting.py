@@ -12,6 +12,7 @@ from bayes_stlcm.data.frame import UserTimes
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.fits.other_data import conformed
 from bayes_stlcm.observation.families import Continuous, Count, Family
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
 
 SIMPLE = {"persistence": persistence, "climatology": climatology}
 FEWEST_VALUES = 3  # of each variable before an origin, as for a fit
-FOR_GAPS = frozenset({"departures", "delays"})  # parts that no forecast uses
 MANY_VALUES = 3000  # beyond them, a posterior's spread is a few per cent of a forecast's variance and most of its cost
 GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 
@@ -211,7 +211,7 @@ def _from_origin(trial: _Trial, origin: float) -> pd.DataFrame | None:
 
 def _forecasts(fit: Fit, past: Data, future: Data) -> tuple[list[Predictive], str]:
     """Each variable's predictions of the ``future`` results from the ``past``, and words for the method."""
-    predictor = replace(fit, parts=fit.parts - FOR_GAPS).with_data(past)._predictor
+    predictor = conditioned(fit, past, gaps=False)._predictor
     central = fit.method == "bayes" and len(fit.data) > MANY_VALUES
     if central:
         ensemble = predictor.ensemble
