@@ -1,4 +1,4 @@
-"""What adapting adds on real data, for gaps, new stations and a day-ahead forecast.
+"""What adapting adds on real data, for gaps and new stations.
 
 Usage: python benchmarks/adapting.py [--gaps] [SET ...]
 
