@@ -10,7 +10,10 @@ from bayes_stlcm.adaptation.propagation import needs_propagation
 from bayes_stlcm.adaptation.update import updated
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.observation.exact import Correction
 from bayes_stlcm.observation.study import Study
+from bayes_stlcm.solvers.dense.corrected import CorrectedLikelihood
+from bayes_stlcm.solvers.dense.likelihood import DenseEngine
 from bayes_stlcm.solvers.likelihood import Likelihood, Near, Tables
 from bayes_stlcm.solvers.solver import Solver
 
@@ -19,6 +22,7 @@ LONGEST_STEP = 0.3  # of a warp's parameter, over which the values are nearly li
 ROUNDS = {"faults": range(1, 7), "tails": range(2, 3), "noise": range(1, 7)}
 ROUND_WORK = 4e5  # of a round of adapting, for each of the ``cells``; a final one takes thrice as much
 SPARSEST = 10  # cells for each result, beyond which no engine takes them as a lattice
+CORRECTED_WORK = 2.5  # of a gradient whose pseudo-values are corrected, beside a plain one
 ROUND_GRADIENTS = 10  # and besides, as much as so many gradients
 
 
@@ -54,7 +58,11 @@ class Evidence:
             coefficients[-1] = 0 if self.adapting else coefficients[-1] - study.observation.powers
             tables = tables._replace(coefficients=coefficients)
         terms = model.terms(reach_of(study.results.xy, study.results.t)) if model.separable else []
-        likelihood = self.solver.engine.given(study.observed, Near(terms, tables, tangents))
+        engine = self.solver.engine
+        if tangents is not None and isinstance(engine, DenseEngine) and (correction := Correction.of(study)):
+            likelihood = engine.corrected(study.observed, correction)
+        else:
+            likelihood = engine.given(study.observed, Near(terms, tables, tangents))
         return replace(self, study=study, likelihood=likelihood, rounds=self.rounds + 1, rough=tangents is None)
 
     def _adapted(self, model: LCM, coefficients: np.ndarray, final: bool) -> Study:
@@ -80,6 +88,8 @@ class Evidence:
     @property
     def work(self) -> float:
         """That of a gradient."""
+        if isinstance(self.likelihood, CorrectedLikelihood):
+            return CORRECTED_WORK * self.solver.engine.work
         return self.solver.engine.rough_work if self.rough else self.solver.engine.work
 
     @property

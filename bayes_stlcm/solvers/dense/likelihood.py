@@ -8,6 +8,8 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.conditions import Observed
+from bayes_stlcm.solvers.dense.corrected import CorrectedLikelihood, Correction
+from bayes_stlcm.solvers.dense.pairs import lower_covariance, pulled_back
 from bayes_stlcm.solvers.likelihood import Engine, Lags, Likelihood, Mean, Near, Tables, site_pairs
 from bayes_stlcm.solvers.linalg import inverse_of_whitener, kernel, whiten
 
@@ -24,43 +26,25 @@ def _dense_logp(
     rows: np.ndarray,
     gradient: bool,
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """The log density and its gradient in the first four arguments, whose last axis is the term.
+    """The log density and its gradient in the first four arguments, which are as in ``pairs``.
 
-    With α = K⁻¹ residuals, the gradient in K is (α αᵀ − K⁻¹) / 2.
-    ``rows`` holds each pair's row in the three tables, for the lower triangle.
+    With P = K⁻¹ and α = P r, its differential is tr((α αᵀ − P) dK) / 2 − αᵀ dr.
     """
     n = residuals.size
     d_space, d_time, d_B = np.zeros(space.shape), np.zeros(time.shape), np.zeros(B.shape)
-    U = np.empty((n, n))  # K, then its whitener
-    e = 0
-    for i in range(n):
-        for j in range(i + 1):
-            h, u, ab = rows[e + j, 0], rows[e + j, 1], rows[e + j, 2]
-            total = 0.0
-            for q in range(B.shape[1]):
-                total += space[h, q] * time[u, q] * B[ab, q]
-            U[i, j] = total
-        U[i, i] += noise[i]
-        e += i + 1
+    U = lower_covariance(space, time, B, rows, noise)
     if not whiten(U):
         return -np.inf, d_space, d_time, d_B, np.zeros(n)
     white = residuals @ U
     alpha = U @ white
     logp = np.log(np.diag(U)).sum() - 0.5 * (white @ white + n * np.log(2 * np.pi))
     if gradient:
-        P = np.empty((n, n))
-        e = 0
-        inverse_of_whitener(U, P)
+        G = np.empty((n, n))
+        inverse_of_whitener(U, G)
         for i in range(n):
             for j in range(i + 1):
-                h, u, ab = rows[e + j, 0], rows[e + j, 1], rows[e + j, 2]
-                g = (alpha[i] * alpha[j] - P[i, j]) * (0.5 if i == j else 1.0)
-                for q in range(B.shape[1]):
-                    rho_s, rho_t, sill = space[h, q], time[u, q], B[ab, q]
-                    d_space[h, q] += g * sill * rho_t
-                    d_time[u, q] += g * sill * rho_s
-                    d_B[ab, q] += g * rho_s * rho_t
-            e += i + 1
+                G[i, j] = alpha[i] * alpha[j] - G[i, j]
+        d_space, d_time, d_B = pulled_back(space, time, B, rows, G)
     return logp, d_space, d_time, d_B, -alpha
 
 
@@ -93,6 +77,10 @@ class DenseEngine(Engine):
 
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         return partial(self._evaluate, Mean(self._layout, self._trend, observed), observed.noise)
+
+    def corrected(self, observed: Observed, correction: Correction) -> Likelihood:
+        """The likelihood of ``observed``, plus a ``correction`` by each value's error given all the others."""
+        return CorrectedLikelihood(self._rows, Mean(self._layout, self._trend, observed), observed.noise, correction)
 
     def _evaluate(self, mean: Mean, noise: np.ndarray, tables: Tables, gradient: bool = True) -> tuple[float, Tables]:
         space, time, B = (np.ascontiguousarray(x.reshape(len(x), -1).T) for x in tables[:3])
