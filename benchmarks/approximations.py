@@ -7,23 +7,24 @@ from common import real
 from scattered import MODEL, simulated
 
 import bayes_stlcm as st
-from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import Sites
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.observation.conditions import Observed
+from bayes_stlcm.observation.study import Study
 from bayes_stlcm.prediction.predictive import Moments
+from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.lattice import solver as on_lattice
-from bayes_stlcm.solvers.lattice.departures import Record
 from bayes_stlcm.solvers.local import patches
 from bayes_stlcm.solvers.local import solver as anywhere
-from bayes_stlcm.solvers.problem import sites_of
+from bayes_stlcm.solvers.problem import Targets, sites_of
 
 
 def report(label, exact, found):
     sd = np.sqrt(exact.variance)
     shift, ratio = np.sqrt(np.mean(((found.mean - exact.mean) / sd) ** 2)), np.sqrt(found.variance) / sd - 1
     print(
-        f"{label}: means off by {shift:.3f} sd (rms); sds by {ratio.mean():+.2%} on average, at most {ratio.max():+.2%}"
+        f"{label}: means off by {shift:.3f} sd (rms); sds by {ratio.mean():+.2%} on average, "
+        f"from {ratio.min():+.2%} to {ratio.max():+.2%}"
     )
 
 
@@ -41,8 +42,11 @@ def windows():
     for label, task in tasks.items():
         exact = task()
         for level in patches.LEVELS[:4]:
-            with patch.object(on_lattice, "LARGEST", 0), patch.object(patches, "LEVELS", [level]):
+            always = patch.multiple(on_lattice, LARGEST=0, WIDE=0, QUICK_BUDGET=np.inf)
+            with always, patch.object(patches, "LEVELS", [level]):
                 report(f"80 German days, {label}, windows {level}", exact, task())
+        with patch.multiple(on_lattice, LARGEST=0, QUICK_BUDGET=0, BUDGET=0):
+            report(f"80 German days, {label}, bands", exact, task())
 
 
 def neighbourhoods():
@@ -64,9 +68,9 @@ def gaps():
     cross = model.between(known, wanted)
     weights = np.linalg.solve(model.between(known, known), cross)
     exact = Moments(weights.T @ residuals, model.sill[0, 0] - (weights * cross).sum(axis=0), 0, "")
-    found = Record(model.terms(reach_of(data.xy, data.t)), data, Observed.exactly(residuals)).fill(
-        (times, series), None
-    )
+    with patch.multiple(on_lattice, LARGEST=0, NARROW=np.inf):
+        targets = Targets(wanted.xy, wanted.t, np.ones((times.size, 1)))
+        found = choose_solver(Study.of(data), model).fill(model, Observed.exactly(residuals), targets, None)[1:]
     report(f"{times.size:,} gaps among {len(data):,} values of AQI-36", exact, Moments(*found[:2], 0, ""))
     off, apart = (
         np.abs(np.sqrt(found[1] / exact.variance) - 1),

@@ -32,7 +32,7 @@ def madrid():
     )
     ours = st.fit(data, progress=False, **options)
     apart = patch.object(
-        spectral, "BandedLattice", lambda layout, trend, periods, *_: BandedLattice(layout, trend, periods, 168, False)
+        spectral, "BandedLattice", lambda layout, trend, model, *_: BandedLattice(layout, trend, model, 168, True)
     )
     no_spread = patch.object(Spread, "measured", lambda density, near, places: Spread.none(near.centre.size))
     with apart, no_spread, patch.object(chains, "SKEW_DRAWS", np.inf):
