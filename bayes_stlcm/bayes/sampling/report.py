@@ -94,7 +94,7 @@ def faults(outcome: Outcome) -> list[str]:
 def _short_of_draws(convergence: Convergence, out_of_work: bool) -> str:
     missed = []
     if convergence.r_hat > R_HAT:
-        missed.append(f"R-hat is {convergence.r_hat:.3f}, above {R_HAT}")
+        missed.append(f"R-hat is {np.ceil(1000 * convergence.r_hat) / 1000:.3f}, above {R_HAT}")
     if min(convergence.ess, convergence.ess_tail) < ESS:
         sizes = f"{convergence.ess:.0f} in the bulk and {convergence.ess_tail:.0f} in the tails"
         missed.append(f"the effective sample size is {sizes}, where {ESS} is wanted")
