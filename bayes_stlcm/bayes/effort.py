@@ -12,7 +12,7 @@ from bayes_stlcm.bayes.progress import Progress
 from bayes_stlcm.data.observations import Data
 
 QUICK_WORK = 5e11  # for a city's network
-DEFAULT_WORK = 2.7e12
+DEFAULT_WORK = 2.5e12
 SEARCH_SHARE = 0.35  # of a default fit's work; a quick one spends nearly all on the search
 QUICK_SEARCH_SHARE = 0.9
 CITY_SERIES = 120  # a network with more series and more values gets more work, in proportion

@@ -221,7 +221,8 @@ class Recipe:
                 from bayes_stlcm.bayes.sampling.sampling import sample
                 from bayes_stlcm.bayes.search.selection import build_posterior
 
-                posterior = build_posterior(study, model_options, effort, earlier=start and as_earlier(start))
+                earlier = None if start is None else as_earlier(start)
+                posterior = build_posterior(study, model_options, effort, earlier=earlier)
                 sampled = sample(posterior, settings, self.seed)
                 result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
                 posterior.keep()

@@ -35,7 +35,7 @@ class Taped:
     def __init__(self, inputs: list[Value], places: list[np.ndarray], outputs: list[Value]) -> None:
         self._size = sum(place.size for place in places)
         tape = Tape(self._size)
-        known = {variable: place.view(Cells) for variable, place in zip(inputs, places, strict=True)}
+        known: dict[Value, np.ndarray] = {v: place.view(Cells) for v, place in zip(inputs, places, strict=True)}
         self._outputs = [tape.cells(tensor) for tensor in tape.trace(outputs, known)]
         self._output_cells = np.concatenate(self._outputs, axis=None)
         self._rows, self._initial = tape.finish()

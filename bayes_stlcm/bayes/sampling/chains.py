@@ -105,13 +105,13 @@ class Chains(ABC):
         """So many further ``draws`` of each chain."""
         stretch = self._stretch(draws, tuning)
         self.points = stretch.draws[:, -1]
-        self.visited.append(np.vstack(stretch.draws))
+        self.visited.append(np.concatenate(stretch.draws))
         return stretch
 
     def go_on_from(self, draws: np.ndarray) -> None:
         """Take the ``draws`` (chains, n, d) of earlier chains as their own past."""
         self.points = draws[:, -1]
-        self.visited.append(np.vstack(draws))
+        self.visited.append(np.concatenate(draws))
         self._add_gradients_at(self.visited[-1])
 
     def _add_gradients_at(self, draws: np.ndarray) -> None:

@@ -14,7 +14,7 @@ PRIOR_DRAWS = 200
 
 def named_values(density: Density, draws: np.ndarray) -> dict[str, np.ndarray]:
     """The model's variables (chains, draws, ...) at the ``draws`` of x (chains, draws, d)."""
-    rows = [density.values(x) for x in np.vstack(draws)]
+    rows = [density.values(x) for x in np.concatenate(draws)]
     values = {}
     for name, first in rows[0].items():
         values[name] = np.array([row[name] for row in rows], dtype=float).reshape(*draws.shape[:2], *first.shape)

@@ -49,7 +49,7 @@ def _quantities(values: Mapping[str, np.ndarray]) -> tuple[np.ndarray, np.ndarra
 def _distinct(draws: np.ndarray) -> np.ndarray:
     """The indices of the quantities that vary, without those that repeat others, as a symmetric matrix's do."""
     varying = np.flatnonzero(np.ptp(draws, axis=(0, 1)) > 1e-12 * np.abs(draws).max(axis=(0, 1)))
-    moments = np.float32([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), draws[0, -1]])
+    moments = np.array([draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), draws[0, -1]], dtype=np.float32)
     return varying[np.sort(np.unique(moments[:, varying], axis=1, return_index=True)[1])]
 
 

@@ -45,7 +45,7 @@ class NutsChains(Chains):
                     unfinished.cancel()
         stretch = Stretch.joined(parts, 0)
         self.steps = float(stretch.statistics["n_steps"].mean())
-        self._add_gradients_at(np.vstack(stretch.draws))
+        self._add_gradients_at(np.concatenate(stretch.draws))
         return stretch
 
     def _launch(self, x: np.ndarray, draws: int, seed: int) -> nutpie.sample:

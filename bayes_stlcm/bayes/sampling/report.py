@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
     @property
     def figures(self) -> dict[str, Any]:
         """The diagnostics that it has."""
-        figures = {"k_hat": self.k_hat, "ess": self.ess, "divergences": self.divergences}
+        figures: dict[str, Any] = {"k_hat": self.k_hat, "ess": self.ess, "divergences": self.divergences}
         if self.convergence is not None:
             figures |= self.convergence._asdict() | {"short": list(self.convergence.short)}
         return {name: value for name, value in figures.items() if value is not None}

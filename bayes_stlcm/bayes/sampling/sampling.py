@@ -104,7 +104,7 @@ def _earlier_chains(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> S
         return None
     draws = _positions(posterior, groups["posterior"])
     every = 1 + given["lp"].size // COMPARED_DRAWS
-    now = [logp for logp, _ in in_threads(partial(posterior.density, gradient=False), np.vstack(draws)[::every])]
+    now = [logp for logp, _ in in_threads(partial(posterior.density, gradient=False), np.concatenate(draws)[::every])]
     change = now - given["lp"].values.ravel()[::every]
     if not change.std() < SAME_POSTERIOR:
         return None
@@ -199,7 +199,7 @@ def _described(posterior: Posterior, stretch: Stretch, outcome: Outcome, seed: i
     if (outcome.rough or faults(outcome)) and not outcome.strayed:
         # Chains and weights mend what the search left undone.
         shortfall = posterior.shortfall if outcome.rough and posterior.shortfall > UNFINISHED else 0.0
-        share = parameter_share(posterior, np.vstack(stretch.draws))
+        share = parameter_share(posterior, np.concatenate(stretch.draws))
         report["map_error"] = map_error(outcome, share, shortfall / len(evidence.study.results))
     report["notes"] = notes_of(outcome, posterior.shortfall)
     report["warnings"] = warnings_of(outcome, report.get("map_error"))

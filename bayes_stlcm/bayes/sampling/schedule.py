@@ -68,7 +68,7 @@ def new_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -
 def heights_above_mode(posterior: Posterior, stretch: Stretch) -> np.ndarray:
     """The log densities of all chains' draws (n,) less the mode's, with the coefficients integrated out."""
     mode = posterior.locate().centre
-    logp = stretch.statistics["lp"].ravel() + (np.vstack(stretch.draws) - mode) @ posterior.spread.tilt
+    logp = stretch.statistics["lp"].ravel() + (np.concatenate(stretch.draws) - mode) @ posterior.spread.tilt
     return logp - posterior.density(mode, False)[0]
 
 
@@ -79,7 +79,7 @@ def warmed_up(posterior: Posterior, settings: Settings, seeds: Iterator[int]) ->
     mode = posterior.locate().centre
     heights = heights_above_mode(posterior, stretch)
     if heights.max() > HIGHER_MODE and posterior.affordable():
-        posterior.restart(np.vstack(stretch.draws)[heights.argmax()])
+        posterior.restart(np.concatenate(stretch.draws)[heights.argmax()])
         if posterior.locate().distance(mode) > SETTLED:
             chains = new_chains(posterior, settings, seeds)
             warm_up(chains, posterior, settings.tune)
