@@ -91,7 +91,7 @@ class Tail:
         core = whole.core(errors)
         # The data say nothing of errors far beyond the largest that is no fault.
         largest = np.max(sizes / core * (whole.fault_chance(sizes / core) < 0.5))
-        seen = max(np.count_nonzero(largest**2 >= RUNGS), 1)
+        seen = max(int(np.count_nonzero(largest**2 >= RUNGS)), 1)
         return cls(whole.chances[:seen], variance * core**2)
 
 

@@ -9,9 +9,7 @@ import pytest
 import bayes_stlcm as st
 
 PACKAGE = Path(st.__file__).parent
-BAYES = ("priors", "given_priors", "stored_priors", "terms", "tape", "mixing", "compat")
-FILES = [file for folder in ("covariance", "classical", "gslib") for file in (PACKAGE / folder).glob("*.py")]
-FILES += [PACKAGE / "bayes" / f"{name}.py" for name in BAYES]
+FILES = [file for folder in ("covariance", "classical", "gslib", "bayes") for file in (PACKAGE / folder).rglob("*.py")]
 
 
 def test_every_text_in_the_source_can_be_written_in_cp1252():

@@ -66,10 +66,19 @@ def test_a_newer_format_asks_for_an_upgrade(classical_fit, tmp_path):
         st.load(tmp_path / "fit.nc")
 
 
-@pytest.mark.parametrize("name", ["support", "covariates", "classical", "two_variables"])
-def test_each_kind_of_format_2_predicts_and_fills_as_when_it_was_written(name):
-    """Simulated data: daily means; rain, bounds and classes; a log and a time zone; a fault, noise, a scale, ties."""
-    folder = RELEASED.with_name("format_2_kinds")
+@pytest.mark.parametrize(
+    ("folder", "name"),
+    [
+        ("format_2_kinds", "support"),  # daily means
+        ("format_2_kinds", "covariates"),  # rain, bounds and classes
+        ("format_2_kinds", "classical"),  # a log and a time zone
+        ("format_2_kinds", "two_variables"),  # a fault, noise, a scale and ties
+        ("format_3", "families"),  # known errors, a count, a yes or no and a direction
+        ("format_3", "tails"),  # a tail, a fault, a scale, an attribute and a bend
+    ],
+)
+def test_each_kind_of_fit_to_simulated_data_predicts_and_fills_as_when_it_was_written(folder, name):
+    folder = RELEASED.with_name(folder)
     expected, fit = json.loads((folder / f"{name}.json").read_text()), st.load(folder / f"{name}.nc")
     found = {"predict": fit.predict(folder / f"{name}.csv"), "fill": fit.fill().loc[expected["fill"].pop("rows")]}
     for call, quantities in expected.items():

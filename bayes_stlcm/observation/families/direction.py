@@ -12,7 +12,7 @@ from bayes_stlcm.observation.mixture import LEAST_SD
 
 WIDEST = 3.5  # radians: a wrapped normal of this sd is uniform to half a percent
 TURNS = 2 * np.pi * np.arange(-3, 4)
-ODD = np.arange(1, 400, 2)  # the terms of the Fourier series of |angle|
+ODD = range(1, 400, 2)  # the terms of the Fourier series of |angle|
 
 
 def turn(degrees: np.ndarray) -> np.ndarray:
