@@ -75,6 +75,7 @@ def test_the_tape_equals_pymcs_own_density_and_gradient():
         point[var.name] = x[used : used + point[var.name].size].reshape(point[var.name].shape)
         used += point[var.name].size
     logp, slope = density(x)
+    assert slope.base is None  # or chains would keep a whole tape with each gradient
     assert logp == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point), rel=1e-8)
     np.testing.assert_allclose(slope, model.compile_dlogp(mode="FAST_COMPILE")(point), rtol=1e-6, atol=1e-8)
 

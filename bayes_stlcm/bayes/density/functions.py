@@ -49,7 +49,8 @@ class Taped:
 
     def gradient(self, state: np.ndarray, weights: list[Value]) -> np.ndarray:
         flat = np.concatenate(weights, axis=None)
-        return reverse(self._rows, state, self._initial.size, self._output_cells, flat)[: self._size]
+        in_all_cells = reverse(self._rows, state, self._initial.size, self._output_cells, flat)
+        return in_all_cells[: self._size].copy()  # chains keep thousands, and a view would keep all the cells
 
 
 class Interpreted:
