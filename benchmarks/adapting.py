@@ -3,7 +3,7 @@
 Usage: python benchmarks/adapting.py [--gaps] [SET ...]
 
 Every fourth station, the last day, and a tenth of the rest in runs are hidden at once. Each row is scored on the
-same sample of them. The chains are short, since predictions hardly depend on their length. With --gaps, only the
+same sample of them. The fits are quick ones, whose predictions are as good as the default's. With --gaps, only the
 adapted fit's gaps are scored.
 """
 
@@ -20,7 +20,7 @@ from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.validation.holdout import predicted_columns
 from bayes_stlcm.validation.scoring import scored_table
 
-SHORT = {"sampler": "nuts", "draws": 25, "tune": 40, "seed": 1, "progress": False}
+QUICK = {"quick": True, "seed": 1, "progress": False}
 LATER = {
     "+ scale": ["scale"],
     "+ ties": ["scale", "departures"],
@@ -81,10 +81,10 @@ def rows(name):
         whole.subset(seen).censor(side[seen]),
         pd.Series(whole.values).groupby(whole.variable).std().to_numpy(),
     )
-    default = st.fit(shown, **SHORT)
+    default = st.fit(shown, **QUICK)
     fits = {}
     if "--gaps" not in sys.argv:
-        fits = {"classical": st.fit(shown, "classical"), "adapt=False": st.fit(shown, adapt=False, **SHORT)}
+        fits = {"classical": st.fit(shown, "classical"), "adapt=False": st.fit(shown, adapt=False, **QUICK)}
     for label, parts in {"measurements": ["warp"], **LATER}.items():
         fits[label] = conditioned(replace(default, parts=frozenset(parts)))
     lines = [f"## {name}: {default.suspects['count'].sum()} of {len(shown):,} values suspect"]
@@ -97,11 +97,9 @@ def rows(name):
                 own = np.flatnonzero(held)[:: 1 if task != "gaps" else 1 + held.sum() // 1500]
                 part = whole.subset(own)
                 found = scored_table(part, side[own], predicted_columns(fit, part, side[own], 0.9, 0)[0], 0.9)
-                crps, covered = (
-                    (found["crps"] / size[part.variable]).mean(),
-                    st.scores(found.assign(variable=""))["coverage"].item(),
-                )
-                cells.append(f"{label} {100 * crps:.2f} ({100 * covered:.0f})")
+                crps = (found["crps"] / size[part.variable]).mean()
+                covered = 100 * st.scores(found.assign(variable="")).iloc[0][["coverage_50", "coverage", "coverage_99"]]
+                cells.append(f"{label} {100 * crps:.2f} ({', '.join(f'{share:.1f}' for share in covered)})")
         errors = simple(whole.subset(seen), test) / size[test.variable]
         cells += [
             f"{label} {100 * np.nanmean(own):.2f}"
@@ -113,7 +111,7 @@ def rows(name):
 
 
 if __name__ == "__main__":
-    print("CRPS in % of each variable's sd, with the coverage of 90 % intervals; a single number's CRPS is its error.")
+    print("CRPS in % of each variable's sd, with the coverage at 50, 90 and 99 %; a number's CRPS is its error.")
     repeat(
         rows,
         [word for word in sys.argv[1:] if word != "--gaps"]
