@@ -13,7 +13,7 @@ from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
 
 MOST_VALUES = 20_000  # of a variable that are looked at
-FEWEST_STATIONS = 5
+FEWEST_STATIONS, ENOUGH_STATIONS = 5, 16  # a few stations that agree do not show that the next one will
 CLEAR = 2.0  # times what chance gives: a lesser departure from the model is ignored
 LIMITS = (-1.2, 1.2), (0.0, 0.8)  # of the log factor, and of the doubt's square
 STEP = 1e-4
@@ -82,4 +82,5 @@ def _belief(scores: np.ndarray) -> float:
     k, mean = len(scores), scores.mean(axis=0)
     t_squared = k * mean @ np.linalg.pinv(np.cov(scores.T), hermitian=True) @ mean
     chance = 2 * (k - 1) / (k - 4)
-    return float(max(1 - (CLEAR * chance / max(t_squared, 1e-12)) ** 2, 0))
+    clear = max(1 - (CLEAR * chance / max(t_squared, 1e-12)) ** 2, 0)
+    return float(clear * min((k - 4) / (ENOUGH_STATIONS - 4), 1))
