@@ -21,6 +21,7 @@ from bayes_stlcm.solvers.steps import StepLimit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")
 FIELD, PARTS = plain.weather(8, 2000), {"scale", "departures", "delays"}
+NETWORK = plain.weather(16, 1000)
 HIDDEN = (FIELD.site == 1) & (FIELD.t % 50 < 6)
 
 
@@ -37,8 +38,14 @@ def fill_error(values, parts):
     return np.sqrt(np.mean(error**2)), np.sqrt(np.mean(error**2 / variance)), departures
 
 
-def steady_scale():
-    return Scale.learn(FIELD, np.random.default_rng(0).standard_normal(len(FIELD)), np.ones(len(FIELD), bool))
+def steady_scale(field=FIELD):
+    return Scale.learn(field, np.random.default_rng(0).standard_normal(len(field)), np.ones(len(field), bool))
+
+
+def scale_elsewhere(field, size):
+    study = Study.of(replace(field, values=size * field.values))
+    left_out = choose_solver(study, plain.WEATHER).without_station(plain.WEATHER, study.observed)
+    return with_errors_elsewhere(steady_scale(field), study, *left_out)
 
 
 def test_the_models_own_data_show_nothing():
@@ -48,17 +55,20 @@ def test_the_models_own_data_show_nothing():
 
 @pytest.mark.parametrize("size", [1, 0.6, 1.5])
 def test_errors_away_from_the_stations_are_measured(size):
-    study = Study.of(replace(FIELD, values=size * FIELD.values))
-    left_out = choose_solver(study, plain.WEATHER).without_station(plain.WEATHER, study.observed)
-    scale = with_errors_elsewhere(steady_scale(), study, *left_out)
+    scale = scale_elsewhere(NETWORK, size)
     assert scale.elsewhere == pytest.approx(size, rel=0.04) and scale.elsewhere_doubt < 0.1
+
+
+def test_eight_stations_move_them_a_third_of_the_way():
+    assert scale_elsewhere(FIELD, 1.5).elsewhere == pytest.approx(1.5 ** (1 / 3), rel=0.04)
 
 
 @pytest.mark.parametrize("doubt", [0.3, 0.6])
 def test_so_is_their_tail(doubt):
-    rng, n = np.random.default_rng(0), len(FIELD)
+    rng, n = np.random.default_rng(0), len(NETWORK)
     errors = np.exp(doubt * (rng.standard_normal(n) - doubt)) * rng.standard_normal(n)
-    scale = with_errors_elsewhere(steady_scale(), Study.of(replace(FIELD, values=errors)), np.zeros(n), np.ones(n))
+    study = Study.of(replace(NETWORK, values=errors))
+    scale = with_errors_elsewhere(steady_scale(NETWORK), study, np.zeros(n), np.ones(n))
     assert (scale.elsewhere, scale.elsewhere_doubt) == (pytest.approx(1, abs=0.04), pytest.approx(doubt, abs=0.04))
 
 
