@@ -35,11 +35,12 @@ def test_a_quick_fit_maps_as_the_default_does_and_calls_its_intervals_rough(quic
 
 def test_a_loaded_fit_goes_on_from_its_last_draws(bayes_fit, tmp_path):
     bayes_fit.save(tmp_path / "fit.nc")
-    longer = st.load(tmp_path / "fit.nc").extend(200, progress=False)
+    longer = st.load(tmp_path / "fit.nc").extend(400, progress=False)
     before, after = (fit.groups["posterior"]["sd_2"].values for fit in (bayes_fit, longer))
     np.testing.assert_allclose(after[:, :150], before, rtol=1e-9)
-    assert after.shape[:2] == (2, 350)
-    assert np.log(after[:, 150:]).mean(axis=(0, 1)) == pytest.approx(np.log(before).mean(axis=(0, 1)), abs=0.1)
+    assert after.shape[:2] == (2, 550)
+    anew = st.fit(bayes_fit.data, draws=400, tune=300, seed=2, progress=False).groups["posterior"]["sd_2"].values
+    assert np.log(after[:, 150:]).mean(axis=(0, 1)) == pytest.approx(np.log(anew).mean(axis=(0, 1)), abs=0.1)
     assert longer.report["ess"] > bayes_fit.report["ess"]
 
 

@@ -31,7 +31,15 @@ def test_the_bar_is_drawn_while_a_step_takes_long(monkeypatch, capsys):
     assert re.search(r"Sampling: +40%.*left", shown)
 
 
-def test_ctrl_c_does_not_wait_for_running_jobs():
+@pytest.fixture
+def ctrl_c():
+    """A process that a shell starts in the background ignores the signal."""
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, handler)
+
+
+def test_ctrl_c_does_not_wait_for_running_jobs(ctrl_c):
     released, finished = threading.Event(), []
 
     def job(i):
