@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pymc as pm
 
+from bayes_stlcm.adaptation.smoothness import looks_smooth
 from bayes_stlcm.bayes.effort import Effort
 from bayes_stlcm.bayes.model.assembly import assemble
 from bayes_stlcm.bayes.model.evidence import Evidence
@@ -74,6 +75,7 @@ class _Candidates:
         self.effort = effort
         self.scales = Scales.of(study)
         self.levels = Levels.of(study.working) if "levels" in options.parts else Levels()
+        self.smoothed = "smoothness" in options.parts and looks_smooth(study.working, study.trend.attributes)
         effort.allow_for(study.results)
 
     def template(self, count: int) -> LCM:
@@ -81,7 +83,7 @@ class _Candidates:
         options = self.options
         data = self.study.working
         if options.model is None:
-            model = default_model(data, self.scales, options.basics, count, "smoothness" in options.parts)
+            model = default_model(data, self.scales, options.basics, count, self.smoothed)
         else:
             model = normalized(model_for(options.model, data))
         model = with_cycles(model, self.study.trend.cycles, self.scales)
