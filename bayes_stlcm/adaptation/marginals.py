@@ -48,10 +48,15 @@ def resolution_of(values: np.ndarray) -> float:
     return step if np.mean(np.abs(values / step - np.round(values / step)) < 1e-3) > 0.99 else 0.0
 
 
+def _points(data: Data) -> np.ndarray:
+    """The values' places and times (n, 3), scaled so that one step in time is farther than any station."""
+    return np.column_stack([data.xy[data.site] / data.extent, data.t / data.step * 2])
+
+
 def _neighbours(data: Data) -> np.ndarray:
     """For each value of one variable, others (n, 8) near it: before and after, and around at its time and those two."""
     n, order = len(data), np.lexsort((data.t, data.site))
-    points = np.column_stack([data.xy[data.site] / data.extent, data.t / data.step * 2])
+    points = _points(data)
     around = KDTree(points).query(points, 5)[1][:, 1:].clip(max=n - 1)
     before, after = around[:, 0].copy(), around[:, 1].copy()
     joined = np.diff(data.site[order]) == 0
@@ -62,7 +67,7 @@ def _neighbours(data: Data) -> np.ndarray:
 
 def _other_stations(data: Data, rows: np.ndarray) -> np.ndarray:
     """For the values ``rows`` (r,), the nearest (r, 6) at other stations, at their own time if there are any."""
-    points = np.column_stack([data.xy[data.site] / data.extent, data.t / data.step * 2])
+    points = _points(data)
     near = KDTree(points).query(points[rows], min(24, len(data)))[1]
     same = data.site[near] == data.site[rows, None]
     order = np.argsort(same, axis=1, kind="stable")[:, :6]
@@ -91,11 +96,15 @@ class _Trial:
 
     def _in_gaps(self, warp: BoxCox) -> np.ndarray:
         """The errors (r,) on the scale of ``warp``, where the station's other values are known."""
-        z, half, size = warp.forward(self._data.values), self._half, 2 * len(self._data.xy)
+        z = warp.forward(self._data.values)
+        halves = 2 * len(self._data.xy)
         # A station's level is from the other half of its values. That of all others would give the value away if the
         # station is alone, or if all have the same mean.
-        levels = np.bincount(half, z - warp.centre, size) / np.maximum(np.bincount(half, minlength=size), 1)
-        return self._errors(z, self._near, levels[half[self._rows] ^ 1])
+        totals = np.bincount(self._half, z - warp.centre, halves)
+        counts = np.bincount(self._half, minlength=halves)
+        levels = totals / np.maximum(counts, 1)
+        other_half = self._half[self._rows] ^ 1
+        return self._errors(z, self._near, levels[other_half])
 
     def _at_new_stations(self, warp: BoxCox) -> np.ndarray:
         """The same where they are not. A lone station has only its gaps."""
@@ -116,7 +125,8 @@ class _Trial:
         It is the mean of those in gaps and at new stations. The errors have Laplace's distribution, so that a few wild
         ones on one side do not pass for a skew.
         """
-        spell, merits = self._spell, np.full(2, self._jacobian(warp))
+        spell = self._spell
+        merits = np.full(2, self._jacobian(warp))
         for errors in (self._in_gaps(warp), self._at_new_stations(warp)):
             sizes = np.abs(errors)
             steady = np.full(sizes.size, sizes.mean() + 1e-300)

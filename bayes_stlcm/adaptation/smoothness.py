@@ -59,10 +59,10 @@ def left_out_errors(kernel: np.ndarray, contrasts: np.ndarray, values: np.ndarra
 
 def _snapshots(data: Data, variable: int) -> Iterator[np.ndarray]:
     """The rows of a ``variable`` at times spread over the record: one for each place, those nearest the middle."""
-    own = np.flatnonzero(data.variable == variable)
-    times = np.unique(data.t[own])
+    of_variable = np.flatnonzero(data.variable == variable)
+    times = np.unique(data.t[of_variable])
     for time in times[:: 1 + times.size // MOST_TIMES]:
-        rows = own[data.t[own] == time]
+        rows = of_variable[data.t[of_variable] == time]
         xy, first = np.unique(data.xy[data.site[rows]], axis=0, return_index=True)
         from_middle = np.hypot(*(xy - xy.mean(axis=0)).T)
         yield rows[first[np.argsort(from_middle, kind="stable")[:MOST_PLACES]]]
