@@ -82,9 +82,10 @@ def test_a_drift_is_reversible():
     np.testing.assert_allclose([z, -momentum], [start, first], atol=1e-4)
 
 
-@pytest.mark.parametrize(("work", "gradients"), [(CHEAP, 8), (DEAR, 2)], ids=["walks", "leaps"])
-def test_the_chains_have_the_exact_distribution_at_few_gradients_a_draw(work, gradients):
-    _, stretch = sampled(2500, work)
+# Walks are more alike than leaps, so it takes more of them to make a tenth of a variance three standard errors.
+@pytest.mark.parametrize(("work", "draws", "gradients"), [(CHEAP, 10000, 8), (DEAR, 2500, 2)], ids=["walks", "leaps"])
+def test_the_chains_have_the_exact_distribution_at_few_gradients_a_draw(work, draws, gradients):
+    _, stretch = sampled(draws, work)
     w = stretch.draws.reshape(-1, 5)
     assert stats.kstest(np.exp(w[:, 0]), stats.gamma(SHAPE).cdf).statistic < 0.03
     assert stats.kstest(w[:, 1] - BEND * (w[:, 2] ** 2 - 1), "norm").statistic < 0.03
