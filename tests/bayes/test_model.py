@@ -80,6 +80,29 @@ def test_the_tape_equals_pymcs_own_density_and_gradient():
     np.testing.assert_allclose(slope, model.compile_dlogp(mode="FAST_COMPILE")(point), rtol=1e-6, atol=1e-8)
 
 
+def test_the_density_holds_whatever_the_user_added_to_the_model():
+    with st.build_model(DATA, scales=1) as model:
+        pm.Potential("pull", -((model["space_range_2"] - 5) ** 2))
+        spread = pm.HalfNormal("spread", 1 + model["sd_2"][0])
+        pm.Normal("total", model["y"].sum(), spread, observed=1.0)
+        pm.CustomDist("other", spread, logp=lambda value, spread: -value * spread, observed=2.0)
+    density = Posterior(model).density
+    x = density.start + 0.1
+    point = {var.name: x[place] for var, place in zip(model.value_vars, density.places.values(), strict=True)}
+    assert density(x)[0] == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(point), rel=1e-8)
+
+
+def test_a_density_is_of_exactly_one_likelihood():
+    with pm.Model() as foreign:
+        pm.Normal("y", pm.Normal("mean"), observed=1.0)
+    with pytest.raises(st.InputError, match="not from st.build_model"):
+        Posterior(foreign)
+    with st.build_model(DATA, scales=1) as twice:
+        pm.Potential("again", pm.logp(twice["y"], DATA.values))
+    with pytest.raises(st.InputError, match="several ST-LCMs"):
+        Posterior(twice)
+
+
 def test_the_start_is_the_given_model():
     posterior = build_posterior(Study.of(DATA), model=plain.MODEL)
     density = posterior.density

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pymc.initial_point import make_initial_point_expression
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
 
 from bayes_stlcm.bayes.density.functions import VectorFunction, places_of, vector_function
-from bayes_stlcm.bayes.model.op import NAMED_INPUTS, OTHER_VALUES, TABLE_INPUTS, likelihood_node
+from bayes_stlcm.bayes.density.split import split
+from bayes_stlcm.bayes.model.op import NAMED_INPUTS, OTHER_VALUES, TABLE_INPUTS
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.parallel import give_way
 from bayes_stlcm.solvers.likelihood import Tables
@@ -35,24 +35,20 @@ class Density:
     """
 
     def __init__(self, model: pm.Model, charge: Callable[[float], None] = lambda work: None) -> None:
-        logp = model.logp()
-        node = likelihood_node(logp)
+        self.blueprint, inputs, rest = split(model)
         if not model.free_RVs or model.discrete_value_vars:
             raise InputError("Sampling needs free parameters, all continuous. Use st.krige for a model that is fixed.")
-        self.blueprint = node.op.blueprint
         self.evidence = self.blueprint.evidence
-        if not np.array_equal(node.inputs[0].eval(mode=Mode("py", None)), self.blueprint.values):
+        if not np.array_equal(inputs[0].eval(mode=Mode("py", None)), self.blueprint.values):
             raise InputError(OTHER_VALUES)
         self._model = model
-        self._node = node
+        self._named_inputs = inputs[NAMED_INPUTS]
         self._charge = charge
         point = self._unconstrained(self.blueprint.start)
         self.start = np.concatenate(point, axis=None)
         places = places_of([np.shape(value) for value in point])
         self.places = {variable.name: place for variable, place in zip(model.free_RVs, places, strict=True)}
-        without_likelihood = {node.outputs[0]: pt.constant(0.0, dtype="float64")}
-        prior_and_tables = graph_replace([logp, *node.inputs[TABLE_INPUTS]], without_likelihood, strict=False)
-        self._prior_and_tables = vector_function(model.value_vars, places, prior_and_tables)
+        self._prior_and_tables = vector_function(model.value_vars, places, [rest, *inputs[TABLE_INPUTS]])
 
     @property
     def work(self) -> float:
@@ -87,7 +83,7 @@ class Density:
         names = [variable.name for variable in model.unobserved_RVs]
         tensors = dict(zip(names, model.replace_rvs_by_values(model.unobserved_RVs), strict=True))
         # The Op's own parameters keep their names whatever has become of their variables, as under pm.do.
-        for name, tensor in zip(self.blueprint.names, self._node.inputs[NAMED_INPUTS], strict=True):
+        for name, tensor in zip(self.blueprint.names, self._named_inputs, strict=True):
             tensors.setdefault(name, tensor)
         return list(tensors), vector_function(model.value_vars, list(self.places.values()), list(tensors.values()))
 

@@ -7,7 +7,6 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, Variable
-from pytensor.graph.traversal import ancestors
 
 from bayes_stlcm.bayes.model.evidence import Evidence
 from bayes_stlcm.covariance.lcm import LCM
@@ -93,15 +92,3 @@ class GaussianLogp(Op):
 
     if not hasattr(Op, "pullback"):  # its name before PyTensor 3
         L_op = pullback
-
-
-def likelihood_node(logp: Variable) -> Apply:
-    """The one ``GaussianLogp`` in a model's log density."""
-    nodes = {v.owner for v in ancestors([logp]) if v.owner and isinstance(v.owner.op, GaussianLogp)}
-    if len(nodes) != 1:
-        raise InputError(
-            "This PyMC model holds several ST-LCMs, and a fit is of one. Sample it with pm.sample."
-            if nodes
-            else "This PyMC model is not from st.build_model, or has lost its y. Build it there, then add to it."
-        )
-    return nodes.pop()
