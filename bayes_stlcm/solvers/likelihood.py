@@ -100,6 +100,7 @@ class Engine(ABC):
     method: str  # names the approximation, if any
     lags: Lags
     work: float  # roughly the floating-point operations of one gradient; choices rest on it, never on a clock
+    final_rounds = 3.0  # the work of setting up its likelihood for inference, in that of setting up a rough one
     ready = True  # whether its likelihood serves without parameters to be near
     directional = True  # whether its lags show anisotropy that the model lacked
 

@@ -20,7 +20,7 @@ from bayes_stlcm.solvers.solver import Solver
 LONGEST_STEP = 0.3  # of a warp's parameter, over which the values are nearly linear in it
 # The rounds of the search in which these are judged anew. Tails are tried once, when the first spikes have gone.
 ROUNDS = {"faults": range(1, 7), "tails": range(2, 3), "noise": range(1, 7)}
-ROUND_WORK = 4e5  # of a round of adapting, for each of the ``cells``; a final one takes thrice as much
+ROUND_WORK = 4e5  # of a round of adapting, for each of the ``cells``
 SPARSEST = 10  # cells for each result, beyond which no engine takes them as a lattice
 CORRECTED_WORK = 2.5  # of a gradient whose pseudo-values are corrected, beside a plain one
 ROUND_GRADIENTS = 10  # and besides, as much as so many gradients
@@ -103,7 +103,7 @@ class Evidence:
     def round_work(self, final: bool) -> float:
         """Roughly that of ``near``."""
         work = ROUND_WORK * self.cells + ROUND_GRADIENTS * self.solver.engine.rough_work
-        return 3 * work if final else work
+        return self.solver.engine.final_rounds * work if final else work
 
     @cached_property
     def _powers(self) -> np.ndarray | None:

@@ -41,8 +41,10 @@ class SpectralEngine(Engine):
         self.pairs = SeriesPairs(layout, *np.tril_indices(m))
         self.lags = Lags.of(self.pairs.differences, self.bands.time_lags)
         count = len(self.bands.basis.slices)
-        gaps = not layout.regular.observed.all()
+        gaps = 1 - float(layout.regular.observed.mean())
         self.work = count * (6.0 * m**3 + (600 if gaps else 300) * m**2)
+        # With the share of gaps grow both the draws that an anchor needs, and the steps that each of them takes.
+        self.final_rounds *= 1 + 10 * gaps**2
         of_gaps = "; gaps by their expected scatter, less the lost information" if gaps else ""
         self.method = f"spectral (cosine transform in time, {count} bands{of_gaps})"
 
