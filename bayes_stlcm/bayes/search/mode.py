@@ -1,5 +1,6 @@
 """Climbing a density to its mode, and the curvature there."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -10,6 +11,7 @@ from bayes_stlcm.parallel import in_threads
 FLAT = 0.05  # the gradient along every axis of a mode's scale, at which a climb has arrived
 FEWEST_STEPS = 30  # gradients between two measurements of the curvature
 MOST_CURVATURES = 10
+MOST_MOMENTUM = 0.9  # of a step
 
 
 class LogDensity(Protocol):
@@ -102,3 +104,16 @@ def maximize(density: LogDensity, mode: Gaussian, gradients: int) -> Ascent:
         used += d + 1
         steps = max(FEWEST_STEPS, d // 2)
     return ascent._replace(gradients=used)
+
+
+def extrapolated(mode: Gaussian, path: Sequence[np.ndarray]) -> np.ndarray:
+    """The end of a ``path`` of modes, moved on by the share of its last step but one that its last step repeated.
+
+    Where gaps hide most of the information, the EM algorithm takes many short steps the same way. This is Nesterov's
+    momentum for it. It vanishes where the steps shrink quickly, or turn.
+    """
+    if len(path) < 3:
+        return path[-1]
+    earlier, last = np.diff(mode.standardized(np.array(path[-3:])), axis=0)
+    repeated = earlier @ last / max(earlier @ earlier, last @ last, 1e-12)
+    return path[-1] + np.clip(repeated, 0, MOST_MOMENTUM) * (path[-1] - path[-2])

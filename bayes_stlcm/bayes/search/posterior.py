@@ -8,7 +8,7 @@ import pymc as pm
 from bayes_stlcm.adaptation.propagation import needs_propagation
 from bayes_stlcm.bayes.density.density import Density
 from bayes_stlcm.bayes.effort import Effort
-from bayes_stlcm.bayes.search.mode import Ascent, Gaussian, LogDensity, curvature, maximize
+from bayes_stlcm.bayes.search.mode import Ascent, Gaussian, LogDensity, curvature, extrapolated, maximize
 from bayes_stlcm.bayes.search.spread import GRADIENTS_EACH, Spread
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import with_parameters
@@ -108,13 +108,14 @@ class Posterior:
         if not self._explored:
             # A long record is known so well that it would go on moving by amounts that matter to nobody.
             evidence = self.density.evidence
-            rounds = int(np.clip(5e5 / evidence.cells, *EXPLORING_ROUNDS)) - evidence.rounds
+            rounds = int(np.clip(5e5 / len(evidence.study.results), *EXPLORING_ROUNDS)) - evidence.rounds
             enough = (self.effort.spent + EXPLORING_SHARE * self.effort.search_limit) / 2
+            path = [mode.centre]
             for _ in range(max(rounds, FEWEST_ROUNDS)):
-                self._move_likelihood(mode.centre, final=False)
-                before = mode.centre
+                self._move_likelihood(self._ahead(mode, path), final=False)
                 mode = self._ascend(self.density, mode, self.affordable(EXPLORING_SHARE) // 2)
-                done = mode.distance(before) < SETTLED / 2 or self.effort.spent > enough
+                path.append(mode.centre)
+                done = mode.distance(path[-2]) < SETTLED / 2 or self.effort.spent > enough
                 if done and self.density.evidence.judged:
                     break
             self.mode = mode
@@ -183,6 +184,11 @@ class Posterior:
         ascent = maximize(density, mode, max(gradients, least))
         self.shortfall = ascent.shortfall
         return ascent.mode
+
+    def _ahead(self, mode: Gaussian, path: Sequence[np.ndarray]) -> np.ndarray:
+        """Where to make the next round: at the ``mode``, or further along its ``path`` if that is a crawl."""
+        ahead = extrapolated(mode, path)
+        return ahead if np.isfinite(self.density(ahead, False)[0]) else mode.centre
 
     def _before_curvature(self) -> int:
         """The gradients that a climb may take, and still leave those of the last curvature if they can be had."""
