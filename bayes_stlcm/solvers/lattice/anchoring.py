@@ -34,6 +34,8 @@ from bayes_stlcm.solvers.steps import StepLimit
 
 FILLING_BANDS = 64
 LONG = 2000  # steps
+FAINT = 1e-3  # a share of a direction's information that is not worth correcting
+SLOW = 0.05  # the share of the frequencies in which too few coefficients make the likelihood far from quadratic
 
 
 class Anchor:
@@ -139,7 +141,9 @@ class Anchor:
         lost = np.clip(np.trace(self._whitened(hidden), axis1=1, axis2=2) / (counts * self.m), 1e-6, MOST_LOST)
         excess = np.zeros(0)
         projection = directions[:0]
-        if len(directions) and np.average(lost, weights=counts) > FEW_GAPS:
+        slow = int(np.sum(self.basis.edges[1:] <= self.basis.lines + SLOW * self.basis.size))
+        directions = self._beyond(slow, directions) if np.average(lost, weights=counts) > FEW_GAPS else directions[:0]
+        if len(directions):
             residuals = self.bands.residuals(self.observed, self.tables.coefficients)
             changes = [partial(self._change_times, direction) for direction in directions]
             measured = lost_information(self.precision, residuals, deviation, changes)
@@ -156,7 +160,20 @@ class Anchor:
             anchor_logdet=2 * np.log(np.diagonal(self.factors, axis1=1, axis2=2)).sum(axis=1),
             projection=np.ascontiguousarray(projection.transpose(1, 0, 2), dtype=np.float32),
             excess=excess,
+            slow=slow,
         )
+
+    def _beyond(self, slow: int, directions: np.ndarray) -> np.ndarray:
+        """Directions of unit information that span the ``directions`` without their first ``slow`` bands.
+
+        There a variance can grow tenfold at little cost, and a quadratic form in it would reward that.
+        """
+        counts = np.where(np.arange(self.basis.counts.size) < slow, 0, self.basis.counts)
+        shares, axes = np.linalg.eigh(self._information(directions, counts))
+        seen = shares > FAINT
+        mixed = np.tensordot((axes[:, seen] / np.sqrt(shares[seen])).T, directions, 1)
+        mixed[:, :slow] = 0
+        return mixed
 
     def _simulated(self, count: int) -> Iterator[np.ndarray]:
         """Records of ``count`` unconditional draws in all, with the values' noise and their gaps."""

@@ -28,6 +28,8 @@ class Summary(NamedTuple):
         Maps a change of the covariances to d coordinates of unit information, in which the ``excess`` is diagonal.
     excess : ndarray, shape (d,)
         The lost share of the information as measured, less what ``lost`` alone would give.
+    slow : int
+        The first bands, which have no part in those coordinates.
     level : float
         The log likelihood of ``scatter`` at the anchor.
     noise : ndarray, shape (m,)
@@ -44,6 +46,7 @@ class Summary(NamedTuple):
     anchor_logdet: np.ndarray
     projection: np.ndarray
     excess: np.ndarray
+    slow: int
     level: float
     noise: np.ndarray
     cross: np.ndarray
@@ -179,7 +182,7 @@ def spectral_logp(
         if lost > 0:
             trace = np.dot(P.ravel(), summary.anchor[b].ravel())
             from_anchor = 0.5 * n * (logdet - summary.anchor_logdet[b] + trace - m)
-            divergence += from_anchor
+            divergence += from_anchor * (b >= summary.slow)
             hidden_divergence += lost * from_anchor
         if edges[b] < shift.shape[0]:
             pull = shift[edges[b] : edges[b + 1]] @ P
@@ -201,7 +204,7 @@ def spectral_logp(
         n = edges[b + 1] - edges[b]
         lost = summary.lost[b]
         # The gradient in Σ_b is (P W P − (weight · n − hidden) P) / 2, with W = weight · scatter − hidden · anchor.
-        hidden = (d_hidden * lost + d_divergence) * n
+        hidden = (d_hidden * lost + d_divergence * (b >= summary.slow)) * n
         scatter = scatters[b]
         anchor = summary.anchor[b]
         for i in range(m):

@@ -77,6 +77,7 @@ def summarize(
         anchor_logdet=np.zeros(count),
         projection=np.zeros((count, 0, m * (m + 1) // 2), np.float32),
         excess=np.zeros(0),
+        slow=0,
         level=0.0,
         noise=series_noise(bands.lattice, observed),
         cross=products[:, 1:, 0].copy(),
