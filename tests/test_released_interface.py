@@ -33,7 +33,11 @@ SIGNATURES = {
     "Block": "x y t nx ny nt",
     "Block.lags": "",
     "Cosine": "range * sill ratio angle",
-    "Data": "variables stations xy site variable t values frame covariates units notes censored replicates outvoted",
+    "Data": (
+        "variables stations xy site variable t values frame covariates units notes censored replicates outvoted "
+        "members source attributes covariate_units record rasters"
+    ),
+    "Data.at_sites": "name",
     "Data.censor": "side",
     "Data.from_arrays": "xy t values variables frame",
     "Data.joined": "",
@@ -41,14 +45,17 @@ SIGNATURES = {
     "Data.select": "variables",
     "Data.subset": "keep",
     "Data.to_frame": "",
-    "Exponential": "range * sill ratio angle",
+    "Exponential": "range * sill ratio angle attribute_ranges",
+    "Exponential.spreads": "rng n",
+    "Fit.extend": "draws * seed progress",
     "Fit.fill": "* level draws seed layout",
     "Fit.leave_out": "unit",
     "Fit.models": "count group",
     "Fit.moments": "points",
     "Fit.of": "state",
+    "Fit.posterior_predictive": "draws seed",
     "Fit.predict": "targets * level thresholds draws seed noise kind search block colocated",
-    "Fit.refit": "data",
+    "Fit.refit": "data * from_here",
     "Fit.save": "path",
     "Fit.simulate": "seed",
     "Fit.summary": "level",
@@ -56,7 +63,8 @@ SIGNATURES = {
     "GammaMixing": "n beta",
     "GammaMixing.log_density": "a",
     "GammaMixing.rule": "n",
-    "Gaussian": "range * sill ratio angle",
+    "Gaussian": "range * sill ratio angle attribute_ranges",
+    "Gaussian.spreads": "rng n",
     "Gneiting": "space_range time_range interaction alpha delta k",
     "Gneiting.components": "dx dy u",
     "Gneiting.joint": "dx dy u",
@@ -76,7 +84,7 @@ SIGNATURES = {
     "Integrated.probe": "a reach",
     "Integrated.quadrature": "reach",
     "Integrated.stretched": "space time",
-    "LCM": "variables basics coregionalization space_unit time_unit notes",
+    "LCM": "variables basics coregionalization space_unit time_unit notes attributes",
     "LCM.between": "first second",
     "LCM.covariance": "h u dy",
     "LCM.in_units": "space_unit time_unit",
@@ -85,53 +93,76 @@ SIGNATURES = {
     "LCM.term_matrices": "j",
     "LCM.terms": "reach",
     "LCM.variogram": "h u dy",
-    "Matern": "range smoothness * sill ratio angle",
+    "Layout": "form columns other_columns facts station_columns between stations variables flags marks options remarks",
+    "Layout.axes": "",
+    "Layout.having": "",
+    "Layout.one": "role",
+    "Layout.time_columns": "",
+    "Layout.with_column": "header",
+    "Layout.with_columns": "columns",
+    "Layout.with_roles": "roles",
+    "Matern": "range smoothness * sill ratio angle attribute_ranges",
+    "Matern.spreads": "rng n",
     "Nugget": "* sill",
+    "Nugget.at": "dx dy",
     "Nugget.correlation": "dx dy",
     "Nugget.frequencies": "rng n",
     "Nugget.stretched": "factor",
+    "Nugget.weighted_frequencies": "rng n",
     "ProductSum": "space time * K global_sill k",
     "ProductSum.components": "dx dy u",
     "ProductSum.joint": "dx dy u",
     "ProductSum.parts": "reach",
     "ProductSum.stretched": "space time",
     "Ranged": "range * sill ratio angle",
+    "Raster": "source * field classes",
+    "Raster.of": "name source",
+    "Raster.open": "name frame",
     "Search": (
         "* radius time_radius ratio angle secondary_radius secondary_time_radius secondary_ratio min_primary "
         "max_primary max_secondary trim"
     ),
     "Search.keeps": "values",
+    "Smoothed": "range smoothing * sill ratio angle attribute_ranges",
+    "Smoothed.spreads": "rng n",
     "Spherical": "range * sill ratio angle",
-    "area_mean": "maps boundary",
+    "area_mean": "maps boundary * zones",
+    "assess": "fit targets statistics period thresholds zones weights draws level noise seed client",
+    "backtest": "fit data horizon origins client * level layout",
     "build_model": (
         "data * model basics scales separate priors engine variables covariates period harmonics transform adapt "
-        "bounds support"
+        "bounds support layout family exposure errors"
     ),
-    "compare": "fits leave_out * baseline resample blocks level seed folds horizon length test refit client",
-    "cross_validate": "fit leave_out * folds horizon length test refit level seed client",
+    "compare": (
+        "fits leave_out * baseline resample blocks level seed folds horizon length test refit client thresholds layout"
+    ),
+    "cross_validate": "fit leave_out * folds horizon length test refit level seed client layout thresholds",
     "daily_maximum": "maps * day_length",
     "deseasonalize": "data period * max_gap min_valid intervals",
     "design": "fit candidates * add remove boundary region weights variables measures resolution draws",
+    "find_layout": f"source * {READING} layout where",
     "fit": (
         "data method * model basics scales separate variables covariates period harmonics transform seed progress "
-        f"adapt bounds support priors engine procedure refine variogram cycles white_noise {SAMPLING}"
+        f"adapt bounds support priors engine procedure refine variogram cycles white_noise {SAMPLING} layout family "
+        "exposure errors quick"
     ),
     "fit_diurnal": "data period * harmonics max_gap",
     "fixed": "default * above at_least at_most",
+    "from_trace": "pymc_model idata * log_likelihood",
     "graphical_fit": "data readings * variogram",
     "grid": "data times * shape resolution bounds covariates",
-    "krige": "data model * mean variables covariates period harmonics transform",
-    "load": "path",
+    "krige": "data model * mean variables covariates period harmonics transform layout",
+    "load": "path * covariates",
     "mask": "maps data * boundary distance",
     "model_checks": "fit * replicates level seed",
     "nearest_psd": "B",
     "parameter": "default * above at_least at_most prior",
     "predict_to_zarr": "fit grid path * client tile level thresholds draws seed noise",
     "pymc_mixing": "distribution nodes",
-    "read_data": f"source * {READING}",
-    "read_like": f"source data * {READING}",
+    "read_data": f"source * {READING} layout where",
+    "read_like": f"source data * {READING} layout where",
     "read_model": "path",
-    "sample": f"pymc_model * seed progress initvals {SAMPLING}",
+    "sample": f"pymc_model * seed progress initvals {SAMPLING} quick",
     "sample_variogram": (
         "data * space_edges cutoff width time_lags time_tolerance direction angle_tolerance min_shared max_pairs "
         "interaction"
@@ -139,39 +170,55 @@ SIGNATURES = {
     "scores": "table",
     "simulate": "model stations times * mean seed",
     "write_geotiff": "maps path variable quantity",
+    "write_layout": "layout path",
     "write_model": "model path",
     "write_netcdf": "maps path",
+    "write_table": "result path",
+    "plots.backtest": "table variable score * ax",
     "plots.calibration": "tables variable * ax",
     "plots.correlations": "fit * level ax",
     "plots.departures": "fit variable * boundary ax",
-    "plots.gain": "ranked data * boundary ax",
+    "plots.effects": "fit covariates * variable level ax",
+    "plots.gain": "ranked data * boundary ax names ticks",
     "plots.interaction": "fits * level ax",
-    "plots.interactive": "maps data * boundary distance tiles caption",
-    "plots.map": "maps variable quantity * time data boundary distance limits ax",
+    "plots.interactive": "maps data * boundary distance tiles caption breaks",
+    "plots.map": (
+        "maps variable quantity * time data boundary distance limits ax breaks limit_line measured names ticks"
+    ),
     "plots.panels": "maps variable quantity * data boundary limits ax",
     "plots.phi": "fit basic * level ax",
     "plots.pit": "tables variable * ax",
-    "plots.series": "source station variable * level ax",
+    "plots.reliability": "tables variable * ax",
+    "plots.series": "source station variable * level ax limit_line",
     "plots.side_by_side": "maps variable quantity * time data boundary limits ax",
     "plots.variogram": "source models * variables view level ax",
     "plots.variogram_surface": "source models * variables level ax",
     "plots.variograms": "source models * level ax",
     "plots.write_animation": "maps path variable quantity * data boundary limits caption",
-    "plots.write_maps": "maps data folder * boundary distance caption",
+    "plots.write_assessment": "fit results folder * held_out boundary command",
+    "plots.write_maps": (
+        "maps data folder * boundary distance caption breaks limit_line measured names ticks figure_format"
+    ),
+    "plots.zones": "result variable * time ax",
 }
 RANGED_METHODS = {
+    "at": "dx dy",
     "correlation": "dx dy",
     "frequencies": "rng n",
     "radii": "rng n",
     "shape": "r",
     "stretched": "factor",
+    "weighted_frequencies": "rng n",
 }
+BASIC_METHODS = {"components_at": "lags u", "in_space": "dx dy"}
 KERNEL_METHODS = {"declarations": "", "roles": "axis", "title": ""}
-RANGED = ("Bessel", "Cosine", "Exponential", "Gaussian", "HoleEffect", "Matern", "Ranged", "Spherical")
+RANGED = ("Bessel", "Cosine", "Exponential", "Gaussian", "HoleEffect", "Matern", "Ranged", "Smoothed", "Spherical")
 BASICS = ("Basic", "Gneiting", "Integrated", "ProductSum")
 KERNELS = (*RANGED, *BASICS, "GammaMixing", "GridMixing", "HalfNormalMixing", "Kernel", "Nugget")
 for structure in RANGED:
     SIGNATURES |= {f"{structure}.{method}": signature for method, signature in RANGED_METHODS.items()}
+for basic in BASICS:
+    SIGNATURES |= {f"{basic}.{method}": signature for method, signature in BASIC_METHODS.items()}
 for kernel in KERNELS:
     SIGNATURES |= {f"{kernel}.{method}": signature for method, signature in KERNEL_METHODS.items()}
 MEMBERS = {
@@ -180,16 +227,17 @@ MEMBERS = {
     "Block": "nt nx ny offsets t x y",
     "Cosine": "angle isotropic kind period planar range ratio sill turns",
     "Data": (
-        "covariates dimension extent frame lattice notes scales site spacing span stations step t units values "
-        "variable variables xy censored outvoted regular replicates series shared"
+        "attributes censored covariate_units covariates dimension extent frame lattice members notes outvoted places "
+        "rasters record regular replicates scales series shared site source spacing span stations step t units values "
+        "variable variables xy"
     ),
-    "Exponential": "angle isotropic kind planar range ratio sill",
+    "Exponential": "angle attribute_ranges isotropic kind planar range ratio sill",
     "Fit": (
-        "all_groups classical data departures groups idata known_mean method model options pymc_model report "
-        "residuals scale study suspects template ties"
+        "all_groups classical creation data departures groups idata known_mean method mixture model options parts "
+        "provenance pymc_model report residuals scale study suspects template ties"
     ),
     "GammaMixing": "beta distribution exponent kind n shape",
-    "Gaussian": "angle isotropic kind planar range ratio sill",
+    "Gaussian": "angle attribute_ranges isotropic kind planar range ratio sill",
     "Gneiting": (
         "K K_max alpha delta global_sill interaction k kind periods planar separable space_range space_sill "
         "time_range time_sill"
@@ -201,21 +249,24 @@ MEMBERS = {
         "K K_max alpha b c delta example family form global_sill k kind omega oscillates periods phi planar separable "
         "space_sill time_sill tolerance"
     ),
-    "LCM": "basics coregionalization notes periods separable sill space_unit time_unit variables",
-    "Matern": "angle isotropic kind planar range ratio sill smoothness",
+    "LCM": "attributes basics coregionalization notes periods separable sill space_unit time_unit variables",
+    "Layout": "between columns facts flags form marks options other_columns remarks station_columns stations variables",
+    "Matern": "angle attribute_ranges isotropic kind planar range ratio sill smoothness",
     "Nugget": "isotropic kind planar sill",
     "ProductSum": "K K_max global_sill k kind periods planar separable space space_sill time time_sill",
     "Ranged": "angle isotropic kind planar range ratio sill",
+    "Raster": "classes field source",
     "Search": (
         "angle max_primary max_secondary min_primary radius ratio secondary_radius secondary_ratio "
         "secondary_time_radius time_radius trim"
     ),
+    "Smoothed": "angle attribute_ranges isotropic kind planar range ratio sill smoothing",
     "Spherical": "angle isotropic kind planar range ratio sill",
 }
 SHARED_MEMBERS = {
     KERNELS: "noun",
-    (*RANGED, "Nugget"): "decays flat oscillates periodic white",
-    BASICS: "is_local is_nugget single_scale",
+    (*RANGED, "Nugget"): "attribute_count decays flat oscillates periodic white",
+    BASICS: "attribute_counts is_local is_nugget single_scale",
 }
 for classes, shared in SHARED_MEMBERS.items():
     MEMBERS |= {name: f"{MEMBERS.get(name, '')} {shared}" for name in classes}
@@ -255,7 +306,7 @@ PATHS = {
     "classical.variogram.variogram_table": "variogram",
     "cli.arguments.parser": "",
     "covariance.lcm.Sites": "xy t variable",
-    "covariance.marginals.Exponential": "range * sill ratio angle",
+    "covariance.marginals.Exponential": "range * sill ratio angle attribute_ranges",
     "covariance.marginals.Nugget": "* sill",
     "covariance.marginals.Spherical": "range * sill ratio angle",
     "data.deseasonalize.deseasonalize": "data period * max_gap min_valid intervals",
@@ -274,33 +325,47 @@ PATHS = {
 HOLDOUT_FLAGS = (
     "--leave-out=station|series|value|run|future --folds --horizon --length --test --refit --no-refit --seed"
 )
+RASTER_FLAGS = "--covariate --field --classes"
+MAP_FLAGS = "--names --ticks=km|degrees --measured --breaks --limit-line"
 COMMANDS = {
     "demo": "--out",
-    "check": f"--out {READING_FLAGS}",
+    "check": f"--out {READING_FLAGS} --write-layout --layout --where",
     "fit": (
         "--out --method=bayes|classical --model --basics=product-sum|integrated|integrated-free|gneiting --scales "
-        "--separate --period --harmonics --transform --seed --model-out --quiet --engine=auto|dense|spectral|vecchia "
-        "--sampler=auto|nuts|laplace --draws --tune --chains --target-accept --adapt --no-adapt --bounds --support "
-        f"--procedure=auto|marginal|diagonalization --refine --no-refine {READING_FLAGS}"
+        "--separate --period --harmonics --transform --seed --model-out --quiet "
+        "--engine=auto|dense|spectral|grouped|vecchia --sampler=auto|nuts|laplace --draws --tune --chains "
+        "--target-accept --adapt --no-adapt --bounds --support --procedure=auto|marginal|diagonalization --refine "
+        f"--no-refine {READING_FLAGS} --family --exposure --errors --quick --layout --where {RASTER_FLAGS}"
     ),
     "predict": (
         "--out --level --at --stations --station --x --y --lon --lat --crs --time --sheet --encoding --separator "
-        "--decimal --date-order --date-format --timezone --missing"
+        f"--decimal --date-order --date-format --timezone --missing --layout {RASTER_FLAGS}"
     ),
-    "fill": "--out --level --layout=long|wide|stations --draws --seed",
-    "map": "--out --level --time --steps --threshold --resolution --bounds --boundary --distance --covariate --tiles",
+    "fill": f"--out --level --layout=long|wide|stations --draws --seed {RASTER_FLAGS}",
+    "map": (
+        "--out --level --time --steps --threshold --resolution --bounds --boundary --distance --covariate --tiles "
+        f"{MAP_FLAGS} --figure-format=png|pdf|svg|jpg --field --classes"
+    ),
     "design": (
-        "--out --add --remove --candidates --boundary --resolution --region --weights --variables --measures --draws"
+        "--out --add --remove --candidates --boundary --resolution --region --weights --variables --measures --draws "
+        f"--names --ticks=km|degrees {RASTER_FLAGS}"
     ),
-    "cv": f"--out --level {HOLDOUT_FLAGS}",
-    "compare": f"--out --level {HOLDOUT_FLAGS} --time --covariate",
+    "cv": f"--out --level {HOLDOUT_FLAGS} --layout --threshold {RASTER_FLAGS}",
+    "compare": f"--out --level {HOLDOUT_FLAGS} --time --covariate --layout --threshold {MAP_FLAGS} --field --classes",
     "variogram": (
-        f"--out --model --cutoff --width --time-lags --time-tolerance --direction --angle-tolerance {READING_FLAGS}"
+        f"--out --model --cutoff --width --time-lags --time-tolerance --direction --angle-tolerance {READING_FLAGS} "
+        "--layout --where"
     ),
     "cok2st": "--model-out",
     "removemult": "",
+    "assess": (
+        "--out --level --statistic --threshold --period=year|month|day|all --start --end --zones --weights --at "
+        f"--resolution --bounds --boundary --draws --noise --no-noise --folds --seed {MAP_FLAGS} "
+        f"--figure-format=png|pdf|svg|jpg {RASTER_FLAGS}"
+    ),
+    "backtest": f"--out --level --horizon --origins --origin --layout --where {RASTER_FLAGS} {READING_FLAGS}",
 }
-POSITIONALS = {"demo": []} | {name: ["source"] for name in COMMANDS if name != "demo"}
+POSITIONALS = {name: ["source"] for name in COMMANDS} | {"demo": [], "backtest": ["source", "data"]}
 
 
 def assert_accepts(function, released):
