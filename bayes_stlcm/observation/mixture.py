@@ -111,8 +111,9 @@ class Mixture:
         powers = None if self.powers is None else self.powers[kept]
         centred = replace(self, location=self.location[kept], spread=self.spread[kept], powers=powers).centred()
         offset = centred.location - centred.location.mean(axis=0)
-        offset *= np.sqrt(between / np.maximum(offset.var(axis=0), 1e-300))
-        within = variance - between if count > 1 else variance
+        differ = np.ptp(centred.location, axis=0) > 0  # else the offsets are rounding error, and the spread takes all
+        offset *= np.sqrt(np.divide(between, np.mean(offset**2, axis=0), out=np.zeros_like(between), where=differ))
+        within = variance - between * differ
         spread = centred.spread
         spread = spread * np.sqrt(np.maximum(within, 0) / np.maximum(np.mean(spread**2, axis=0), 1e-300))
         return replace(centred, location=mean + offset, spread=spread)

@@ -96,7 +96,7 @@ class Drawer:
             at_stations += np.tensordot(self._roots[s].F, white, 1) if s in self._roots else white
             white = white[..., index[lattice.t.size :]]
             if s.flat:
-                unconditional[s] = white / len(layout.xy)
+                unconditional[s] = np.repeat(white, len(layout.xy), axis=0) / len(layout.xy)
             elif s.white:
                 unconditional[s] = white
                 details.append(self._nugget_detail(s, [*key, i]))
