@@ -2,15 +2,21 @@
 
 import json
 import os
+import re
 import secrets
 import shutil
+import signal
+import socket
 import tempfile
+import threading
+import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from urllib.parse import quote
 
 import pandas as pd
+import psutil
 
 from bayes_stlcm.errors import InputError
 
@@ -55,21 +61,58 @@ def check_writable(path: PathLike, *, folder: bool = False) -> None:
         raise _unwritable(path, error.strerror or error) from error
 
 
+def scratch_beside(target: Path, suffix: str) -> Path:
+    """A new hidden name in the folder of ``target``, which tells this machine and this process.
+
+    A process that is killed outright cannot remove its scratch. So those of processes that have ended go now.
+    """
+    prefix = f".stlcm-{zlib.crc32(socket.gethostname().encode()):08x}"
+    for left in target.parent.glob(f"{prefix}-*"):
+        named = re.fullmatch(rf"{prefix}-(\d{{1,9}})-[0-9a-f]+{re.escape(suffix)}", left.name)
+        if named and not psutil.pid_exists(int(named[1])):
+            with suppress(OSError):  # another user's, or already gone
+                if left.is_dir():
+                    shutil.rmtree(left)
+                else:
+                    left.unlink()
+    return target.with_name(f"{prefix}-{os.getpid()}-{secrets.token_hex(6)}{suffix}")
+
+
+@contextmanager
+def _removed_if_terminated(scratch: Path) -> Iterator[None]:
+    """SIGTERM, as from ``kill`` or a scheduler, ends Python without its ``finally``. A program's own handler stays."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def terminate(number: int, frame: object) -> None:
+        scratch.unlink(missing_ok=True)
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+
+
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path with the same suffix, which replaces ``path`` if the block succeeds."""
     path = Path(path)
     check_writable(path)
     target = behind_links(path)
-    scratch = target.with_name(f".{secrets.token_hex(6)}{path.suffix}")
+    scratch = scratch_beside(target, path.suffix)
     try:
-        if target.exists():
-            scratch.touch(mode=0o600)  # the earlier file may be private
-        yield scratch
-        with open(scratch, "rb+") as written:
-            os.fsync(written.fileno())
-        keep_access(target, scratch)
-        os.replace(scratch, target)
+        with _removed_if_terminated(scratch):
+            if target.exists():
+                scratch.touch(mode=0o600)  # the earlier file may be private
+            yield scratch
+            with open(scratch, "rb+") as written:
+                os.fsync(written.fileno())
+            keep_access(target, scratch)
+            os.replace(scratch, target)
     except OSError as error:
         raise _unwritable(path, error.strerror or error) from error
     finally:

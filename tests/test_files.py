@@ -1,6 +1,9 @@
 import csv
 import errno
 import os
+import signal
+import subprocess
+import sys
 
 import pandas as pd
 import pytest
@@ -29,6 +32,31 @@ def test_an_interruption_leaves_earlier_output_whole(earlier):
     with pytest.raises(KeyboardInterrupt), atomic_path(earlier) as scratch:
         scratch.write_text("half")
         raise KeyboardInterrupt
+
+
+HALF_A_SAVE = """
+import sys
+from bayes_stlcm.files import atomic_path
+with atomic_path(sys.argv[1]) as scratch:
+    scratch.write_text("half")
+    print(scratch.name, flush=True)
+    sys.stdin.read()
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="the signals are POSIX's")
+@pytest.mark.parametrize("name", ["SIGTERM", "SIGKILL"])
+def test_the_scratch_file_of_a_killed_save_goes_and_that_of_a_running_one_stays(earlier, name):
+    number, pipes = getattr(signal, name), {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", HALF_A_SAVE, earlier], text=True, **pipes) as saving:
+        scratch = earlier.with_name(saving.stdout.readline().strip())
+        write_text("earlier", earlier)
+        assert scratch.read_text() == "half"
+        saving.send_signal(number)
+        assert saving.wait() == -number
+    if name == "SIGKILL":  # which no process can answer
+        write_text("earlier", earlier)
+    assert not scratch.exists() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
 
 
 def test_unwritable_paths_are_reported_at_once(earlier):

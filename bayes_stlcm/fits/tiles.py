@@ -1,6 +1,5 @@
 """Maps larger than memory: tiles predicted on a Dask cluster, or in turn, and streamed to Zarr."""
 
-import secrets
 import shutil
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
@@ -11,7 +10,7 @@ import xarray as xr
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.files import PathLike, behind_links, check_writable, keep_access
+from bayes_stlcm.files import PathLike, behind_links, check_writable, keep_access, scratch_beside
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster
 from bayes_stlcm.readers.gridded.covariates import check_ranges, completed
@@ -103,7 +102,7 @@ def predict_to_zarr(
     windows, size = list(_windows(grid, side)), min(side, grid.x.size) * min(side, grid.y.size) * grid.t.size
     tasks = [(_part(grid, window), Tile(i, size, reach), options) for i, window in enumerate(windows)]
 
-    scratch, missing = path.with_name(f".{secrets.token_hex(6)}.zarr"), 0
+    scratch, missing = scratch_beside(path, ".zarr"), 0
     store: dict[str, Any] = {"consolidated": False, "zarr_format": 2}
     try:
         for i, part in enumerate(on_cluster(_predict, fit, tasks, client)):
