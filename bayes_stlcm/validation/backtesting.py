@@ -95,6 +95,7 @@ def backtest(
         "persistence" (a series' last value) or "climatology" (its mean so far, by hour of the day or by month where
         the record has two cycles). These two have intervals from their own past errors. All three are scored on the
         same values: those of the series that have begun by the origin. Yes or no and directions have only "fit".
+        For counts with an exposure, it is the rate that persists or is averaged.
         ``attrs["parameters_have_seen"]`` says whether any value lies within the fit's own record, which flatters it.
     """
     check_level(level)
@@ -231,15 +232,19 @@ def _scale_of(family: Family) -> Warp | None:
 def _simple(
     method: Callable[[History], tuple[np.ndarray, np.ndarray]], trial: _Trial, origin: float, a: int, scored: np.ndarray
 ) -> Predictive:
-    """A simple forecast of the ``scored`` results of variable ``a``. A censored result counts as its limit."""
-    record = trial.record
-    warp = _scale_of(trial.fit.study.observation.families[a]) or Transform()
+    """A simple forecast of the ``scored`` results of variable ``a``. A censored result counts as its limit.
+
+    A count is forecast as the root of its rate, which the root of the exposure ahead turns into the root of a count.
+    """
+    record, family = trial.record, trial.fit.study.observation.families[a]
+    warp = _scale_of(family) or Transform()
+    exposure = record.covariates[family.column] if isinstance(family, Count) and family.column else np.ones(len(record))
     wanted = scored & (record.variable == a)
     if not wanted.any():
         return Predictive.of(warp, np.empty((1, 0)), np.empty((1, 0)))
     rows = trial.known(origin) & (record.variable == a)
-    working = warp.forward(np.clip(record.values[rows], warp.least, warp.upper))
+    working = warp.forward(np.clip(record.values[rows] / exposure[rows], warp.least, warp.upper))
     past = replace(record, site=record.site[rows], t=record.t[rows], values=working)
     history = History.of(past, origin, trial.fit.data.step, record.site[wanted], trial.ahead(origin)[wanted])
     mean, variance = method(history)
-    return Predictive.of(warp, mean[None], variance[None])
+    return Predictive.of(warp, mean[None] * np.sqrt(exposure[wanted]), variance[None] * exposure[wanted])
