@@ -1,5 +1,6 @@
 """``assess``: from a fit and its targets to the statistics' distributions."""
 
+import warnings
 from collections.abc import Mapping
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -8,17 +9,24 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayes_stlcm.assessment.agreement import Tally, disagreement
 from bayes_stlcm.assessment.amounts import WeightSource
 from bayes_stlcm.assessment.grammar import is_condition
 from bayes_stlcm.assessment.periods import Calendar, Period
 from bayes_stlcm.assessment.places import Listed, Nodes
 from bayes_stlcm.assessment.reduction import Job, Outcomes, Reduced, reduce_tile
-from bayes_stlcm.assessment.statistics import Definition, read_statistics, refuse_directions
+from bayes_stlcm.assessment.statistics import (
+    Definition,
+    read_statistics,
+    refuse_directions,
+    refuse_repeated_steps,
+    with_unit_exposure,
+)
 from bayes_stlcm.assessment.weighting import Weighting
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.data.targets import Grid, Points
-from bayes_stlcm.errors import InputError, require_memory
+from bayes_stlcm.errors import FitWarning, InputError, require_memory
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.parallel import on_cluster
@@ -100,6 +108,12 @@ def assess(
         that the targets hold, and ``covered_here`` that at each place; sums and counts are not scaled up. A zone's
         ``weight`` is the total of the weights, or the area, that its result stands for. ``attrs["prediction"]`` names
         any approximation in the predictions that were drawn from.
+
+    Warns
+    -----
+    FitWarning
+        If the draws disagree beyond chance with the distributions of their single values. ``attrs["warning"]`` then
+        holds the message.
     """
     found = assessment(
         fit, targets, statistics, period, thresholds, zones, weights, draws, level, noise, seed, client, maps=False
@@ -132,6 +146,8 @@ def assessment(
     calendar = Calendar.of(places.t, fit.data, period)
     read = read_statistics(statistics, fit.data, period)
     refuse_directions(read, fit.study)
+    refuse_repeated_steps(read, targets, fit.data)
+    read = [with_unit_exposure(statistic, fit.study, targets) for statistic in read]
     limits = checked_thresholds(thresholds, tuple(statistics))
     zoned = zones is not None or weights is not None
     weighting = Weighting.of(places, zones, weights, fit.data.frame) if zoned else None
@@ -141,13 +157,17 @@ def assessment(
     tasks = _tiles(job)
     if matrix is not None and not maps:
         tasks = [task for task in tasks if matrix[task[0]].sum() > 0]
-    quantities, sums, method = _gathered(job, tasks, client)
+    quantities, sums, method, tallies = _gathered(job, tasks, client)
+    attrs = {"prediction": method}
+    if warning := disagreement(tallies):
+        warnings.warn(warning, FitWarning, stacklevel=3)
+        attrs["warning"] = warning
     shaped = {name: values.reshape(*values.shape[:2], *places.sizes.values()) for name, values in quantities.items()}
     at_places = _dataset(job, period, shaped, tuple(places.sizes), places.coordinates(fit.data))
-    at_places.attrs["prediction"] = method
+    at_places.attrs |= attrs
     if weighting is None or sums is None:
         return Assessment(at_places, None)
-    return Assessment(at_places, _by_zone(job, period, weighting, sums).assign_attrs(prediction=method))
+    return Assessment(at_places, _by_zone(job, period, weighting, sums).assign_attrs(attrs))
 
 
 def _tiles(job: Job) -> list[tuple[slice, Tile | None]]:
@@ -174,15 +194,19 @@ def _gathered(job: Job, tasks: list[tuple[slice, Tile | None]], client: "Client 
     """All the tiles as one."""
     shape = len(job.statistics), job.calendar.starts.size, len(job.places.xy)
     quantities: dict[str, np.ndarray] = {}
+    tallies: dict[str, Tally] = {}
     sums, method = None, ""
-    for (run, _), (summary, part, words) in zip(tasks, on_cluster(reduce_tile, job, tasks, client), strict=True):
+    tiles = on_cluster(reduce_tile, job, tasks, client)
+    for (run, _), (summary, part, words, counted) in zip(tasks, tiles, strict=True):
         quantities = quantities or {name: np.full(shape, np.nan) for name in summary}
         for name, values in summary.items():
             quantities[name][..., run] = values
         method = method or words
+        for name, tally in counted.items():
+            tallies[name] = tallies[name].plus(tally) if name in tallies else tally
         if part is not None:
             sums = part if sums is None else Outcomes(*map(np.add, sums, part))
-    return Reduced(quantities, sums, method or "all the values were measured")
+    return Reduced(quantities, sums, method or "all the values were measured", tallies)
 
 
 def _by_zone(job: Job, period: Period, weighting: Weighting, sums: Outcomes) -> xr.Dataset:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from bayes_stlcm.assessment.agreement import Sample, Tally
 from bayes_stlcm.assessment.periods import Calendar
 from bayes_stlcm.assessment.places import Places
 from bayes_stlcm.assessment.statistics import Statistic
@@ -88,11 +89,15 @@ class Outcomes(NamedTuple):
 
 
 class Reduced(NamedTuple):
-    """A tile's quantities (S, P, places), its part of the zones' sums, and words for how it was predicted."""
+    """A tile's quantities (S, P, places), its part of the zones' sums, and words for how it was predicted.
+
+    ``tallies`` set the draws of each variable, by its name, beside the distributions of its single values.
+    """
 
     summary: dict[str, np.ndarray]
     sums: Outcomes | None
     method: str
+    tallies: dict[str, Tally]
 
 
 @dataclass(frozen=True)
@@ -158,29 +163,39 @@ def reduce_tile(job: Job, task: tuple[slice, Tile | None]) -> Reduced:
     cells = np.ravel_multi_index((time[known], place[known]), shape)
     series = _Series(shape, cells, np.where(made >= 0, job.fit.study.results.values[made], np.nan))
     with serial_blas():
-        draws, mean, method = _drawn(job, targets, series)
+        draws, mean, method, tallies = _drawn(job, targets, series)
     outcomes = Outcomes(draws, mean, *_shares(job, series), np.isfinite(draws).all(axis=0).astype(float))
-    return Reduced(outcomes.summary(job), None if job.weights is None else outcomes.summed(job.weights[run]), method)
+    sums = None if job.weights is None else outcomes.summed(job.weights[run])
+    return Reduced(outcomes.summary(job), sums, method, tallies)
 
 
-def _drawn(job: Job, targets: Targets, series: _Series) -> tuple[np.ndarray, np.ndarray, str]:
-    """The statistics' draws (draws, S, P, places), their means, and the prediction's method."""
+def _drawn(job: Job, targets: Targets, series: _Series) -> tuple[np.ndarray, np.ndarray, str, dict[str, Tally]]:
+    """The statistics' draws (draws, S, P, places), their means, the prediction's method, and the draws' tallies."""
     expressions = [statistic.expression for statistic in job.statistics]
     draws = np.empty((job.draws, len(expressions), job.calendar.starts.size, series.shape[1]))
     read = sorted(frozenset().union(*(expression.variables for expression in expressions)))
     if np.isfinite(series.measurements[read]).all():
         draws[:] = job.reduced(series.laid_out(series.measurements))
-        return draws, draws[0], ""
+        return draws, draws[0], "", {}
     # With the same seed, the draws of all tiles are parts of the same fields.
     prediction = job.fit._predictor.at(targets, joint=True)
+    marginals = _Marginals(series, prediction)
+    samples = {
+        a: Sample.of(marginals.variables[a], job.fit.model.sill[a, a], job.seed)
+        for a in read
+        if job.fit.study.observation.families[a].ordered
+    }
+    above: dict[int, list[np.ndarray]] = {a: [] for a in samples}
     for row, draw in zip(draws, prediction.draws(job.draws, job.seed), strict=True):
         row[:] = job.reduced(series.completed(draw))
+        for a, sample in samples.items():
+            above[a].append(sample.above(draw[a]))
     mean = draws[0] + (draws - draws[0]).mean(axis=0)  # exact where all draws are equal
-    marginals = _Marginals(series, prediction)
     for s, expression in enumerate(expressions):
         if expression.linear:
             mean[s] = expression.expectation(marginals, job.calendar)
-    return draws, mean, prediction.method
+    tallies = {job.fit.data.variables[a]: sample.tally(above[a]) for a, sample in samples.items()}
+    return draws, mean, prediction.method, tallies
 
 
 def _shares(job: Job, series: _Series) -> tuple[np.ndarray, np.ndarray]:

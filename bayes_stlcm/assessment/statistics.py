@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayes_stlcm.assessment.expressions import (
@@ -19,6 +21,7 @@ from bayes_stlcm.assessment.expressions import (
 from bayes_stlcm.assessment.grammar import is_condition, parse
 from bayes_stlcm.data.frame import SECONDS
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
 
@@ -68,6 +71,38 @@ def refuse_directions(statistics: Iterable[Statistic], study: Study) -> None:
                     f"The statistic {statistic.name!r} reads {study.data.variables[a]}, which is a direction. It "
                     "cannot be added or compared. Give a function of one draw, such as the time spent in a sector."
                 )
+
+
+def refuse_repeated_steps(statistics: Iterable[Statistic], targets: Grid | Points, data: Data) -> None:
+    """Each value stands for one of the data's time steps, so a sum or a count may take only one from each."""
+    adding = [statistic.name for statistic in statistics if _adds_steps(statistic.expression)]
+    if not adding or data.frame.clock.step is None:
+        return
+    place = 0 if isinstance(targets, Grid) else pd.factorize(targets.xy @ [1, 1j])[0]
+    rows = pd.DataFrame({"place": place, "t": targets.t}).drop_duplicates()
+    rows["step"] = np.round((rows["t"] - rows.groupby("place")["t"].transform("min")) / data.step)
+    if rows.duplicated(["place", "step"]).any():
+        step = _Words(data, "").row_name(Rows.STEPS)
+        raise InputError(
+            f"The statistic {adding[0]!r} adds up {step}s, as the data have a value for each. The targets' times are "
+            f"closer than that, so a {step} would count more than once. Give one time for each {step}."
+        )
+
+
+def _adds_steps(expression: Expression) -> bool:
+    match expression:
+        case Summary(kind="sum" | "count", series=series) if series.rows is Rows.STEPS:
+            return True
+    return any(map(_adds_steps, expression.operands))
+
+
+def with_unit_exposure(statistic: Statistic, study: Study, targets: Grid | Points) -> Statistic:
+    """Counts whose exposure the ``targets`` lack are drawn for an exposure of 1, which the label must say."""
+    columns = {study.observation.families[a].column for a in statistic.expression.variables}
+    lacking = [name for name in study.observation.exposures if name in columns and name not in targets.covariates]
+    if not lacking:
+        return statistic
+    return statistic._replace(label=f"{statistic.label} (for one unit of {' and '.join(lacking)})")
 
 
 @dataclass(frozen=True)

@@ -97,6 +97,8 @@ def summary(results: dict[str, xr.Dataset]) -> str:
             means = result["mean"].sel(variable=name)
             ends = f"{means.min().item():.4g} to {means.max().item():.4g} {means['units'].item()}"
             lines.append(f"  {kind}, {means['label'].item()}: {ends}".rstrip())
+        if "warning" in result.attrs:
+            lines.append(f"  {kind}, warning: {result.attrs['warning']}")
     return "\n".join(lines)
 
 

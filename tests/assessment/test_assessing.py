@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -88,13 +89,18 @@ def test_a_linear_statistic_has_its_exact_mean_and_another_that_of_its_draws(fit
     np.testing.assert_allclose(found.sel(variable="top"), draws.max("time").mean("draw"), rtol=1e-5)
 
 
-@pytest.mark.filterwarnings("ignore::bayes_stlcm.FitWarning")
-def test_counts_with_their_exposure_and_directions():
+@pytest.fixture(scope="module")
+def counted():
     table, rng = plain.network(stations=5, times=12).to_frame().query("variable == 'b'"), np.random.default_rng(0)
     table = table[["station", "x", "y", "time"]].assign(people=100.0, cases=rng.poisson(20, len(table)))
     table["wind"] = rng.normal(0, 30, len(table)) % 360
     families = {"cases": "count", "wind": "direction"}
-    fit = st.fit(table, family=families, exposure="people", scales=1, quick=True, progress=False)
+    with warnings.catch_warnings(action="ignore", category=st.FitWarning):
+        return st.fit(table, family=families, exposure="people", scales=1, quick=True, progress=False)
+
+
+def test_counts_with_their_exposure_and_directions(counted):
+    fit = counted
     targets = pd.DataFrame({"x": 20.0, "y": 20.0, "time": TIMES, "people": 1000.0})
     total = st.assess(fit, targets, {"all": "sum(cases)"}, "all", draws=20)
     assert 1000 < total["mean"].item() < 1400 and total["lower"] < total["mean"] < total["upper"]
@@ -105,6 +111,28 @@ def test_counts_with_their_exposure_and_directions():
     forecasts = st.backtest(fit, horizon=1, origins=[10])
     assert forecasts.groupby("variable")["method"].nunique().to_dict() == {"cases": 3, "wind": 1}
     assert (forecasts.query("variable == 'cases'")[["lower", "upper"]] % 1 == 0).all(axis=None)
+
+
+def test_a_map_of_counts_says_for_whom_it_is(counted):
+    grid, statistics = st.grid(counted.data, TIMES, shape=(3, 3)), {"all": "sum(cases)", "any": "count(cases > 0)"}
+    each = st.assess(counted, grid, statistics, "all", draws=5)
+    assert each["mean"].sel(variable="all").mean() == pytest.approx(0.2 * TIMES.size, rel=0.15)
+    assert all(label.endswith("(for one unit of people)") for label in each["label"].values)
+    for maps, name in ((each, "all"), (counted.predict(grid, thresholds={"cases": 0}), "cases")):
+        for quantity in {"mean", "exceedance"} & set(maps):
+            bar = st.plots.map(maps, name, quantity).figure.axes[-1]
+            assert "unit of people" in " ".join(f"{bar.get_xlabel()} {bar.get_ylabel()}".split())
+    peopled = replace(grid, covariates={"people": np.full((1, 3, 3), 100.0)})
+    assert st.assess(counted, peopled, statistics, "all", draws=5)["label"][0] == "sum of cases"
+
+
+def test_a_backtests_simple_forecasts_of_counts_follow_the_exposure(counted):
+    people = 100.0 * (1 + counted.data.t % 3)
+    values = np.where(counted.data.variable == 0, people / 5, counted.data.values)
+    record = replace(counted.data, values=values, covariates={"people": people})
+    simple = st.backtest(counted, record, horizon=2, origins=[9]).query("method != 'fit'")
+    assert set(simple["observed"]) == {40, 60}
+    np.testing.assert_allclose(simple["mean"], simple["observed"], atol=1e-3)
 
 
 def test_a_small_zone_is_not_lost_and_one_outside_is_named(fit, grid):
@@ -154,6 +182,19 @@ def dated():
     )
     fit = st.krige(table, plain.MODEL)
     return fit, st.grid(fit.data, pd.date_range("2021-01-31", periods=29), shape=(5, 4), bounds=(9, 45, 9.5, 45.4))
+
+
+def test_a_day_is_not_counted_more_than_once(dated):
+    fit, times = dated[0], pd.date_range("2021-02-01", "2021-02-28 18:00", freq="6h")
+    table = pd.DataFrame({"lon": 9.1, "lat": 45.1, "time": times})
+    for targets in (table, st.grid(fit.data, times, shape=(2, 2))):
+        for statistic in ("count(a > -99)", "sum(a) / 2"):
+            with pytest.raises(st.InputError, match="a day would count more than once"):
+                st.assess(fit, targets, {"s": statistic}, "month", draws=2)
+    assert st.assess(fit, table, {"s": "count(daily_max(a) > -99)"}, "month", draws=2)["mean"] == 28
+    each_at_its_hour = table.assign(lon=9.1 + times.hour / 100)
+    found = st.assess(fit, each_at_its_hour, {"s": "count(a > -99)"}, "month", draws=2)
+    np.testing.assert_allclose(found["mean"].squeeze(), [28] * 4)
 
 
 def test_maps_export_with_their_own_labels(dated, tmp_path):

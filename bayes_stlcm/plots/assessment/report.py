@@ -89,6 +89,7 @@ class Report:
 
     def _cautions(self) -> Iterator[str]:
         yield from self.fit.report.get("warnings", ())
+        yield from dict.fromkeys(found.attrs["warning"] for found in self.results.values() if "warning" in found.attrs)
         partial = np.array(marked_time_labels(self.first))[self.first["covered"].values < 1]
         if partial.size:
             yield f"Assessed in part, with sums and counts not scaled up: {', '.join(partial)}."
