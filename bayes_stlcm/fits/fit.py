@@ -50,7 +50,8 @@ class Fit(State):
     ----------
     method : {"bayes", "classical", "fixed"}
     report : dict
-        The engine, the sampler, diagnostics, warnings, notes, and what was adapted.
+        The engine, the sampler, diagnostics, warnings, notes, what was adapted, and the ``error_ratios``: by variable,
+        the RMSE at left-out stations over that of inverse distance.
     options : dict
         The arguments of ``fit``, for ``refit``.
     classical : ClassicalResult or None
@@ -364,6 +365,9 @@ class Fit(State):
             lines.append(f"modelled as: {', '.join(scales)}")
         lines += [f"adapted, {line}" for line in report.get("adapted", ())]
         lines += [f"{name}: {report[name]}" for name in ("procedure", "engine", "sampler") if name in report]
+        if ratios := report.get("error_ratios"):
+            each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
+            lines.append(f"RMSE at left-out stations, over that of inverse distance: {each}")
         labels = {
             "r_hat": "R-hat {:.3f}",
             "k_hat": "k-hat {:.2f}",

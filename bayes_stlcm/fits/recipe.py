@@ -24,6 +24,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws
 from bayes_stlcm.fits.sampled import SAMPLING, as_earlier, fit_of, settings_of, working
+from bayes_stlcm.fits.skill import with_skill
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.study import Study
@@ -261,10 +262,5 @@ class Recipe:
         shared = {name: getattr(self, name) for name in ("basics", "scales", "separate", "harmonics")}
         with serial_blas():
             result = fit_classical(study.residuals(), periods=periods, model=model, **shared, **self.method_options)
-        return State(
-            "classical",
-            study,
-            result.model,
-            report={"procedure": result.procedure, "notes": result.notes},
-            classical=result,
-        )
+            report = {"procedure": result.procedure, "notes": result.notes}
+            return with_skill(State("classical", study, result.model, report=report, classical=result))

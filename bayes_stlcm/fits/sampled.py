@@ -14,6 +14,7 @@ from bayes_stlcm.bayes.sampling.settings import Settings
 from bayes_stlcm.errors import FitWarning
 from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.fits.pointwise import log_likelihood
+from bayes_stlcm.fits.skill import with_skill
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.parallel import on_cores, serial_blas
 
@@ -58,7 +59,7 @@ def fit_of(posterior: "Posterior", sampled: "Sampled", with_log_likelihood: bool
         _pymc_model=posterior.pymc_model,
         parts=evidence.parts,
     )
-    state = conditioned(state)
+    state = with_skill(conditioned(state))
     if with_log_likelihood:
         return replace(state, groups=groups | {"log_likelihood": log_likelihood(state)})
     return state

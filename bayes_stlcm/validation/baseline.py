@@ -5,9 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.spatial.distance import cdist
 
-from bayes_stlcm.classical.lags import time_unit_of
+from bayes_stlcm.classical.inverse_distance import USUAL_POWER, mean_elsewhere, time_slots, weighted_means
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.families import Continuous, Count, Direction, Family
@@ -18,13 +17,11 @@ from bayes_stlcm.prediction.dataset import check_level, checked_thresholds
 from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.validation.scoring import scored_columns, scored_table
 
-BLOCK = 512  # rows of the distance matrix held at once
-
 
 def inverse_distance(
     data: Data,
     *,
-    power: float = 2.0,
+    power: float = USUAL_POWER,
     level: float = 0.9,
     thresholds: Mapping[str, float] | None = None,
     families: Sequence[Family] = (),
@@ -60,8 +57,7 @@ def inverse_distance(
     data, side = data.joined()
     keep = np.isin(data.variable, shared)
     data, side = data.subset(keep), side[keep]
-    slot = data.t if data.lattice is not None else np.floor((data.t - data.t.min()) / (2 * time_unit_of(data)))
-    slotted = replace(data, t=slot)
+    slotted = replace(data, t=time_slots(data))
     families = families or [Continuous()] * len(data.variables)
     predictives = [_predictive(slotted.subset(data.variable == a), family, power) for a, family in enumerate(families)]
     table = scored_table(data, side, scored_columns(data, side, predictives, level, 0, limits), level, families)
@@ -89,23 +85,5 @@ def _predictive(data: Data, family: Family, power: float) -> Predictive:
 
 def _weighted(data: Data, values: np.ndarray, power: float) -> Mixture:
     """The Gaussian prediction of each of one variable's ``values`` (n,) from the other stations at its time."""
-    mean = _mean_elsewhere(data, values)
-    xy = data.xy[data.site] / data.spacing
-    for rows in pd.Series(data.t).groupby(data.t).indices.values():
-        for part in np.array_split(rows, -(-rows.size // BLOCK)):
-            distance = cdist(xy[part], xy[rows])
-            weights = (distance > 0) / np.where(distance > 0, distance, 1) ** power
-            total = weights.sum(axis=1)
-            mean[part[total > 0]] = (weights @ values[rows])[total > 0] / total[total > 0]
-    return Mixture(Transform(), mean[None], np.sqrt(_mean_elsewhere(data, (mean - values) ** 2))[None])
-
-
-def _mean_elsewhere(data: Data, values: np.ndarray) -> np.ndarray:
-    """For each observation, the mean of ``values`` (n,) over its variable at the other stations."""
-
-    series = data.series
-
-    def elsewhere(weights: np.ndarray) -> np.ndarray:
-        return np.bincount(data.variable, weights)[data.variable] - np.bincount(series, weights)[series]
-
-    return elsewhere(values) / elsewhere(np.ones(len(data)))
+    mean = weighted_means(data, values, np.arange(len(data)), power)
+    return Mixture(Transform(), mean[None], np.sqrt(mean_elsewhere(data, (mean - values) ** 2))[None])
