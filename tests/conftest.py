@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -11,6 +12,10 @@ from hypothesis import settings
 import bayes_stlcm as st
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# For the workers, which start later and each have a core: more threads for BLAS would only wait for each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+gc.set_threshold(50_000, 20, 100)  # PyTensor's graphs would otherwise set off a collection at every turn
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 

@@ -6,7 +6,7 @@ Only the formulas are shared with the package. The field is plain.WEATHER's, wit
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 MEAN, TIMES = 1.0, 12
 STATIONS = np.array([[5.0, 8], [20, 30], [33, 12], [12, 44], [45, 40]])
@@ -111,9 +111,8 @@ class Plain:
         chances, added = np.array(self.tail)
         each = stats.norm(mean, np.sqrt(variance + added[:, None]))
         z = self.forward(self.y)
-        return np.log(
-            chances @ np.where(self.intervals() < 0, each.cdf(z), each.pdf(z) * np.exp(self.log_slope(self.y)))
-        )
+        logs = np.where(self.intervals() < 0, each.logcdf(z), each.logpdf(z) + self.log_slope(self.y))
+        return special.logsumexp(logs, axis=0, b=chances[:, None])
 
 
 def cavities(K, values, noise):

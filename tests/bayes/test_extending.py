@@ -33,15 +33,25 @@ def test_a_quick_fit_maps_as_the_default_does_and_calls_its_intervals_rough(quic
         st.fit(quick_fit.data, quick=True, sampler="nuts")
 
 
-def test_a_loaded_fit_goes_on_from_its_last_draws(bayes_fit, tmp_path):
-    bayes_fit.save(tmp_path / "fit.nc")
-    longer = st.load(tmp_path / "fit.nc").extend(400, progress=False)
+@pytest.fixture(scope="module")
+def longer(bayes_fit, tmp_path_factory):
+    path = tmp_path_factory.mktemp("extending") / "fit.nc"
+    bayes_fit.save(path)
+    return st.load(path).extend(400, progress=False)
+
+
+def test_a_loaded_fit_goes_on_from_its_last_draws(bayes_fit, longer):
     before, after = (fit.groups["posterior"]["sd_2"].values for fit in (bayes_fit, longer))
     np.testing.assert_allclose(after[:, :150], before, rtol=1e-9)
     assert after.shape[:2] == (2, 550)
+    assert longer.report["ess"] > bayes_fit.report["ess"]
+
+
+@pytest.mark.long
+def test_chains_that_go_on_agree_with_new_ones(bayes_fit, longer):
+    after = longer.groups["posterior"]["sd_2"].values
     anew = st.fit(bayes_fit.data, draws=400, tune=300, seed=2, progress=False).groups["posterior"]["sd_2"].values
     assert np.log(after[:, 150:]).mean(axis=(0, 1)) == pytest.approx(np.log(anew).mean(axis=(0, 1)), abs=0.1)
-    assert longer.report["ess"] > bayes_fit.report["ess"]
 
 
 def test_a_quick_fit_is_extended_by_new_chains(quick_fit, bayes_fit):

@@ -84,6 +84,7 @@ def test_a_drift_is_reversible():
 
 # Walks are more alike than leaps, so it takes more of them to make a tenth of a variance three standard errors.
 @pytest.mark.parametrize(("work", "draws", "gradients"), [(CHEAP, 10000, 8), (DEAR, 2500, 2)], ids=["walks", "leaps"])
+@pytest.mark.long
 def test_the_chains_have_the_exact_distribution_at_few_gradients_a_draw(work, draws, gradients):
     _, stretch = sampled(draws, work)
     w = stretch.draws.reshape(-1, 5)

@@ -18,7 +18,7 @@ DATA = plain.network(5, 14)
 KNOWN = dict.fromkeys(parameters(plain.MODEL), "fixed")
 
 
-@pytest.mark.parametrize("sampler", ["auto", "nuts", "laplace"])
+@pytest.mark.parametrize("sampler", ["auto", pytest.param("nuts", marks=pytest.mark.long), "laplace"])
 def test_the_posterior_of_the_mean_is_the_conjugate_one(sampler):
     priors = KNOWN | {"coefficient": pm.Normal.dist(0, 30)}
     fit = st.fit(DATA, model=plain.MODEL, priors=priors, sampler=sampler, draws=1500, period=0, progress=False)

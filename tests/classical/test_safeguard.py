@@ -43,6 +43,7 @@ def error_at_new_stations(model, data):
     return np.sqrt(np.mean(np.concatenate(errors) ** 2))
 
 
+@pytest.mark.long
 def test_smooth_variables_do_not_harm_a_rough_one():
     data = beside_weather(2)
     main, result = data.select(["main"]), fit_classical(data, procedure="marginal")

@@ -89,8 +89,11 @@ def test_folds_part_the_stations_of_a_rare_variable(known):
 
 
 def test_results_return_to_the_users_units(known):
-    logged = st.krige(replace(known.data, values=np.exp(known.data.values)), known.model, mean=MEAN, transform="log")
-    plain, table = cross_validate(known), cross_validate(logged)
+    # In hundreds, or the variance of the exponentials would pass the largest float.
+    logs = known.data.rescaled(0.01)
+    model = replace(known.model, coregionalization=[B / 1e4 for B in known.model.coregionalization])
+    logged = st.krige(replace(logs, values=np.exp(logs.values)), model, mean=MEAN / 100, transform="log")
+    plain, table = cross_validate(st.krige(logs, model, mean=MEAN / 100)), cross_validate(logged)
     np.testing.assert_allclose(np.log(table[["lower", "upper", "observed"]]), plain[["lower", "upper", "observed"]])
     np.testing.assert_allclose(table["log_score"], plain["log_score"] + plain["observed"])
 
