@@ -102,3 +102,28 @@ def _polygons(shape: Mapping[str, Any] | None) -> Iterator[list[np.ndarray]]:
         for rings in [shape["coordinates"]] if kind == "Polygon" else shape["coordinates"]:
             if len(rings):
                 yield [np.asarray(ring, dtype=float)[:, [0, 1]] for ring in rings]
+
+
+def cut_at_antimeridian(shape: shapely.Geometry) -> shapely.Geometry:
+    """A polygon in degrees as parts that do not cross 180°. Each of its edges takes the shorter way round."""
+    polygons = [shapely.get_rings(part) for part in shapely.get_parts(shape) if part.geom_type == "Polygon"]
+    outlines = [[shapely.get_coordinates(ring) for ring in rings] for rings in polygons]
+    if not any(np.abs(np.diff(ring[:, 0])).max() > 180 for rings in outlines for ring in rings):
+        return shape
+    parts = [
+        shapely.difference(_enclosed(shell), shapely.union_all(list(map(_enclosed, holes))))
+        for shell, *holes in outlines
+    ]
+    return shapely.union_all(parts)
+
+
+def _enclosed(ring: np.ndarray) -> shapely.Geometry:
+    """The area within a closed ``ring`` (n, 2) of degrees, between −180° and 180°."""
+    lon, lat = np.unwrap(ring[:, 0], period=360), ring[:, 1]
+    if abs(lon[-1] - lon[0]) > 180:  # it runs round a pole
+        pole = np.copysign(90, lat.mean())
+        lon, lat = np.append(lon, [lon[-1], lon[0]]), np.append(lat, [pole, pole])
+    globe = shapely.box(-180, -90, 180, 90)
+    turns = [shapely.Polygon(np.column_stack([np.round(lon + turn, 7), lat])) for turn in (-360, 0, 360)]
+    pieces = shapely.get_parts(shapely.get_parts(shapely.intersection(shapely.make_valid(turns), globe)))
+    return shapely.union_all(pieces[shapely.area(pieces) > 0])

@@ -2,6 +2,7 @@
 
 import configparser
 import os
+import secrets
 import stat
 import tempfile
 from functools import cache
@@ -25,11 +26,21 @@ def redirect_unwritable_caches() -> None:
         os.environ["PYTENSOR_FLAGS"] = ",".join(filter(None, flags))
 
 
+def try_writing(folder: Path) -> None:
+    """Make and remove a file in ``folder``, or raise the system's error.
+
+    On Windows ``tempfile`` takes a denial for a name in use, and tries two thousand million others.
+    """
+    probe = folder / f".{secrets.token_hex(8)}"
+    os.close(os.open(probe, os.O_CREAT | os.O_EXCL | os.O_WRONLY, 0o600))
+    os.unlink(probe)
+
+
 def _can_write(folder: Path) -> bool:
     """Whether ``folder`` takes a file, or could be made. Permissions do not tell: a disk may be mounted read-only."""
     existing = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
     try:
-        tempfile.TemporaryFile(dir=existing).close()
+        try_writing(existing)
     except OSError:
         return False
     return True

@@ -11,6 +11,7 @@ import shapely
 import shapely.ops
 import xarray as xr
 
+from bayes_stlcm.boundaries import cut_at_antimeridian
 from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, write_csv, write_text
@@ -98,7 +99,7 @@ def _collection(result: xr.Dataset, table: pd.DataFrame) -> dict[str, Any]:
 
 
 def _shapes(result: xr.Dataset) -> list[shapely.Geometry]:
-    """Of the zones or places, as RFC 7946 wants them: in degrees, with outer rings anticlockwise."""
+    """Of the zones or places, as RFC 7946 wants them: in degrees, cut at 180°, with outer rings anticlockwise."""
     if "zone" in result.dims:
         shapes = shapely.from_wkt(result["geometry"].values)
     elif "place" in result.dims:
@@ -108,4 +109,5 @@ def _shapes(result: xr.Dataset) -> list[shapely.Geometry]:
     if crs := result.attrs.get("crs"):
         to_degrees = pyproj.Transformer.from_crs(crs, 4326, always_xy=True)
         shapes = shapely.transform(shapes, lambda xy: np.column_stack(to_degrees.transform(*xy.T)).round(7))
+        shapes = list(map(cut_at_antimeridian, shapes))
     return [shape if shape.is_empty else shapely.ops.orient(shape) for shape in shapes]

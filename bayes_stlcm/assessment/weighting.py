@@ -50,7 +50,9 @@ class Weighting:
 
         if isinstance(places, Nodes):
             shares, area = read.shares(x, y, cell), cell[0] * cell[1]
-            on_grid = np.round(shares.sum(axis=0) * area / np.maximum(shapely.area(read.shapes), 1e-300), 6)
+            whole = shapely.area(read.shapes)
+            # A zone with no area, such as a line, has none on the grid either.
+            on_grid = np.divide(shares.sum(axis=0) * area, whole, out=np.zeros(whole.size), where=whole > 0).round(6)
             each = (
                 np.full(len(places.xy), area)
                 if amounts is None

@@ -61,7 +61,9 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
     unit = maps.attrs.get("space_unit")
     for axis in "xy":
         out[axis].attrs = {"axis": axis.upper(), "standard_name": f"projection_{axis}_coordinate"}
-        out[axis].attrs |= {"units": unit} if unit else {}
+        if axis == "x" and unit != "m" and maps["x"].min() >= 180:
+            del out[axis].attrs["axis"]  # GDAL would take it for a longitude, and subtract 360
+        out[axis].attrs |= {"units": "US_survey_foot" if unit == "us-ft" else unit} if unit else {}
     out["time"].attrs = {"axis": "T"} | ({"standard_name": "time"} if out["time"].dtype.kind == "M" else {})
     for name, standard, units in (("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north")):
         if name in maps.coords:
@@ -71,13 +73,26 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
         dx, dy = cell_size(maps)
         # GDAL cannot tell the cell size from an axis with one node.
         corner = f"{maps['x'].values[0] - dx / 2} {dx} 0 {maps['y'].values[-1] + dy / 2} 0 {-dy}"
-        out["crs"] = (), np.int32(0), pyproj.CRS(maps.attrs["crs"]).to_cf() | {"GeoTransform": corner}
+        out["crs"] = (), np.int32(0), _grid_mapping(pyproj.CRS(maps.attrs["crs"])) | {"GeoTransform": corner}
     encoding |= {name: {"_FillValue": None, "dtype": "float64"} for name in out.coords}
     kept = {name: maps.attrs[name] for name in KEPT if maps.attrs.get(name)}
     out.attrs = {"Conventions": "CF-1.8", "source": "bayes-stlcm", **kept, **stamp_in(maps.attrs)}
     with atomic_path(path) as scratch:
         # HDF5 does not survive a full disk, so the file is made in memory.
         scratch.write_bytes(_netcdf_bytes(out, encoding))
+
+
+def _grid_mapping(crs: pyproj.CRS) -> dict[str, Any]:
+    """CF's attributes for ``crs``, with the false origin in the unit of the axes. pyproj does not convert it."""
+    attributes = crs.to_cf()
+    plane = next(iter(crs.sub_crs_list), crs)
+    conversion = (plane.source_crs if plane.is_bound and plane.source_crs else plane).coordinate_operation
+    for parameter in conversion.params if conversion else ():
+        for direction in ("easting", "northing"):
+            if direction in parameter.name.lower() and f"false_{direction}" in attributes:
+                metres = float(parameter.value) * parameter.unit_conversion_factor
+                attributes[f"false_{direction}"] = metres / crs.axis_info[0].unit_conversion_factor
+    return attributes
 
 
 def _netcdf_bytes(dataset: xr.Dataset, encoding: dict[Any, dict[str, Any]]) -> bytes:

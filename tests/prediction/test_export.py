@@ -64,3 +64,21 @@ def test_points_and_uneven_grids_are_refused(tmp_path, classical_fit):
 def test_safe_names_are_distinct():
     names = ["../no2", "NO2", "NO₂", "2.5", "温度", "湿度"]
     assert list(safe_names(names).values()) == ["no2", "NO2_2", "NO2_3", "v2_5", "v", "v_2"]
+
+
+@pytest.mark.parametrize(("crs", "unit", "easting"), [(32632, "km", 500), (32632, "m", 5e5), (2263, "ft", 984250)])
+def test_the_false_origin_is_in_the_unit_of_the_axes(tmp_path, crs, unit, easting):
+    x, y = np.array([1.0, 1.02, 1.01]) * easting, np.array([0.2, 0.21, 0.23]) * easting
+    data = st.read_data(pd.DataFrame({f"x ({unit})": x, f"y ({unit})": y, "a": [1.0, 3, 2]}), crs=crs)
+    model = st.LCM(["a"], [st.ProductSum(st.Exponential(easting), st.Exponential(5), k=(1, 0, 0))], [[[1.0]]])
+    nodes = st.grid(data, shape=(4, 3))
+    maps = st.krige(data, model, mean=0).predict(nodes)
+    write_netcdf(maps, tmp_path / "a.nc")
+    back = xr.load_dataset(tmp_path / "a.nc")
+    assert back["crs"].attrs["false_easting"] == pytest.approx(easting)
+    with rasterio.open(f"netcdf:{tmp_path / 'a.nc'}:a_mean") as raster:
+        by_gdal = pyproj.Transformer.from_crs(raster.crs.to_wkt(), data.frame.crs, always_xy=True)
+        np.testing.assert_allclose(by_gdal.transform(*raster.xy(2, 0)), nodes.xy[0], rtol=1e-6)
+    del back["crs"].attrs["crs_wkt"]
+    again = st.grid(data, shape=(4, 3), covariates={"a_mean": back})
+    np.testing.assert_allclose(again.covariates["a_mean"], maps["mean"][0], atol=1e-3)
