@@ -6,6 +6,7 @@ counted twice, whatever the projections, and whether the pixels are larger or sm
 """
 
 import re
+import unicodedata
 from typing import TypeAlias
 
 import numpy as np
@@ -14,15 +15,21 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from bayes_stlcm.data.frame import Frame
+from bayes_stlcm.data.raster import Raster
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.readers.gridded.fields import Field
-from bayes_stlcm.readers.gridded.rasters import Raster, is_raster
+from bayes_stlcm.readers.gridded.rasters import as_raster, is_raster, open_raster
 
 WeightSource: TypeAlias = Raster | PathLike | xr.Dataset | ArrayLike
 PIXELS = 4_000_000  # that are read at once
 MOST_PIECES, POINTS = 32, 1_000_000  # of one edge; and along all edges of one direction
-PER_AREA = re.compile(r"(/|per\s)\s*(sq|k?m\s*\^?[2²]|ha\b)|k?m\s*\^?(-2|⁻²)", re.IGNORECASE)
+_LENGTH = r"(?:[kc]?m|mi|ft|(?:kilo)?met(?:er|re)s?|miles?)"
+_AREA = r"(?:ha|hectares?|ac|acres?)"
+PER_AREA = re.compile(
+    rf"(?:/|\bper)[\s(\d.]*(?:sq|{_LENGTH}2|{_AREA}\b)|{_LENGTH}\(?-2|{_AREA}\(?-1|densit", re.IGNORECASE
+)
+"""Found in a unit whose powers are written as in km2 and km-2."""
 
 
 def amounts_on_grid(
@@ -37,7 +44,7 @@ def amounts_on_grid(
         if values.shape != (y.size, x.size) or values.dtype.kind not in "biuf":
             raise InputError(f"The weights must be a raster, or numbers of shape (ny, nx) = {y.size, x.size}.")
         return _checked(np.ma.filled(np.ma.asarray(source, dtype=float), 0))
-    with Raster.of("weights", source).open("weights", frame) as field:
+    with open_raster("weights", as_raster("weights", source), frame) as field:
         if field.changes:
             raise InputError("The weights change in time. Give one layer.")
         _refuse_density(field.unit)
@@ -50,7 +57,8 @@ def _is_on_nodes(array: xr.DataArray, x: np.ndarray, y: np.ndarray) -> bool:
 
 
 def _refuse_density(unit: str) -> None:
-    if PER_AREA.search(unit):
+    plain = unicodedata.normalize("NFKC", unit).replace("−", "-")  # superscripts become plain signs
+    if PER_AREA.search(re.sub(r"\s*(?:\*\*|\^)\s*", "", plain.replace("_", " "))):
         raise InputError(f"The weights are in {unit}. Multiply this density by its pixels' area.")
 
 

@@ -18,6 +18,7 @@ from bayes_stlcm.readers.table import DOUBT, counted
 
 SHOWN_STATIONS = 30
 STUCK_RUN = 24
+OTHER_UNIT = 300  # a station's level, against the others': units differ by thousands
 
 
 def read_or_advise(source: list[str], options: dict[str, Any], layout_out: str | None) -> Data:
@@ -87,7 +88,8 @@ def oddities(data: Data) -> Iterator[str]:
                 f"{listing(names[np.unique(site[wild])])}. --missing names codes."
             )
         levels = pd.Series(values).groupby(site).median()
-        if low > 0 and len(levels) > 2 and (off := np.abs(np.log10(levels.clip(1e-300) / levels.median())) > 2.5).any():
+        off = ~levels.between(levels.median() / OTHER_UNIT, levels.median() * OTHER_UNIT)
+        if low > 0 and len(levels) > 2 and off.any():
             yield f"{name} is hundreds of times as large or small at {listing(names[levels.index[off]])}. Another unit?"
         starts = np.flatnonzero(np.r_[True, (np.diff(values) != 0) | (np.diff(site) != 0)])
         length = np.diff(starts, append=values.size)

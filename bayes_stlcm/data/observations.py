@@ -4,7 +4,6 @@ import html
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -13,12 +12,10 @@ from scipy.spatial import KDTree
 
 from bayes_stlcm.data.frame import Clock, Frame, regular_step
 from bayes_stlcm.data.lattice import Lattice
+from bayes_stlcm.data.raster import Raster
 from bayes_stlcm.data.record import CovariateRecord
 from bayes_stlcm.data.samples import Censored, Replicates
 from bayes_stlcm.errors import InputError
-
-if TYPE_CHECKING:
-    from bayes_stlcm.readers.gridded.rasters import Raster
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -80,7 +77,7 @@ class Data:
     attributes: tuple[str, ...] = ()
     covariate_units: Mapping[str, str] = field(default_factory=dict)
     record: CovariateRecord = field(default_factory=CovariateRecord)
-    rasters: Mapping[str, "Raster"] = field(default_factory=dict)
+    rasters: Mapping[str, Raster] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(

@@ -40,7 +40,7 @@ def checksum(data: Data) -> str:
         columns += [record.covariates[name] for name in sorted(record.covariates)]
     for column in columns:
         numbers = np.where(np.isnan(column), np.nan, column + 0.0)  # one pattern of bits for NaN, and one for zero
-        digest.update(np.ascontiguousarray(numbers, dtype="<f8"))
+        digest.update(np.ascontiguousarray(numbers, dtype="<f8").data)
     return digest.hexdigest()
 
 

@@ -52,7 +52,22 @@ def test_an_array_on_the_maps_own_nodes_is_not_taken_for_degrees():
     np.testing.assert_array_equal(found, PEOPLE)
 
 
-def test_a_density_is_refused():
-    source = xr.DataArray(PEOPLE, {"y": np.arange(9.0), "x": np.arange(12.0)}, attrs={"units": "persons km-2"})
+def weighted(unit):
+    source = xr.DataArray(PEOPLE, {"y": np.arange(9.0), "x": np.arange(12.0)}, attrs={"units": unit})
+    return amounts.amounts_on_grid(source, Frame(), np.arange(3.0), np.arange(3.0), (1, 1))
+
+
+DENSITIES = (
+    "persons km-2, km**-2, km^-2, km⁻², 1/km², 1/km**2, people per hectare, t ha-1, per_square_mile, kg m**-2 s**-1"
+)
+
+
+@pytest.mark.parametrize("unit", DENSITIES.split(", "))
+def test_a_density_is_refused(unit):
     with pytest.raises(st.InputError, match="density"):
-        amounts.amounts_on_grid(source, Frame(), np.arange(3.0), np.arange(3.0), (1, 1))
+        weighted(unit)
+
+
+@pytest.mark.parametrize("unit", ["persons", "people per pixel", "km2", "ha", "t/year", "persons/cell"])
+def test_an_amount_is_not(unit):
+    np.testing.assert_allclose(weighted(unit), PEOPLE[:3, :3])

@@ -161,3 +161,12 @@ def test_units_of_a_long_table(table):
     long.loc[5, "unit"] = "ppm"
     with pytest.raises(InputError, match="a is given in several units: ppb, ppm .rows 0, 5"):
         read_data(long)
+
+
+@pytest.mark.parametrize(
+    ("unit", "common", "factor"),
+    [("Mg/ha", "kg/ha", 1e3), ("Mg", "kg", 1e3), ("Mg/L", "ug/l", 1e3), ("MG/KG", "g/kg", 1e-3)],
+)
+def test_a_megagram_is_no_milligram(unit, common, factor):
+    table = pd.DataFrame({"x": 0, "y": 0, "time": [1, 2, 3], "a": [2.0, 3.0, 5.0], "unit": [unit, common, common]})
+    np.testing.assert_allclose(read_data(table).values, [2 * factor, 3, 5])

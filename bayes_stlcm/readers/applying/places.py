@@ -118,7 +118,7 @@ def axes_of(
     degrees = [crs for crs in (options.crs, table.crs) if crs and crs.is_geographic]
     if like and like.datum:
         degrees.append(pyproj.CRS(like.datum))
-    datum = degrees[0] if degrees and degrees[0].to_2d().to_epsg() != 4326 else None
+    datum = degrees[0] if degrees and pyproj.CRS(degrees[0].srs).to_2d().to_epsg() != 4326 else None
     unit = unit or table.unit(x) or {"xm": "m", "xkm": "km"}.get(key(x), "")
     return Axes(x, y, geographic, options.crs or table.crs, LENGTHS.get(unit_of(unit)), datum)
 

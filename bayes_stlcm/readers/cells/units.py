@@ -22,7 +22,7 @@ class Unit(NamedTuple):
 
 
 _SCALES = {
-    "mass": {"kg": 1e3, "g": 1, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9, "pg": 1e-12},
+    "mass": {"petag": 1e15, "megag": 1e6, "kg": 1e3, "g": 1, "mg": 1e-3, "ug": 1e-6, "ng": 1e-9, "pg": 1e-12},
     "amount": {"mol": 1, "mmol": 1e-3, "umol": 1e-6, "nmol": 1e-9},
     "conductance": {"ms/cm": 1e3, "us/cm": 1, "ms/m": 10, "ds/m": 1e3},
     "length": {"m": 1, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "in": 0.0254, "ft": 0.3048, "us-ft": 1200 / 3937},
@@ -57,12 +57,15 @@ _SPELLINGS = {
     r"[ .]?(m|l|s|kg)\^?-(?:1|(3))": r"/\1\2",
     r"[\s^]": "",
 }
+# Case is otherwise ignored. No litre or kilogram holds a tonne, so Mg/l is a careless mg/l.
+_LARGE_MASS = re.compile(r"^\s*([MP])g\b(?![\s./]*(?:per )?(?i:[dm]?l|lit(?:er|re)|k?g|dm.?3)\b)")
 
 
 @lru_cache(maxsize=4096)
 def unit_of(text: str) -> Unit:
     """The unit that ``text`` spells. One that is not known is a kind of its own, whose name starts with "?"."""
-    plain = text.lower().replace("³", "3").replace("⁻", "-").replace("**", "^")
+    plain = _LARGE_MASS.sub(lambda match: {"M": "megag", "P": "petag"}[match[1]], text)
+    plain = plain.lower().replace("³", "3").replace("⁻", "-").replace("**", "^")
     for pattern, short in _SPELLINGS.items():
         plain = re.sub(pattern, short, plain)
     top, slash, rest = plain.partition("/")

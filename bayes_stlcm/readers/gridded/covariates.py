@@ -9,13 +9,14 @@ import pandas as pd
 
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.raster import Raster
 from bayes_stlcm.data.record import CovariateRecord, changes_in_time, nearby
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.covariates import classes_of, folded_class
 from bayes_stlcm.readers.cells.units import is_unit, unit_of
 from bayes_stlcm.readers.gridded.fields import Field
-from bayes_stlcm.readers.gridded.rasters import Raster, require_some, values_at
+from bayes_stlcm.readers.gridded.rasters import as_raster, open_raster, require_some, values_at
 
 Targets = TypeVar("Targets", Grid, Points)
 
@@ -61,7 +62,7 @@ def from_raster(
 ) -> dict[str, np.ndarray]:
     """A covariate in the unit of ``data``, or the indicator of each class. Shapes as from ``values_at``."""
     indicators = classes_of(name, data.covariates)
-    with raster.open(name, data.frame) as field:
+    with open_raster(name, raster, data.frame) as field:
         if not indicators and name in data.covariates and (raster.classes or field.labels and raster.classes is None):
             raise InputError(f"The raster of {name!r} holds classes, but the data's {name} is a number. Give numbers.")
         values = values_at(field, data.frame, xy, t, paired=paired, classes=bool(indicators), partial=partial)
@@ -133,7 +134,7 @@ def in_unit(name: str, values: np.ndarray, given: str, wanted: str) -> np.ndarra
 
 def like_held(data: Data, name: str, source: object) -> Raster:
     """Another file for a covariate, such as tomorrow's run, with the field and classes of the one in ``data``."""
-    raster = Raster.of(name, source)
+    raster = as_raster(name, source)
     held = data.rasters.get(name)
     if held is None or isinstance(source, Raster):
         return raster

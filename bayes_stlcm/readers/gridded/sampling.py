@@ -5,6 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import sparse
 
+from bayes_stlcm.errors import warn_of_input
+from bayes_stlcm.readers.cells.numbers import missing_codes
 from bayes_stlcm.readers.gridded.fields import Field
 from bayes_stlcm.readers.gridded.layers import COVERED, Runs
 
@@ -74,11 +76,24 @@ def _means(field: Field, runs: Runs, times: np.ndarray, rows: slice, columns: sl
     summing = sparse.csc_array((np.ones(members.size), (owner, position)), (times.size, layers.size))
     total, found = np.zeros((2, times.size, shape[0] * shape[1]))
     for block in _blocks(np.arange(layers.size), total.shape[1]):
-        cells = field.read(layers[block], rows, columns).reshape(block.size, -1)
+        cells = _without_codes(field.name, field.read(layers[block], rows, columns).reshape(block.size, -1))
         total += summing[:, block] @ np.where(np.isfinite(cells), cells, 0)
         found += summing[:, block] @ np.isfinite(cells)
     enough = (found > 0) & (found >= COVERED * counts[:, None])
     return np.where(enough, total / np.maximum(found, 1), np.nan).reshape(-1, *shape)
+
+
+def _without_codes(name: str, cells: np.ndarray) -> np.ndarray:
+    """``cells`` with NaN for numbers such as -9999 or 1e20 far from the rest, which the file fails to declare."""
+    suspect = (cells <= -999) | (cells >= 9.9e19)
+    if not suspect.any():
+        return cells
+    codes = suspect & missing_codes(cells.ravel()).reshape(cells.shape)
+    if codes.any():
+        warn_of_input(
+            f"The raster of {name!r} holds {cells[codes][0]:g}, which was taken as no value. Declare it as its nodata."
+        )
+    return np.where(codes, np.nan, cells)
 
 
 def _bilinear(layers: np.ndarray, layer: np.ndarray, row: np.ndarray, column: np.ndarray) -> np.ndarray:

@@ -28,16 +28,22 @@ def local_file(source: PathLike) -> Path:
 
 @contextmanager
 def reading(path: PathLike, kind: str) -> Iterator[None]:
-    """Report any failure of a format's library: on damaged bytes they raise all manner of exceptions."""
+    """Report any failure of a format's library, whose exceptions do not tell a bad file from a fault of its own.
+
+    Wrap only the library's calls, so that an error of this package is never put down to the file.
+    """
     try:
         yield
-    except (InputError, KeyboardInterrupt, SystemExit, GeneratorExit):
+    except (InputError, MemoryError, KeyboardInterrupt, SystemExit, GeneratorExit):
         raise
     except PermissionError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Close it elsewhere, or check its rights.") from error
     except BaseException as error:  # the panic of a library in Rust is no Exception
-        reason = str(error).partition("\n")[0][:200] or type(error).__name__
-        raise InputError(f"Cannot read {path} as {kind} ({reason}). If it is damaged, export it again.") from error
+        reason = str(error).partition("\n")[0][:200]
+        raise InputError(
+            f"Cannot read {path} as {kind}: the library for that format failed ({type(error).__name__}: {reason}). "
+            "If another program opens the file, save it anew from there; if none does, fetch it again."
+        ) from error
 
 
 def paths_of(sources: Sequence[PathLike]) -> list[Path]:

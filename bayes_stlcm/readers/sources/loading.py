@@ -15,20 +15,20 @@ from bayes_stlcm.readers.cells.numbers import decimal_comma
 from bayes_stlcm.readers.options import Options, Source
 from bayes_stlcm.readers.sources import text
 from bayes_stlcm.readers.sources.archives import Unpacker, paths_of, reading
+from bayes_stlcm.readers.sources.cf import netcdf_engine, open_netcdf
 from bayes_stlcm.readers.sources.decoding import decode, foreign_words
 from bayes_stlcm.readers.sources.geoeas import looks_like_geoeas, parse_geoeas
 from bayes_stlcm.readers.sources.headers import (
     NO_ROWS,
     distinct_headers,
 )
-from bayes_stlcm.readers.sources.netcdf import from_xarray, netcdf_engine
+from bayes_stlcm.readers.sources.netcdf import from_xarray
 from bayes_stlcm.readers.sources.preamble import facts_of
 from bayes_stlcm.readers.sources.several import combine, shared_form, sort_out
 from bayes_stlcm.readers.sources.workbooks import from_workbook, is_workbook_file, sheet_names
 from bayes_stlcm.readers.table import FILE_NAMES, FILE_ROWS, Notes, Table, as_text, check_rows, counted, rows
 
 MAX_FILE_BYTES = 2_000_000_000
-_WORKBOOK = "a workbook (.xlsx, .xls or .ods, with no password)"
 _DATA_SUFFIXES = (".csv", ".tsv", ".xlsx", ".xls", ".ods", ".parquet", ".nc")
 
 
@@ -134,8 +134,7 @@ def _sheets(path: str, raw: bytes, options: Options) -> list[tuple[str, bytes, O
     """A file with the options that open it. Under ``--sheet all`` each sheet is a file in the workbook's folder."""
     if options.sheet != "all" or not is_workbook_file(raw):
         return [(path, raw, options)]
-    with reading(path, _WORKBOOK):
-        names = sheet_names(raw)
+    names = sheet_names(raw, path)
     if "all" in map(str.casefold, names):
         return [(path, raw, options)]
     return [(f"{path}/{name}", raw, replace(options, sheet=name)) for name in names]
@@ -184,8 +183,7 @@ def _parts(
 ) -> Iterator[Table | text.Block]:
     """A file's table or, if it is text, its blocks, which are cheaper to join to those of other files."""
     if is_workbook_file(raw):
-        with reading(path, _WORKBOOK):
-            table = from_workbook(raw, options, notes)
+        table = from_workbook(raw, path, options, notes)
     elif raw.startswith(b"PAR1") and b"\0" in raw:
         import pyarrow.parquet
 
@@ -195,8 +193,8 @@ def _parts(
             frame = parquet.read().to_pandas()
         table = _from_frame(frame, notes)
     elif engine := netcdf_engine(raw):
-        with reading(path, "NetCDF"), xr.open_dataset(io.BytesIO(raw), engine=engine, decode_timedelta=False) as opened:
-            table = from_xarray(opened, options, notes)
+        with open_netcdf(io.BytesIO(raw), path, engine) as opened:
+            table = from_xarray(opened, options, notes, path)
     else:
         content, encoding = decode(raw, options.encoding, notes, words)
         if options.form.header_row is not None or not looks_like_geoeas(content[:200_000]):

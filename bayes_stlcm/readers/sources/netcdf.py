@@ -5,65 +5,20 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-import pyproj
 import xarray as xr
 
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import KNOWN, role_of, usual
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, Table, as_text, check_rows, counted
+from bayes_stlcm.readers.sources.cf import loaded, part_of, stated, within_range, without_fill
+from bayes_stlcm.readers.sources.cf_mappings import is_mapping
+from bayes_stlcm.readers.sources.cf_times import as_dates, forecast_of, holds_dates, valid_times
+from bayes_stlcm.readers.sources.netcdf_places import with_system
+from bayes_stlcm.readers.table import Notes, Table, as_text, check_rows
 
 _QUALITY = {"good", "bad", "valid", "invalid", "pass", "fail", "suspect", "ok"}
 _KEY_ROLES = ("station", "x", "y", "lon", "lat", "time", "index", "year", "month", "day", "hour", "quantity")
-_STANDARD_NAMES = {
-    "longitude": "lon",
-    "latitude": "lat",
-    "projection_x_coordinate": "x",
-    "projection_y_coordinate": "y",
-    "time": "time",
-    "timeseries_id": "station",
-    "trajectory_id": "station",
-}
-
-
-def netcdf_engine(head: bytes) -> str | None:
-    """The xarray engine for a file that starts with ``head``, if it is NetCDF."""
-    return "h5netcdf" if head.startswith(b"\x89HDF") else "scipy" if head[:4] in (b"CDF\1", b"CDF\2") else None
-
-
-def crs_of(dataset: xr.Dataset) -> pyproj.CRS | None:
-    """The coordinate reference system that CF attributes declare, if any."""
-    for attrs in (*(variable.attrs for variable in dataset.variables.values()), dataset.attrs):
-        try:
-            if attrs.keys() & {"crs_wkt", "spatial_ref", "grid_mapping_name"}:
-                return pyproj.CRS.from_cf(dict(attrs))
-            if "crs" in attrs:
-                return pyproj.CRS.from_user_input(attrs["crs"])
-        except (pyproj.exceptions.CRSError, KeyError):
-            continue
-    return None
-
-
-def within_range(variable: xr.Variable, name: str, notes: Notes) -> xr.Variable:
-    """``variable`` with NaN outside its ``valid_range``, ``valid_min`` or ``valid_max``."""
-    attrs, packing = variable.attrs, variable.encoding
-    if variable.dtype.kind not in "iuf" or not attrs.keys() & {"valid_range", "valid_min", "valid_max"}:
-        return variable
-    given = attrs.get("valid_range", [attrs.get("valid_min", -np.inf), attrs.get("valid_max", np.inf)])
-    try:
-        ends = np.array(given.replace(",", " ").split() if isinstance(given, str) else given, dtype=float).reshape(2)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"The valid range of {name} is {given!r}. Make it two numbers, or remove it.") from error
-    stated = np.asarray(attrs.get("valid_range", attrs.get("valid_min", attrs.get("valid_max"))))
-    if packing.keys() & {"scale_factor", "add_offset"} and stated.dtype.kind in "iu":  # it is of the packed numbers
-        ends = np.sort((ends + [-0.5, 0.5]) * packing.get("scale_factor", 1) + packing.get("add_offset", 0))
-    low, high = ends.astype(variable.dtype if variable.dtype.kind == "f" else float)
-    outside = (variable < low) | (variable > high)
-    if not outside.any():
-        return variable
-    notes.loss(f"{name}: dropped {counted(int(outside.sum()), 'value')} outside its valid range, {low:g} to {high:g}.")
-    return variable.copy(data=np.where(outside, np.nan, variable))
 
 
 def _spelled_flags(variable: xr.Variable) -> xr.Variable:
@@ -75,13 +30,11 @@ def _spelled_flags(variable: xr.Variable) -> xr.Variable:
     return variable.copy(data=words.astype(object).replace("_", " ", regex=True).to_numpy().reshape(variable.shape))
 
 
-def from_xarray(source: xr.Dataset | xr.DataArray, options: Options, notes: Notes) -> Table:
+def from_xarray(source: xr.Dataset | xr.DataArray, options: Options, notes: Notes, path: str = "the dataset") -> Table:
     """A row for each element of the largest array."""
     dataset = source if isinstance(source, xr.Dataset) else source.to_dataset(name=source.name or "value")
-    crs = crs_of(dataset)
-    edges = [v.attrs.get("bounds", v.encoding.get("bounds")) for v in dataset.variables.values()]
-    scalars = [name for name, v in dataset.variables.items() if v.ndim == 0 and key(str(name)) not in KNOWN]
-    dataset = _unragged(dataset.drop_vars([*filter(None, edges), *scalars], errors="ignore"))
+    whole = dataset
+    dataset = _with_valid_time(_unragged(dataset.drop_vars(_auxiliary(dataset)), path))
     if not dataset.data_vars:
         dataset = dataset.reset_coords()
     further = _further_dimensions(dataset)
@@ -104,26 +57,57 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options, notes: Note
         own: name for name, v in dataset.data_vars.items() for own in str(v.attrs.get("ancillary_variables")).split()
     }
     for name, variable in {**counters, **dataset.variables}.items():
-        role = _STANDARD_NAMES.get(str(variable.attrs.get("cf_role", variable.attrs.get("standard_name"))))
+        role = part_of(variable)
         header = role if role and role not in dataset.variables and role not in columns.keys() - counters else str(name)
         if name in counters and name not in further and usual([header], "time") is None:
             continue
-        if name in dataset.data_vars and not role:
+        variable = without_fill(loaded(variable, path))
+        if holds_dates(variable):
+            variable = as_dates(name, variable)
+        elif name in dataset.data_vars and not role:
             variable = _spelled_flags(within_range(variable, header, notes))
         if "flag_meanings" in variable.attrs and name in flagged and f"{flagged[name]} flag" not in columns:
             header = f"{flagged[name]} flag"
         columns[header] = variable.set_dims(sizes).transpose(*dims).to_numpy().ravel()
-        if variable.attrs.get("units"):
-            units[header] = str(variable.attrs["units"])
-    return Table(pd.DataFrame(columns), crs, units)
+        if "units" in variable.attrs and stated(variable, "units"):
+            units[header] = stated(variable, "units")
+    return with_system(Table(pd.DataFrame(columns), units=units), whole, notes)
+
+
+def _auxiliary(dataset: xr.Dataset) -> list[Hashable]:
+    """The variables that make no column: bounds, grid mappings, and scalars that say neither where nor when."""
+    edges = {stated(v, attribute) for v in dataset.variables.values() for attribute in ("bounds", "climatology")}
+    forecast = forecast_of(dataset, list(dataset.dims)) or ()
+    return [
+        name
+        for name, variable in dataset.variables.items()
+        if name in edges
+        or (is_mapping(variable) and not part_of(variable) and key(str(name)) not in KNOWN)
+        or (variable.ndim == 0 and not part_of(variable) and key(str(name)) not in KNOWN and name not in forecast)
+    ]
+
+
+def _with_valid_time(dataset: xr.Dataset) -> xr.Dataset:
+    """A forecast with no other time than that for which it is valid. Runs that overlap stay, to choose among."""
+    forecast = forecast_of(dataset, list(dataset.dims))
+    if forecast is None or not (forecast.run or forecast.lead):
+        return dataset
+    times = valid_times(dataset, forecast)
+    kept = forecast.lead if sum(size > 1 for size in times.shape) > 1 else None
+    dataset = dataset.drop_vars([name for name in forecast if name and name != kept])
+    return dataset.assign_coords({"valid_time" if "time" in dataset.dims else "time": times.to_base_variable()})
 
 
 def _further_dimensions(dataset: xr.Dataset) -> set[Hashable]:
     """The dimensions along which neither the time, the place nor the variable changes, such as depth."""
     known: set[Hashable] = {dim for dim, size in dataset.sizes.items() if size == 1}
     for name, variable in dataset.variables.items():
-        standard = str(variable.attrs.get("cf_role", variable.attrs.get("standard_name"))) in _STANDARD_NAMES
-        if standard or variable.dtype.kind in "MOSU" or role_of(str(name), *_KEY_ROLES):
+        if (
+            part_of(variable)
+            or variable.dtype.kind in "OSU"
+            or holds_dates(variable)
+            or role_of(str(name), *_KEY_ROLES)
+        ):
             known.update(variable.dims)
     return {dim for dim in dataset.sizes if dim not in known and not role_of(str(dim), *_KEY_ROLES)}
 
@@ -148,15 +132,27 @@ def _without_deeper(dataset: xr.Dataset, further: set[Hashable], options: Option
     return dataset.drop_dims(further)
 
 
-def _unragged(dataset: xr.Dataset) -> xr.Dataset:
-    """Spread the stations of a CF ragged array over its observations."""
+def _unragged(dataset: xr.Dataset, path: str) -> xr.Dataset:
+    """Spread the stations of a CF ragged array over its observations. Room that was kept for more is left out."""
     for name, variable in dataset.variables.items():
-        if "sample_dimension" in variable.attrs:
-            stations, samples = variable.dims[0], variable.attrs["sample_dimension"]
-            owner = pd.RangeIndex(variable.size).repeat(variable.to_numpy().astype(int))
-        elif "instance_dimension" in variable.attrs:
-            stations, samples, owner = variable.attrs["instance_dimension"], variable.dims[0], variable.to_numpy()
-        else:
+        counts, indexes = stated(variable, "sample_dimension"), stated(variable, "instance_dimension")
+        if variable.ndim != 1 or not (counts or indexes):
             continue
-        return dataset.drop_vars([name]).isel({stations: xr.Variable(samples, owner.astype(int))})
+        if (counts or indexes) not in dataset.dims or variable.dtype.kind not in "iuf":
+            raise InputError(f"{name} ties the observations to {counts or indexes!r}, which is no dimension. Mend it.")
+        numbers = without_fill(loaded(variable, path)).to_numpy()
+        if counts:
+            stations, samples = variable.dims[0], counts
+            ends = np.cumsum(np.where(numbers > 0, numbers, 0))
+            owner = np.searchsorted(ends, np.arange(dataset.sizes[samples]), side="right")
+            used = np.flatnonzero(owner < variable.size)
+            fits = ends.max(initial=0) <= dataset.sizes[samples]
+        else:
+            stations, samples, owner = indexes, str(variable.dims[0]), numbers
+            used = np.flatnonzero(owner >= 0)
+            fits = np.all(owner[used] < dataset.sizes[stations])
+        if not fits:
+            raise InputError(f"{name} counts more {counts or indexes} than the file has. Export it again.")
+        dataset = dataset.drop_vars([name]).isel({samples: used} if used.size < owner.size else {})
+        return _unragged(dataset.isel({stations: xr.Variable(samples, owner[used].astype(int))}), path)
     return dataset

@@ -12,6 +12,7 @@ from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import KNOWN, usual
 from bayes_stlcm.readers.options import Options
+from bayes_stlcm.readers.sources.archives import reading
 from bayes_stlcm.readers.sources.headers import (
     HEADER_ROWS,
     SAMPLE_ROWS,
@@ -26,9 +27,9 @@ from bayes_stlcm.readers.table import Notes, Table, as_text, coded, counted
 
 
 @contextmanager
-def _opened(raw: bytes) -> Iterator[pd.ExcelFile]:
+def _opened(raw: bytes, path: str) -> Iterator[pd.ExcelFile]:
     modern = raw.startswith(b"PK") and b"xl/workbook" in raw
-    with warnings.catch_warnings():
+    with reading(path, "a workbook (.xlsx, .xls or .ods, with no password)"), warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="openpyxl")  # styles and extensions that it does not know
         with pd.ExcelFile(io.BytesIO(raw), engine="openpyxl" if modern else "calamine") as book:
             yield book
@@ -39,15 +40,15 @@ def is_workbook_file(raw: bytes) -> bool:
     return raw.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0"))
 
 
-def sheet_names(raw: bytes) -> list[str]:
+def sheet_names(raw: bytes, path: str) -> list[str]:
     """The names of a workbook's sheets."""
-    with _opened(raw) as book:
+    with _opened(raw, path) as book:
         return [str(name) for name in book.sheet_names]
 
 
-def from_workbook(raw: bytes, options: Options, notes: Notes) -> Table:
+def from_workbook(raw: bytes, path: str, options: Options, notes: Notes) -> Table:
     """The sheet that ``options`` name, or else the one that looks most like data."""
-    with _opened(raw) as book:
+    with _opened(raw, path) as book:
         names = [str(name) for name in book.sheet_names]
         sheet = _sheet(book, names, options.sheet, notes)
         cells = pd.read_excel(book, sheet, header=None, dtype=object, na_filter=False)
