@@ -1,5 +1,6 @@
 """Run the demo, the code of the README and the manual, and the notebooks, each in a scratch folder.
 
+figures.py then checks their numbers, and a numerical RuntimeWarning fails them.
 With --save, the notebooks are rewritten with their new output.
 """
 
@@ -19,13 +20,23 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
 DEMO = "stlcm-demo"
+FIGURES = f"__import__('runpy').run_path({str(ROOT / '.ci' / 'figures.py')!r})"  # code that gives that file's names
+# Two run at a time. More threads for BLAS would only wait for each other.
+ENVIRONMENT = os.environ | {
+    "OMP_NUM_THREADS": "1",
+    "OPENBLAS_NUM_THREADS": "1",
+    "PYTHONWARNINGS": "error::RuntimeWarning",
+}
 
 
-def python(arguments, folder):
-    environment = os.environ | {"MPLBACKEND": "Agg"}
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, env=environment)
+def python(arguments, folder, **variables):
+    """All that it printed."""
+    environment = ENVIRONMENT | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"} | variables
+    command = [sys.executable, *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, encoding="utf-8", env=environment)
     if done.returncode:
-        raise RuntimeError(done.stderr.decode()[-3000:])
+        raise RuntimeError(done.stderr[-3000:])
+    return done.stdout + done.stderr
 
 
 def blocks(page, language):
@@ -36,22 +47,35 @@ def needs_demo(path):
     return path.suffix == ".md" and f"{DEMO}/" in blocks(path, "python")
 
 
+def checking(path):
+    """The code that checks the variables which a page or a notebook has left."""
+    return f"{FIGURES}['check']({path.name!r}, globals())"
+
+
+def run_demo(scratch):
+    # ArviZ 0 gives its notice once a day, and keeps the date in the user's cache.
+    printed = python(["-m", "bayes_stlcm", "demo"], scratch, XDG_CACHE_HOME=str(Path(scratch, "cache")))
+    python(["-c", f"{FIGURES}['demo']({DEMO!r}, {printed!r})"], scratch)
+
+
 def run_page(page, folder, demo):
     if needs_demo(page):
         demo.result()
         shutil.copytree(folder.parent / DEMO, folder / DEMO)
         for command in re.findall(r"^stlcm (?!demo)(.*)", blocks(page, "sh"), re.M):
             python(["-m", "bayes_stlcm", *shlex.split(command, comments=True)], folder)
-    python(["-c", blocks(page, "python")], folder)
+    python(["-c", f"{blocks(page, 'python')}\n{checking(page)}"], folder)
 
 
 def run_notebook(path, folder):
     notebook = nbformat.read(path, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(checking(path)))
     # Without its own backend, a notebook would store no figures.
-    environment = {name: value for name, value in os.environ.items() if name != "MPLBACKEND"}
+    environment = {name: value for name, value in ENVIRONMENT.items() if name != "MPLBACKEND"}
     client = NotebookClient(notebook, timeout=900, record_timing=False, resources={"metadata": {"path": folder}})
     client.execute(env=environment)
     if "--save" in sys.argv:
+        notebook.cells.pop()
         for cell in notebook.cells:
             if cell.cell_type == "code":  # warnings and logs hold this machine's paths
                 cell.outputs = [output for output in cell.outputs if output.get("name") != "stderr"]
@@ -77,6 +101,6 @@ if __name__ == "__main__":
     pages = sorted(page for page in ROOT.glob("docs/**/*.md") if blocks(page, "python"))
     paths = sorted(named or [*sorted(ROOT.glob("notebooks/*.ipynb")), ROOT / "README.md", *pages], key=needs_demo)
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(2) as pool:
-        demo = pool.submit(python, ["-m", "bayes_stlcm", "demo"], scratch) if any(map(needs_demo, paths)) else None
+        demo = pool.submit(run_demo, scratch) if any(map(needs_demo, paths)) else None
         for line in pool.map(lambda path: run(path, scratch, demo), paths):
             print(line, flush=True)
