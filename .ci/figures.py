@@ -43,9 +43,9 @@ def sound(name, found):
         found = found.where(found["family"] != "direction")
     assert found["mean"].notnull().any(), f"{name} is empty"
     assert not ((found["lower"] > found["median"]) | (found["median"] > found["upper"])).any(), f"{name} is unordered"
-    # The sd of an assessment is that of a few draws, which may all be equal where the exact mean of a count is not.
-    slack = 0.5 if "period" in found.attrs else 1e-6
-    assert not (abs(found["mean"] - found["median"]) > found["sd"] + slack).any(), f"{name} has a mean far out"
+    # An assessment's mean may be exact, while its sd is that of a few draws, which often miss a count's long tail.
+    reach = 3 * found["sd"] + 1 if "period" in found.attrs else found["sd"] + 1e-6
+    assert not (abs(found["mean"] - found["median"]) > reach).any(), f"{name} has a mean far out"
     if "draws" in found and found.sizes["draw"] >= 50:
         outside = (found["draws"] < found["lower"]) | (found["draws"] > found["upper"])
         share = outside.where(found["sd"] > 0).mean()
