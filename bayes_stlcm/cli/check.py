@@ -12,6 +12,7 @@ from scipy.spatial import KDTree
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.checking.degenerate import check_independent
 from bayes_stlcm.readers.layout_file import write_layout
 from bayes_stlcm.readers.reader import find_layout, read_data
 from bayes_stlcm.readers.table import DOUBT, counted
@@ -69,6 +70,10 @@ def _stations(data: Data) -> str:
 
 def oddities(data: Data) -> Iterator[str]:
     """Signs of a wrong place, unit or code, which reading lets through since they may be real."""
+    try:
+        check_independent(data)
+    except InputError as error:
+        yield f"A fit will refuse these data: {error}"
     names = np.array(data.stations, dtype=object)
     if len(names) > 3:
         gap = KDTree(data.xy).query(data.xy, k=2)[0][:, 1]

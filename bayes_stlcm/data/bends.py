@@ -39,7 +39,7 @@ class Bend:
         triangle = np.linalg.qr(_splines(knots, heights, values) / np.sqrt(values.size), mode="r")
         if np.abs(np.diag(triangle)).min() < 1e-6:
             return None
-        orthonormal = np.linalg.solve(triangle.T, heights.T) * np.sign(np.diag(triangle))[:, None]
+        orthonormal = np.linalg.solve(np.transpose(triangle), heights.T) * np.sign(np.diag(triangle))[:, None]
         return cls(covariate, tuple(knots.tolist()), tuple(map(tuple, orthonormal[2:].tolist())))
 
     @property

@@ -23,6 +23,7 @@ from bayes_stlcm.fits.recipe import Model, Recipe
 from bayes_stlcm.fits.sampled import SAMPLING, fit_of, settings_of, working
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction.simulation import model_for
+from bayes_stlcm.readers.checking.degenerate import check_independent
 from bayes_stlcm.readers.gridded.fields import FieldSource
 from bayes_stlcm.readers.gridded.rasters import Raster
 from bayes_stlcm.readers.gridded.stations import holding, with_rasters
@@ -222,6 +223,7 @@ def fit(
         errors,
     )
     data, covariates = _read(data, layout, variables, covariates, support, recipe.kinds.columns)
+    check_independent(data)
     return Fit.of(replace(recipe, covariates=covariates).fit(data, progress))
 
 
@@ -271,6 +273,7 @@ def build_model(
     from bayes_stlcm.bayes.model.assembly import enclosing_model
 
     data, covariates = _read(data, layout, variables, covariates, support, Kinds(family, exposure, errors).columns)
+    check_independent(data)
     method_options = {"priors": priors, "engine": engine}
     recipe = Recipe(
         "bayes",

@@ -28,6 +28,8 @@ def best_guess(source: Source, options: Options) -> Layout:
         reading.data(source)
     except InputError as error:
         notes.refusals.append(str(error))
+    except Exception as error:  # a layout is the way past a fault of the reader's too, so it must still be written
+        notes.refusals.append(f"The reader failed ({type(error).__name__}: {str(error)[:200]}). Please report this.")
     layout, table = reading.layout, reading.table
     if table is not None:
         if not layout.having("variable", "value"):

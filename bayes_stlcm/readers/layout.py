@@ -6,12 +6,15 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 AXES = ("x", "y", "lon", "lat")
+SIXTIETHS = ("lon minute", "lon second", "lat minute", "lat second")
+PACKED = ("ddmm", "ddmmss")
+"""The formats of degrees that run on into their minutes, or into their minutes and seconds."""
 TIME = ("date", "number", "year", "month", "day", "yearday", "week", "hour", "minute", "second")
 ZONE = ("utc", "utc hour", "zone")
 PERIODS = ("at hour", "at day", "at month")
 STACKED = ("at station", "at time", *PERIODS)
 COMPANIONS = ("flag", "unit", "limit", "limit unit")
-SINGLE = ("station", *AXES, *TIME, *ZONE, "variable name", "value")
+SINGLE = ("station", *AXES, *SIXTIETHS, *TIME, *ZONE, "variable name", "value")
 """The roles that only one column can have."""
 ROLES = (*SINGLE, "variable", "aspect", "covariate", *COMPANIONS, *STACKED, "ignore")
 FACTS = ("file", "folder", "station", "station name", *AXES, "altitude", "variable", "unit")
@@ -40,7 +43,8 @@ class Column:
     trace, limit : float or None
         The number that stands for a trace, and the limit of non-detects that state none.
     format, order : str or None
-        How its dates are written: a ``strptime`` format, or the order of day, month and year.
+        How its dates are written: a ``strptime`` format, or the order of day, month and year. Degrees may have
+        one of the formats ``PACKED``.
     of : str or None
         The column that a flag, unit or limit accompanies; None for the whole row.
     station : str or None
@@ -49,6 +53,8 @@ class Column:
         The hour, day or month of a column "at hour", "at day" or "at month".
     keep, drop : tuple of str
         Only the rows with one of the first cells are read, and none with one of the second.
+    scale : float or None
+        What its numbers are multiplied by. ``missing``, ``trace`` and ``limit`` are as written, and ``unit`` is not.
     """
 
     role: str = "ignore"
@@ -64,6 +70,7 @@ class Column:
     number: float | None = None
     keep: tuple[str, ...] = ()
     drop: tuple[str, ...] = ()
+    scale: float | None = None
 
 
 @dataclass(frozen=True)

@@ -14,12 +14,16 @@ import tomli_w
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, write_text
+from bayes_stlcm.readers.cells.offsets import origin_of
 from bayes_stlcm.readers.layout import (
+    AXES,
     FACTS,
     KEPT_OPTIONS,
     MEANINGS,
+    PACKED,
     ROLES,
     SINGLE,
+    SIXTIETHS,
     STACKED,
     Column,
     Form,
@@ -28,7 +32,7 @@ from bayes_stlcm.readers.layout import (
     as_code,
 )
 
-FORMAT = 1
+FORMAT = 2
 MAX_BYTES = 20_000_000
 _NUMBERS = {"at hour": (0, 48), "at day": (1, 31), "at month": (1, 12)}
 
@@ -50,6 +54,12 @@ def _number(value: object, where: str) -> float:
     if isinstance(value, bool) or not isinstance(value, int | float) or not abs(value) < 1e308:
         raise _wrong(value, where, "a number")
     return value
+
+
+def _scale(value: object, where: str) -> float:
+    if not (number := _number(value, where)):
+        raise _wrong(value, where, "a number other than 0")
+    return number
 
 
 def _code(value: object, where: str) -> float | str:
@@ -115,6 +125,7 @@ _VARIABLE: dict[str, Check] = {
     "missing": _list_of(_code),
     "trace": _number,
     "limit": _number,
+    "scale": _scale,
 }
 _COLUMN: dict[str, Check] = _VARIABLE | {
     "role": _one_of(*ROLES),
@@ -136,6 +147,11 @@ def _column(value: object, where: str) -> Column:
         low, high = _NUMBERS[given["role"]]
         if not low <= given.get("number", -1) <= high:
             raise InputError(f"In the layout, {where} has no number from {low} to {high}. Give one, as in number = 1.")
+    if "scale" in given and given["role"] not in ("variable", "value", "covariate", "ignore", *AXES):
+        raise InputError(
+            f"In the layout, {where} has a scale, which is for variables, covariates and coordinates. Stacked columns "
+            'take theirs from value = { role = "value", scale = 0.1 }.'
+        )
     return Column(**given)
 
 
@@ -175,12 +191,13 @@ _TABLE: dict[str, Check] = {
 def as_layout(given: "Layout | Mapping[str, Any] | PathLike") -> Layout:
     """The layout in a file, or in a dict of the same shape. A ``Layout`` is checked as its file would be."""
     if isinstance(given, Layout):
-        document: object = tomllib.loads(layout_text(given))
+        document: Mapping[str, Any] = tomllib.loads(layout_text(given))
     else:
         document = given if isinstance(given, Mapping) else _document(given)
-    parts = _fields(document, "", _TOP)
-    if (version := parts.pop("format", FORMAT)) > FORMAT:
+    if (version := _whole(1)(document.get("format", FORMAT), "format")) > FORMAT:
         raise InputError(f"The layout has format {version}, and this release reads {FORMAT}. Upgrade bayes-stlcm.")
+    parts = _fields(document, "", _TOP)
+    parts.pop("format", None)
     form, table = parts.pop("file", Form()), parts.pop("table", {})
     layout = Layout(form=form, **table, **parts)
     _check_roles(layout)
@@ -217,7 +234,13 @@ def _check_roles(layout: Layout) -> None:
         raise InputError(f"The layout has columns {' and '.join(sorted(stacks))}. Keep one of these roles.")
     if layout.having("variable name") and not layout.having("value"):
         raise InputError('The layout has a "variable name" column. Give the column of values the role "value".')
+    for role in SIXTIETHS:
+        whole = role.replace("second", "minute") if "second" in role else role.removesuffix(" minute")
+        if layout.one(role) and not layout.one(whole):
+            raise InputError(f'The layout has the role "{role}". Give another column the role "{whole}".')
     for name, column in layout.columns.items():
+        if column.role in ("lon", "lat") and column.format not in (None, *PACKED):
+            raise _wrong(column.format, f"the format of {name}", f"one of: {', '.join(PACKED)}")
         if column.of and column.of not in layout.columns and layout.other_columns not in STACKED:
             raise InputError(f"In the layout, {name} is of {column.of!r}, which [columns] lacks. Name one of those.")
 
@@ -245,13 +268,15 @@ _FORM_HINTS = {
 }
 _COLUMN_HELP = """\
 # Each column's role:
-#   where    station, x, y, lon, lat
+#   where    station, x, y, lon, lat; lon minute, lon second, lat minute, lat second
 #   when     date, number; year, month, day, yearday, week; hour, minute, second; zone, utc, utc hour
 #   what     variable, covariate, ignore; in a long table: variable name, value, aspect
 #   beside   flag, unit, limit, limit unit; of = "column", or else of the whole row
 #   stacked  at station, at time; at hour, at day, at month with number = 1. They become the column "value".
-# A variable may have name, unit, missing = [-999, "n.d."], trace = -1 and limit = 0.5.
-# A date may have order = "dmy", or format = "%y%m%d", "unix", "unix ms" or "spreadsheet".
+# A variable may have name, unit, missing = [-999, "n.d."], trace = -1, limit = 0.5 and scale = 0.1.
+# A coordinate may have a scale too, and degrees format = "ddmm" or "ddmmss".
+# A date may have order = "dmy", or format = "%y%m%d", "unix", "unix ms", "spreadsheet", "season" or
+#   "days since 2017-03-01".
 # Any column may choose rows by its cells: keep = ["surface"] or drop = ["Total"]."""
 
 
@@ -261,7 +286,7 @@ def layout_text(layout: Layout) -> str:
     for remark in layout.remarks:
         printable = "".join(letter if letter.isprintable() else " " for letter in remark)
         lines += ["#", *textwrap.wrap(printable, 116, initial_indent="# ", subsequent_indent="#   ")]
-    lines += [f"format = {FORMAT}", "", "[file]", *_form_lines(layout.form, _FORM_HINTS)]
+    lines += [f"format = {_least_format(layout)}", "", "[file]", *_form_lines(layout.form, _FORM_HINTS)]
     plain = Layout()
     if table := {name: getattr(layout, name) for name in _TABLE if getattr(layout, name) != getattr(plain, name)}:
         lines += ["", "[table]", "# facts are columns made of the files' names and of the lines above their headers."]
@@ -280,6 +305,15 @@ def layout_text(layout: Layout) -> str:
     lines += _pairs(layout.marks)
     lines += ["", "[options]", f"# As for read_data: {', '.join(KEPT_OPTIONS)}", *_pairs(layout.options)]
     return "\n".join(lines) + "\n"
+
+
+def _least_format(layout: Layout) -> int:
+    """The first format that holds the layout, so that earlier releases go on reading what they can."""
+    for column in (*layout.columns.values(), *layout.variables.values()):
+        written = column.format or ""
+        if column.scale or column.role in SIXTIETHS or written in (*PACKED, "season") or origin_of(written):
+            return 2
+    return 1
 
 
 def _form_lines(form: Form, offered: Collection[str]) -> list[str]:

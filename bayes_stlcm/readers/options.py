@@ -115,7 +115,9 @@ class Options:
     separator: str | None = _option("CHARACTER", "the column separator: one character, tab or space")
     decimal: str | None = _option("MARK", "the decimal mark", choices=("point", "comma"))
     date_order: str | None = _option("ORDER", "the order of day, month and year", choices=("dmy", "mdy", "ymd"))
-    date_format: str | None = _option("FORMAT", "a strptime format, unix, 'unix ms' or spreadsheet")
+    date_format: str | None = _option(
+        "FORMAT", "a strptime format, 'days since DATE', unix, 'unix ms', spreadsheet or season"
+    )
     timezone: str | None = _option("ZONE", "the zone of times without an offset, such as Europe/Rome or +01:00")
     missing: tuple[str, ...] = _option(
         "A,B", "further codes or marks for a missing value, or VARIABLE=CODE; 'none' keeps -999", is_list=True

@@ -28,7 +28,7 @@ def read_data(source: "Source | Data", **options: Unpack[ReadOptions]) -> Data:
     ----------
     source : path, list of paths, DataFrame, GeoDataFrame, xarray object or Data
         A path names a file, a folder, a zip archive or a pattern such as ``"data/*.csv"``. A file may be text (also
-        gzipped), a workbook (.xlsx, .xls, .ods), Parquet, NetCDF or GSLib.
+        gzipped), a workbook (.xlsx, .xls, .ods), Parquet, NetCDF, NASA Ames or GSLib.
     layout : path, Layout or dict, optional
         How the table is written, as ``find_layout`` or ``stlcm check --write-layout`` gives it. Nothing that it
         states is guessed. Other options overrule it.

@@ -11,11 +11,11 @@ from bayes_stlcm.readers.applying.locating import Located, locate
 from bayes_stlcm.readers.applying.variables import Contents, read_contents
 from bayes_stlcm.readers.checking.overlooked import check_one_quantity
 from bayes_stlcm.readers.checking.sense import check_sense
+from bayes_stlcm.readers.corrections import open_by_layout
 from bayes_stlcm.readers.finding.contents import find_contents
 from bayes_stlcm.readers.finding.keys import find_keys
 from bayes_stlcm.readers.layout import Layout
 from bayes_stlcm.readers.options import Options, Source
-from bayes_stlcm.readers.sources.tables import open_tables
 from bayes_stlcm.readers.table import Notes, Table
 
 
@@ -37,10 +37,10 @@ class Reading:
 
     def locate(self, source: Source) -> Located:
         """The rows of ``source`` with their places and times."""
+        self.layout = self.options.layout or Layout()
+        table, self.stations, self.options = open_by_layout(source, self.options, self.notes)
         options, notes = self.options, self.notes
-        self.layout = options.layout or Layout()
-        table, self.stations = open_tables(source, options, notes)
-        self.table = table
+        self.table, self.layout = table, options.layout or Layout()
         if not (chosen := chosen_rows(table, table.columns, self.layout, options, notes)).all():
             table = replace(table, cells=table.cells[chosen])
         try:
@@ -54,8 +54,9 @@ class Reading:
 
     def data(self, source: Source, *, check: bool = True) -> Data:
         """The observations in ``source``; with ``check``, after a look at whether they make sense."""
+        located = self.locate(source)
         options, notes, like = self.options, self.notes, self.like
-        offers = find_contents(self.locate(source), options, notes, like)
+        offers = find_contents(located, options, notes, like)
         located = offers.located
         self.layout = located.layout
         self._compare_columns(located)

@@ -145,6 +145,14 @@ class Notes:
         self.add(line)
         self.losses.append(line)
 
+    def extend(self, other: "Notes") -> None:
+        """Record all that ``other`` has."""
+        for line in other.lines:
+            self.add(line)
+        self.alarms += other.alarms
+        self.losses += other.losses
+        self.refusals += other.refusals
+
     def refuse(self, message: str) -> None:
         """Refuse to guess, unless the best guess is what is wanted."""
         if not self.lenient:

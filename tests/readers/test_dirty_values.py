@@ -7,6 +7,7 @@ import pytest
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.numbers import missing_codes
+from bayes_stlcm.readers.checking.degenerate import check_independent
 from bayes_stlcm.readers.reader import read_data
 from bayes_stlcm.readers.table import DataWarning
 
@@ -97,7 +98,8 @@ def test_duplicates(table):
 
 def test_two_stations_at_one_place(table):
     table.loc[table["station"] == "B", ["lon", "lat"]] = 9.0, 45.1
-    data = read_data(table)
+    with pytest.warns(DataWarning, match="names and values differ"):
+        data = read_data(table)
     assert data.stations == ("A + B", "C", "D", "E")
     assert data.values[0] == pytest.approx(table["a"][[0, 4]].mean())
 
@@ -148,11 +150,13 @@ def test_degenerate_variables(table):
         (table.assign(b=np.nan), {"variables": "a,b"}, "b has no values"),
         (table.assign(b=3), {"variables": "a,b"}, "b is constant"),
         (table.assign(a=3, b=3), {}, "not constant within stations"),
-        (table.assign(c=32 + 1.8 * table["a"]), {}, "a, c are perfectly correlated"),
-        (table.assign(c=table["a"] + table["b"]), {}, "a, b, c are perfectly correlated"),
     ]:
         with pytest.raises(InputError, match=message):
             read_data(changed, **options)
+    for c, names in ((32 + 1.8 * table["a"], "a, c"), (table["a"] + table["b"], "a, b, c")):
+        data = read_data(table.assign(c=c))
+        with pytest.raises(InputError, match=f"{names} are perfectly correlated"):
+            check_independent(data)
 
 
 def test_units_of_a_long_table(table):

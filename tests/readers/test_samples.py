@@ -8,6 +8,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.gridded.grids import grid
 from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.reader import read_data, read_like
+from bayes_stlcm.readers.table import DataWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -95,7 +96,8 @@ def test_a_survey_needs_no_time():
 
 
 def test_groundwater(shared_data):
-    data = read_data(shared_data / "groundwater.csv.gz")
+    with pytest.warns(DataWarning, match="stations at one place"):
+        data = read_data(shared_data / "groundwater.csv.gz")
     whole = data.joined()[0]
     assert not pd.DataFrame([whole.site, whole.variable, whole.t]).T.duplicated().any()
     means = pd.Series(data.replicates.values).groupby(data.replicates.index).mean()

@@ -12,7 +12,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.applying.places import labels
 from bayes_stlcm.readers.cells.names import words
-from bayes_stlcm.readers.cells.numbers import BLANKS, EMPTY, Numbers, codes_in, measurements
+from bayes_stlcm.readers.cells.numbers import BLANKS, EMPTY, Numbers, codes_in, measurements, scaled
 from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, distinct_text
@@ -99,7 +99,8 @@ def exact_values(numbers: Numbers, name: str, column: Column | None, options: Op
     """
     policy = options.censored if options.censored in ("half", "limit") else "drop"
     codes = column.missing if column else codes_in(numbers) if options.drops_codes else ()
-    return measurements(numbers, name, codes, replace(options, censored=policy), notes)[0]
+    values = measurements(numbers, name, codes, replace(options, censored=policy), notes)[0]
+    return scaled(values, column.scale if column else None)
 
 
 def _classes(cells: pd.Series, column: str, numbers: Numbers) -> dict[str, np.ndarray]:

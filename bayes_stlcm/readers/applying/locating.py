@@ -10,13 +10,14 @@ import pandas as pd
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.choosing import chosen_rows, conditioned
+from bayes_stlcm.readers.applying.moves import with_moves
 from bayes_stlcm.readers.applying.places import Places, axes_of, no_coordinates, read_places
 from bayes_stlcm.readers.applying.registry import join_stations, joined_cells, link_by, with_file_variables
 from bayes_stlcm.readers.applying.stacking import stack
 from bayes_stlcm.readers.applying.times import Times, read_times
 from bayes_stlcm.readers.cells.names import named
 from bayes_stlcm.readers.cells.numbers import Numbers, read_numbers
-from bayes_stlcm.readers.layout import ZONE, Column, Layout
+from bayes_stlcm.readers.layout import SIXTIETHS, ZONE, Column, Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table
 
@@ -61,6 +62,11 @@ class Located:
         """The layout of the table as it now stands: of its free columns alone, with those that stacking made."""
         columns = {**self.layout.columns, **self.made}
         return replace(self.layout, columns={name: columns[name] for name in self.free if name in columns})
+
+    def covariate_unit(self, name: str) -> str:
+        """The unit of a column that is read as a covariate. Once it is scaled, only the layout can tell."""
+        column = self.layout.columns.get(name, Column())
+        return (column.unit or "") if column.scale else self.table.unit(name)
 
     def numbers(self, name: str, options: Options, notes: Notes) -> Numbers:
         """A column as numbers. It is read once, however often finding and applying look at it."""
@@ -122,10 +128,12 @@ def locate(
         times = Times(np.zeros(row.size), np.full(row.size, np.nan), row, dated=False)
     else:
         times = read_times(table, timing, options, notes, zoned=bool(frame and frame.clock.zone))
-    keys = [name for name in headers if name in (station, *coordinates, *found.values())]
+    table = with_moves(table, times, layout, options, notes)
+    sixtieths = layout.having(*SIXTIETHS)
+    keys = [name for name in headers if name in (station, *coordinates, *sixtieths, *found.values())]
     parts = [name for role, name in found.items() if role not in ZONE]
     # A row without a time, such as a row of totals, is never used, so its place need not make sense.
-    places = read_places(table, axes, names, np.isfinite(times.wall), options, notes)
+    places = read_places(table, axes, layout, names, np.isfinite(times.wall), options, notes)
     joined = table.columns[len(headers) :]
     return Located(table, places, times, keys, joined, parts[0] if len(parts) == 1 else "time", survey, layout, made)
 

@@ -106,6 +106,7 @@ def _inheriting(variable: Column, shared: Column) -> Column:
         missing=(*variable.missing, *shared.missing),
         trace=shared.trace if variable.trace is None else variable.trace,
         limit=shared.limit if variable.limit is None else variable.limit,
+        scale=variable.scale or shared.scale,
     )
 
 

@@ -11,8 +11,9 @@ import pyproj
 from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, missing_codes, read_numbers
+from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, missing_codes, read_numbers, scaled
 from bayes_stlcm.readers.cells.units import unit_of
+from bayes_stlcm.readers.layout import PACKED, SIXTIETHS, Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, counted, distinct_text, firsts, groups, rows
 
@@ -134,14 +135,23 @@ def no_coordinates(table: Table, options: Options, what: str = "table") -> str:
 
 
 def read_places(
-    table: Table, axes: Axes, station: pd.Series | None, used: np.ndarray, options: Options, notes: Notes
+    table: Table,
+    axes: Axes,
+    layout: Layout,
+    station: pd.Series | None,
+    used: np.ndarray,
+    options: Options,
+    notes: Notes,
 ) -> Places:
     """Read the coordinates of the ``used`` rows. A station that gives them on some rows only has them on all."""
     xy = np.full((used.size, 2), np.nan, order="F")
-    cells = table.cells[[axes.x, axes.y]]
+    table.require(layout.having(*SIXTIETHS))
+    cells = table.cells[[axes.x, axes.y, *layout.having(*SIXTIETHS)]]
     part = replace(table, cells=cells if used.all() else cells[used])
-    for i, name in enumerate(part.columns):
-        xy[:, i][used] = _coordinate(part, name, axes.geographic, options, notes)
+    for i, name in enumerate((axes.x, axes.y)):
+        values = _coordinate(part, name, axes.geographic, options, notes)
+        values = scaled(values, layout.columns[name].scale)
+        xy[:, i][used] = _with_sixtieths(values, name, part, layout, options, notes)
     codes, names = (np.zeros(len(xy), dtype=int), np.array([""], dtype=object)) if station is None else labels(station)
     known = np.isfinite(xy[:, 0]) & np.isfinite(xy[:, 1])
     if station is not None and not known.all():
@@ -187,6 +197,28 @@ def _coordinate(table: Table, name: str, geographic: bool, options: Options, not
         if code.any():
             values[code & (np.abs(values) != np.nanmedian(np.abs(values)))] = np.nan
     return values
+
+
+def _with_sixtieths(
+    values: np.ndarray, name: str, table: Table, layout: Layout, options: Options, notes: Notes
+) -> np.ndarray:
+    """Decimal degrees of a column whose minutes and seconds follow in its digits or in other columns.
+
+    A minus sign on any part is that of the whole, also in -0.
+    """
+    column = layout.columns[name]
+    parts = [values]
+    if column.format in PACKED:
+        for _ in range(PACKED.index(column.format) + 1):
+            parts[:1] = np.trunc(parts[0] / 100), np.fmod(parts[0], 100)
+    for header in layout.having(f"{column.role} minute") + layout.having(f"{column.role} second"):
+        parts.append(_coordinate(table, header, True, options, notes))
+    if len(parts) == 1:
+        return values
+    if (bad := np.any(np.abs(parts[1:]) > 60, axis=0)).any():
+        raise InputError(f"{name} has over 60 minutes or seconds in {rows(table.cells.index[bad])}. Check the layout.")
+    size = sum(np.abs(part) / 60**i for i, part in enumerate(parts))
+    return np.where(np.signbit(parts).any(axis=0), -size, size)
 
 
 def _sexagesimal(text: str) -> float:

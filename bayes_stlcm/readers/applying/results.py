@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.readers.applying.screening import screen, verdicts_of
-from bayes_stlcm.readers.cells.numbers import BELOW, EMPTY, NUMBER, Numbers, measurements, read_numbers
+from bayes_stlcm.readers.cells.numbers import BELOW, EMPTY, NUMBER, Numbers, measurements, read_numbers, scaled
 from bayes_stlcm.readers.cells.units import in_one_unit, is_unit, unit_of
 from bayes_stlcm.readers.layout import Column, Layout
 from bayes_stlcm.readers.options import Options
@@ -75,7 +75,8 @@ class Screening:
             for header in self._beside("limit unit", offer)[:1]:
                 units = table.cells[header].iloc[at].astype(object)
                 stated = units.where(taken & units.notna().to_numpy(), unit if stated is None else stated.to_numpy())
-        results = Results(at, *measurements(numbers, name, column.missing, self.options, self.notes))
+        values, side = measurements(numbers, name, column.missing, self.options, self.notes)
+        results = Results(at, scaled(values, column.scale), -side if (column.scale or 1) < 0 else side)
         kept = np.isfinite(results.values)
         results = results if kept.all() else results.take(np.flatnonzero(kept))
         if stated is None and not (wanted and unit and wanted != unit):
@@ -87,7 +88,7 @@ class Screening:
     def _unit(self, name: str, offer: Offer, column: Column) -> str:
         written = self.table.unit(offer.column)
         conflict = column.unit and is_unit(written) and unit_of(written) != unit_of(column.unit)
-        if conflict and not self._beside("unit", offer):
+        if conflict and not column.scale and not self._beside("unit", offer):
             self.notes.alarm(
                 f"{name} is in {column.unit} by the layout, but in {written} by the file. None was converted."
             )

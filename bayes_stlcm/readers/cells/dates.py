@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import fold
+from bayes_stlcm.readers.cells.offsets import origin_of, seconds_in
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, distinct_text, rows, sample_texts
 
@@ -153,6 +154,20 @@ def _date(text: str) -> tuple[tuple[int, int, int], tuple[str, ...], bool] | Non
     return (n[0], n[1], n[2]), ("ymd",) if long[0] else ("dmy", "mdy") if long[2] else ("dmy", "mdy", "ymd"), True
 
 
+def _season(text: str) -> float:
+    """The first year of a season such as 2005/06 or 2005-2006; NaN if ``text`` is none."""
+    match = re.fullmatch(r"((?:1[6-9]|2[01])\d\d) ?[-/–] ?(\d\d|\d{4})", text, re.ASCII)
+    return int(match[1]) if match and str(int(match[1]) + 1).endswith(match[2]) else np.nan
+
+
+def are_seasons(texts: list[str]) -> bool:
+    """Whether every text with a digit is a year and the next. A lone 2005-06 is June, as ISO 8601 has it."""
+    filled = [text for text in texts if _DIGIT.search(text)]
+    if len(filled) == 1 and re.fullmatch(r"\d{4}-(?:0[1-9]|1[012])", filled[0]):
+        return False
+    return bool(filled) and all(np.isfinite(_season(text)) for text in filled)
+
+
 def looks_like_dates(column: pd.Series, *, digits: bool) -> bool:
     """Whether most of a column's cells are dates. Bare ``digits``, as in 20061201, count only if asked."""
     if column.dtype.kind == "M":
@@ -160,6 +175,8 @@ def looks_like_dates(column: pd.Series, *, digits: bool) -> bool:
     if column.dtype.kind != "O" and not digits:
         return False
     texts = [text for text in distinct_text(column.iloc[:: len(column) // 60 + 1])[1] if re.search(r"\d", text)]
+    if are_seasons(texts):
+        return True
     bare = [bool(re.fullmatch(r"[-+]?\d*[.,]?\d*", text)) for text in texts]
     spellings = [_spelling(text) for text in texts]
     valid = [s is not None and any(np.isfinite(s.seconds(order)) for order in s.orders) for s in spellings]
@@ -228,6 +245,13 @@ def formatted(text: str, pattern: str) -> tuple[float, float]:
             if not abs(wall) < 1e10:
                 return np.nan, np.nan
             return (round(wall), np.nan) if pattern == "spreadsheet" else (wall, 0.0)
+        if pattern == "season":
+            return day_seconds(_season(text), 1, 1), np.nan
+        if origin := origin_of(pattern):
+            wall = float(origin.wall(np.array(float(text.replace(",", ".")))))
+            # A fraction of a day or an hour is never written exactly.
+            wall = round(wall, 0 if seconds_in(origin.unit) > 1 else 3)
+            return (wall, origin.offset) if abs(wall) < 1e11 else (np.nan, np.nan)
         if text.isdigit() and re.fullmatch("(?:%[YymdHMS])+", pattern):  # a spreadsheet drops leading zeros
             text = text.zfill(len(pattern) + 2 * pattern.count("%Y"))
         text, days = re.subn(r"(?<![\d:])24:00", "00:00", text)

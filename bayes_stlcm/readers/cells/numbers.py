@@ -230,6 +230,13 @@ def _settle(doubtful: list[str], name: str, table: Table, notes: Notes) -> bool:
     return bool(table.comma)
 
 
+def scaled(values: np.ndarray, scale: float | None) -> np.ndarray:
+    """``values`` times ``scale``, if there is one. Tenths are divided by 10, so that 38 gives exactly 3.8."""
+    if scale is None:
+        return values
+    return values / (1 / scale) if (1 / scale).is_integer() else values * scale
+
+
 def is_usual_code(values: np.ndarray) -> np.ndarray:
     """Mark the numbers that agencies use for a missing value, such as 99, -999.9 and -32768."""
     return np.isin(values, _CODES) | np.isin(values, _CODES.astype(np.float32))

@@ -11,7 +11,7 @@ from bayes_stlcm.readers.table import groups
 
 
 def check_variables(data: Data) -> None:
-    """Refuse a constant variable, and variables that are exact linear functions of one another. ``data`` are sorted."""
+    """Refuse a variable that is constant or absurdly large. ``data`` are sorted."""
     ends = np.searchsorted(data.variable, np.arange(1, len(data.variables)))
     for name, own in zip(data.variables, np.split(data.values, ends), strict=True):
         if own.size > 1 and own.min() == own.max():
@@ -21,11 +21,15 @@ def check_variables(data: Data) -> None:
             )
         if max(own.max(), -own.min()) > 1e100:
             raise InputError(f"{name} reaches {np.abs(own).max():g}. Rescale it, or name that code with --missing.")
+
+
+def check_independent(data: Data) -> None:
+    """Refuse variables that are exact linear functions of one another, since no fit can tell them apart."""
     p = len(data.variables)
     if p < 2:
         return
     # A sample of the times bounds the cost, and an exact relation holds in any sample.
-    times = data.t.view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
+    times = np.ascontiguousarray(data.t, dtype=float).view(np.uint64) * np.uint64(0x9E3779B97F4A7C15)
     picked = np.flatnonzero(times <= (2**64 - 1) // (len(data) // (20_000 * p) + 1))
     picked = picked if picked.size > 2000 else np.arange(len(data))
     occasion = groups(data.site[picked], data.t[picked])

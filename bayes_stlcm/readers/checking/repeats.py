@@ -76,7 +76,16 @@ def merge_repeats(
             notes.alarm(f"Values were averaged that differ in {apart.what} ({rows(row[clash])}). {apart.cure}")
     together = keep & (np.bincount(cell[np.unique(source, return_index=True)[1]])[cell] > 1)
     if together.any():
-        notes.add(f"Averaged {counted(together.sum(), 'value')} of stations at one place ({rows(row[together])}).")
+        averaged = f"Averaged {counted(together.sum(), 'value')} of stations at one place ({rows(row[together])})."
+        differ = together & np.r_[False, (np.diff(data.values) != 0) & (np.diff(station) != 0)] & ~new
+        if policy is None and differ.any():
+            sites = listing((data.stations[site] for site in np.unique(data.site[differ])), 3)
+            notes.alarm(
+                f"{averaged} Their names and values differ: {sites}. Check their coordinates, which may lack decimals "
+                "or minutes; if they are right, give --duplicates mean."
+            )
+        else:
+            notes.add(averaged)
     if not keep.any():
         raise InputError("Every value disagrees with a duplicate. Give --duplicates mean, or correct the table.")
 

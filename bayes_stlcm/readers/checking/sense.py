@@ -12,18 +12,11 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.cells.dates import DAY, formatted, looks_like_dates, read_dates
 from bayes_stlcm.readers.cells.names import words
-from bayes_stlcm.readers.cells.numbers import is_usual_code, missing_codes
+from bayes_stlcm.readers.checking.codes import SAMPLE, Tally, running_total, suspected_codes
 from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, rows, sample_texts
 
-SAMPLE = 50_000
-"""A pile or a flag shows in so many values, taken evenly."""
-
-_RAIN = re.compile(
-    r"\b(?:rain\w*|precip\w*|prcp|prec|ppt|pluie|lluvia|chuva|pioggia|niederschlag\w*|neerslag|nederbord\w*|rr\d*|rsk)\b"
-)
-_NOT_AMOUNT = re.compile(r"anom|\blog|\bln\b|\bdiff|resid|index|depart|bias|change|delta|18o|standard")
 _SPAN = re.compile(r"\bperiod|accumul|\bdapr\b|\bduration\b|\bdays (?:in|of|over)\b|\bn ?days\b")
 _END = re.compile(r"\b(?:end|to|until|stop|fin|fine|bis|hasta)\b")
 _NUMBERS_AS_DATES = (
@@ -40,79 +33,24 @@ _NUMBERS_AS_DATES = (
 def check_sense(data: Data, located: Located, asked: list[str], options: Options, notes: Notes) -> None:
     """Warn of what looks wrong in ``data``. The variables that were ``asked`` for by name are no flags or counters."""
     signs = [*_dates_as_numbers(data, located), *_lone_dates(located), *_long_spans(located, options)]
-    signs += _flags_as_decimals(located)
+    signs += [*_flags_as_decimals(located), *_lone_stations(data)]
     ends = np.searchsorted(data.variable, np.arange(len(data.variables) + 1))
     for a, name in enumerate(data.variables):
         values, site = data.values[ends[a] : ends[a + 1]], data.site[ends[a] : ends[a + 1]]
         if not values.size:
             continue
-        distinct, counts = np.unique(values[:: values.size // SAMPLE + 1], return_counts=True)
+        distinct, counts = tally = Tally.of(values)
         if options.drops_codes:
-            signs += _codes(name, values, distinct, counts) or _negatives(name, distinct, counts)
+            signs += suspected_codes(name, values, tally)
         if len(data.variables) > 1 and not matching(name, asked):
             signs += _counter(name, values, site)
             # Zeros and ones that are both common are more likely a yes or no that was observed.
             is_even = distinct.tolist() == [0, 1] and counts.min() > counts.sum() / 5
             for sign in _flag(name, distinct, counts):
                 (notes.doubt if is_even else notes.alarm)(sign)
-        signs += _running_total(name, values, site)
+        signs += running_total(name, values, site)
     for sign in signs:
         notes.alarm(sign)
-
-
-def _is_rain(name: str) -> bool:
-    phrase = " ".join(words(name))
-    return bool(_RAIN.search(phrase)) and not _NOT_AMOUNT.search(phrase)
-
-
-def _dropping(name: str, codes: np.ndarray) -> str:
-    items = ",".join(f"{name}={code:.10g}" for code in codes[:4])
-    return f"--missing {items}" if re.fullmatch(r"[\w.,=+-]+", items) else f"--missing '{items}'"
-
-
-def _codes(name: str, values: np.ndarray, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
-    """A few numbers at either end, beyond a gap as wide as all the rest: piled up, or usual codes."""
-    ends = np.array([values.min(), values.max()])
-    suspect = is_usual_code(ends).any() or np.abs(ends).max() >= 9.9e19
-    if suspect and (codes := np.unique(values[missing_codes(values)])).size:
-        shown = listing(f"{code:g}" for code in codes)
-        return [f"{name} holds {shown}, far from the rest. If that is no value, give {_dropping(name, codes)}."]
-    for size in range(1, min(4, distinct.size - 7)):
-        for pile, rest in ((slice(-size, None), slice(-size)), (slice(size), slice(size, None))):
-            codes, others = distinct[pile], distinct[rest]
-            gap = max(codes[0] - others[-1], others[0] - codes[-1])
-            is_pile = counts[pile].sum() >= max(3, 2 * size) and counts[pile].max() >= 3
-            nines = bool(np.all(np.abs(codes) >= 88)) and all(re.match(r"-?(99|88|77)", f"{code:g}") for code in codes)
-            if gap > np.ptp(others) * (0.25 if is_pile and nines else 1.0 if is_pile or nines else np.inf):
-                return [
-                    f"{name} has a pile of values at {listing(f'{code:g}' for code in codes)}, far from the rest "
-                    f"({others[0]:g} to {others[-1]:g}). If that is no value, give {_dropping(name, codes)}."
-                ]
-    return []
-
-
-def _negatives(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
-    """Negative rain; or a few negative numbers, again and again, below an amount that otherwise ends at 0 or above."""
-    codes = distinct[distinct < 0]
-    if not 0 < codes.size < distinct.size:
-        return []
-    if _is_rain(name) and codes.size <= 3:
-        return [
-            f"{name} is negative ({listing(f'{code:g}' for code in codes)}), which rain cannot be. If that is a trace, "
-            f"put trace = {codes[-1]:g} in a layout; {_dropping(name, codes)} drops it."
-        ]
-    if _is_rain(name) and counts[distinct == 0].sum() > counts.sum() / 10:
-        return [f"{name} is negative, down to {codes[0]:g}, which rain cannot be. Is it another quantity?"]
-    first = codes.size  # of those that are not negative
-    repeated = counts[:first].max() >= 3 or np.isin(codes, (-9, -9.9, -9.99)).all()
-    if first > 3 or not repeated or distinct.size < first + 11:
-        return []
-    # The lower tail of a temperature thins out step by step. A code stands apart, or lies beside many zeros.
-    apart = distinct[first] - codes[-1] > 3 * np.median(np.diff(distinct[first : first + 11]))
-    if not apart and counts[distinct == 0].sum() < max(counts.sum() / 5, 3 * counts[first + 1]):
-        return []
-    shown = listing(f"{code:g}" for code in codes)
-    return [f"{name} is negative only at {shown}. If that is a code, give {_dropping(name, codes)}."]
 
 
 def _counter(name: str, values: np.ndarray, site: np.ndarray) -> list[str]:
@@ -138,15 +76,18 @@ def _flag(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
     ]
 
 
-def _running_total(name: str, values: np.ndarray, site: np.ndarray) -> list[str]:
-    """Rain that keeps a value above 0 or rises, and falls only seldom."""
-    if not _is_rain(name) or values.size < 30:
-        return []
-    values, site = values[:SAMPLE], site[:SAMPLE]
-    steps = np.diff(values)[(np.diff(site) == 0) & (values[:-1] > 0)]
-    if steps.size < 20 or np.mean(steps < 0) > 0.15 or np.mean(steps > 0) < 0.05:
-        return []
-    return [f"{name} hardly ever falls, like a running total. If it is one, take its differences first."]
+def _lone_stations(data: Data) -> Iterator[str]:
+    """Variables that share no station, and have one each, as when a header holds the number of its logger."""
+    count = len(data.variables)
+    if count < 2 or not 1 < len(data.xy) <= count:
+        return
+    measured = np.zeros((count, len(data.xy)), dtype=bool)
+    measured[data.variable, data.site] = True
+    if np.all(measured.sum(axis=1) == 1):
+        yield (
+            f"Each variable has only one station: {listing(data.variables, 3)}. If they are one quantity, give their "
+            "columns one name in a layout."
+        )
 
 
 def _flags_as_decimals(located: Located) -> Iterator[str]:
@@ -223,8 +164,10 @@ def _long_spans(located: Located, options: Options) -> Iterator[str]:
         phrase = " ".join(words(name))
         if _SPAN.search(phrase):
             span = located.numbers(name, options, Notes(lenient=True)).values
-            counts_steps = np.any(span == 1) or phrase == "dapr"
-            longer = np.flatnonzero((span > 1) & (span % 1 == 0) & counts_steps)
+            # A count of steps is whole, and mostly 1 where it is above 0. A total so far is neither.
+            counted = span[np.isfinite(span) & (span > 0)]
+            counts_steps = not np.any(counted % 1) and (2 * np.sum(counted == 1) > counted.size or phrase == "dapr")
+            longer = np.flatnonzero((span > 1) & counts_steps)
             cure = 'To leave them out, give that column keep = ["1", ""] in a layout.'
         elif _END.search(phrase) and located.times.dated and looks_like_dates(located.table.cells[name], digits=False):
             longer = _ending_late(located, name)
@@ -236,7 +179,7 @@ def _long_spans(located: Located, options: Options) -> Iterator[str]:
 
 
 def _ending_late(located: Located, name: str) -> np.ndarray:
-    """The rows, of a few thousand taken evenly, that last twice as long as most by the end times in ``name``."""
+    """The rows, of a few thousand taken evenly, that by their ends last twice as long as most, and over a step."""
     at = np.arange(0, located.times.row.size, located.times.row.size // 3000 + 1)
     style = located.layout.columns.get(located.layout.one("date") or "", Column())
     written = Options(date_format=style.format, date_order=style.order)
@@ -250,4 +193,7 @@ def _ending_late(located: Located, name: str) -> np.ndarray:
     # The day on which a station closed is no end of its readings.
     if not known.size or np.median(known) <= 0 or 2 * np.unique(end).size < np.unique(start).size:
         return at[:0]
-    return at[span > 1.9 * np.median(known) + 3600]
+    # Seasons differ in length, and each is still its year's one value.
+    gaps = pd.Series(located.times.wall).groupby(located.places.spot).diff().abs()
+    step = gaps[gaps > 0].median() if (gaps > 0).any() else 0.0
+    return at[span > max(1.9 * np.median(known) + 3600, 1.5 * step)]

@@ -3,14 +3,15 @@
 import re
 
 import numpy as np
+import pandas as pd
 
 from bayes_stlcm.data.names import key
-from bayes_stlcm.readers.cells.dates import date_order, formatted, looks_like_dates
+from bayes_stlcm.readers.cells.dates import are_seasons, date_order, formatted, looks_like_dates
 from bayes_stlcm.readers.cells.numbers import read_numbers
 from bayes_stlcm.readers.finding.legends import lines_about
 from bayes_stlcm.readers.layout import Column, Layout
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, Table, sample_texts
+from bayes_stlcm.readers.table import Notes, Table, distinct_text, sample_texts
 
 _FIELDS = {"yyyy": "%Y", "year": "%Y", "aaaa": "%Y", "jjjj": "%Y", "yy": "%y", "aa": "%y", "mmm": "%b", "mon": "%b"}
 _FIELDS |= {
@@ -68,7 +69,7 @@ def _dates(table: Table, name: str, role: str, options: Options, notes: Notes) -
     cells = table.cells[name]
     stated = stated_format(table, name)
     if stated is None:
-        return Column(role, order=date_order(cells, notes))
+        return unstated_style(cells, role, notes)
     if stated.startswith("%Y") and looks_like_dates(cells, digits=True) and not re.search("%d.?%m|%j", stated):
         return Column(role)
     notes.add(f"{name} was read as {stated}, as the file says.")
@@ -77,6 +78,19 @@ def _dates(table: Table, name: str, role: str, options: Options, notes: Notes) -
     if order in ("dmy", "mdy", "ymd") and looks_like_dates(cells, digits=False):
         return Column(role, order=order)
     return Column(role, format=stated)
+
+
+def unstated_style(cells: pd.Series, role: str, notes: Notes) -> Column:
+    """How the dates in ``cells`` are written, by what fits them all."""
+    labels = distinct_text(cells)[1] if cells.dtype.kind == "O" and are_seasons(sample_texts(cells)) else []
+    if not are_seasons(labels):
+        return Column(role, order=date_order(cells, notes))
+    said = f"Times such as {max(labels)} were read as seasons, each dated 1 January of its first year."
+    if len(list(filter(None, labels))) == 1 and re.search(r"/(?:0[1-9]|1[012])$", max(labels)):
+        notes.alarm(f"{said} If that is a month, give --date-format %Y/%m.")
+    else:
+        notes.add(said)
+    return Column(role, format="season")
 
 
 def _are_serial_dates(table: Table, name: str, options: Options, notes: Notes) -> bool:

@@ -17,10 +17,10 @@ from bayes_stlcm.readers.cells.names import having_role, is_bookkeeping, usual
 from bayes_stlcm.readers.finding.companions import companions
 from bayes_stlcm.readers.finding.date_styles import with_time
 from bayes_stlcm.readers.finding.links import Match, best_match, link, match_of, split_names, station_columns
-from bayes_stlcm.readers.finding.place_columns import degrees_by_content, find_axes, station_column
+from bayes_stlcm.readers.finding.place_columns import degrees_by_content, find_axes, find_sixtieths, station_column
 from bayes_stlcm.readers.finding.stacks import find_dates, find_period, with_stack
 from bayes_stlcm.readers.finding.time_columns import time_columns
-from bayes_stlcm.readers.layout import AXES, PERIODS, STACKED, TIME, ZONE, Column, Join, Layout
+from bayes_stlcm.readers.layout import AXES, PERIODS, SIXTIETHS, STACKED, TIME, ZONE, Column, Join, Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.sources.preamble import PLACE, STATION
 from bayes_stlcm.readers.table import Notes, Table, determines, distinct_text, groups, sample_texts
@@ -46,6 +46,7 @@ def find_keys(
         layout = find_period(table, layout, options, notes, headers)
     if layout.axes() is None or station_is_given or (given and not (layout.stations and layout.stations.key)):
         layout = _find_places(table, stations, layout, options, notes, frame)
+        layout = find_sixtieths(layout, [table, *([stations] if stations and layout.stations else [])], options, notes)
     by_date = layout.having("at time") or layout.other_columns == "at time"
     if not layout.time_columns() and not by_date and not (frame and frame.survey):
         layout = _find_time(_unclaimed(table, layout), layout, options, notes, frame)
@@ -59,13 +60,16 @@ def _without_overruled(
     overruled: list[str] = [*TIME, *ZONE] if options.time else []
     if any(getattr(options, role) for role in AXES):
         overruled += AXES
+        if not all(matching(name, layout.having(role)) for role in AXES if (name := getattr(options, role))):
+            overruled += SIXTIETHS
     if options.station:
         overruled.append("station")
         layout = replace(layout, stations=None, station_columns=())
     if (layout.stations or like) and given is None and table.stations is None:
         layout = replace(layout, stations=None)
         if not all(name in table.with_facts(*layout.facts).cells for name in layout.axes() or ()):
-            overruled += AXES
+            # The places will be those of known stations, which are not written as the layout's were.
+            layout = layout.with_columns(dict.fromkeys(layout.having(*AXES, *SIXTIETHS), Column("ignore")))
     layout = layout.with_roles(dict.fromkeys(layout.having(*overruled), "ignore"))
     timed = {matching(name, table.columns) for name in options.time}
     return replace(layout, columns={name: column for name, column in layout.columns.items() if name not in timed})

@@ -1,5 +1,7 @@
 """Finding the columns of station names and of coordinates."""
 
+import re
+
 import numpy as np
 
 from bayes_stlcm.data.frame import Frame
@@ -10,6 +12,7 @@ from bayes_stlcm.readers.cells.dates import looks_like_dates
 from bayes_stlcm.readers.cells.names import having_role, named, role_of, usual
 from bayes_stlcm.readers.cells.numbers import read_numbers
 from bayes_stlcm.readers.finding.time_columns import time_columns
+from bayes_stlcm.readers.layout import Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, distinct_text
 
@@ -71,3 +74,30 @@ def degrees_by_content(stations: Table, options: Options, notes: Notes) -> tuple
             f"Give --lon {lon} --lat {lat}, or --lon {lat} --lat {lon}; or --x and --y if they are no degrees."
         )
     return lon, lat
+
+
+def find_sixtieths(layout: Layout, tables: list[Table], options: Options, notes: Notes) -> Layout:
+    """``layout`` with the minutes and seconds that follow whole degrees, as lat_min and lat_sec follow lat_deg."""
+    for axis in ("lon", "lat"):
+        header = layout.one(axis)
+        table = next((table for table in tables if header in table.cells), None)
+        if header is None or table is None:
+            continue
+        whole = header
+        for part, spelling in (("minute", "m|mins?|minut[a-z]*"), ("second", "s|se[ck]s?|se[ckg][ou]nd[a-z]*")):
+            # The name is that of the axis with the part's, or the part's alone in the very next column.
+            following = table.columns[table.columns.index(whole) + 1 :][:1]
+            names = [name for name in table.columns if re.fullmatch(f"{axis}(?:g?itud.?|g)?(?:{spelling})", key(name))]
+            names += [name for name in following if re.fullmatch(rf"(?:{spelling})\d?", key(name))]
+            name = next((name for name in names if name not in layout.columns), None)
+            if name is None or not _are_sixtieths(table, whole, name, options):
+                break
+            notes.add(f"{name} was read as the {part}s of {header}.")
+            layout, whole = layout.with_roles({name: f"{axis} {part}"}), name
+    return layout
+
+
+def _are_sixtieths(table: Table, whole: str, part: str, options: Options) -> bool:
+    units, sixtieths = (read_numbers(table, name, options, Notes(), small=True).values for name in (whole, part))
+    known = np.isfinite(units) & np.isfinite(sixtieths)
+    return bool(known.any() and not np.any(units[known] % 1) and np.all(np.abs(sixtieths[known]) <= 60))

@@ -12,7 +12,7 @@ from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.applying.places import labels
 from bayes_stlcm.readers.applying.stacking import VALUE
 from bayes_stlcm.readers.cells.names import having_role, role_of
-from bayes_stlcm.readers.cells.numbers import NUMBER
+from bayes_stlcm.readers.cells.numbers import NUMBER, PILE
 from bayes_stlcm.readers.finding.companions import Companion, companions, holds_codes
 from bayes_stlcm.readers.finding.kinds import kind_of
 from bayes_stlcm.readers.finding.long_tables import long_columns
@@ -44,6 +44,9 @@ def find_roles(located: Located, options: Options, notes: Notes, like: Data | No
         roles |= {name: "variable" for name in rest if name not in located.joined and matching(name, options.variables)}
         beside = _placed(beside, list(roles), table)
         _doubt_left_out(located, [name for name in rest if name not in roles], kinds, asked_columns, options, notes)
+        if not (options.variables or like):
+            unasked = [name for name in roles if name not in asked_columns]
+            roles |= dict.fromkeys(_copies(located, unasked, beside, options, notes), "ignore")
     found = {
         name: Column(roles.get(name, "covariate" if kinds.get(name) == "attribute" else "ignore")) for name in free
     }
@@ -59,6 +62,28 @@ def _wide_variables(located: Located, kinds: Mapping[str, str], options: Options
         return variables
     # An index or a count is a variable only if the table has no other.
     return [name for name, kind in kinds.items() if kind in ("variable", "derived")]
+
+
+def _copies(
+    located: Located, names: list[str], beside: Mapping[str, Companion], options: Options, notes: Notes
+) -> list[str]:
+    """The variables that repeat an earlier one cell for cell, too often for chance, and have no flags to differ by."""
+    flagged = {companion.owner for companion in beside.values()}
+    originals: dict[bytes, str] = {}
+    copies = []
+    for name in (name for name in names if name not in flagged):
+        numbers = located.numbers(name, options, notes)
+        sample = numbers.values[:: numbers.values.size // 1000 + 1]
+        first = originals.setdefault(sample.tobytes(), name)
+        if first == name or np.unique(sample[np.isfinite(sample)]).size < PILE:
+            continue
+        original = located.numbers(first, options, notes)
+        if np.array_equal(numbers.values, original.values, equal_nan=True) and np.array_equal(
+            numbers.kind, original.kind
+        ):
+            notes.loss(f"Left out {name}, which is a copy of {first}; --variables reads it.")
+            copies.append(name)
+    return copies
 
 
 def _doubt_left_out(

@@ -11,10 +11,10 @@ import pandas as pd
 from bayes_stlcm.data.names import key
 from bayes_stlcm.readers.applying.clocks import stamps_of
 from bayes_stlcm.readers.applying.times import read_times
-from bayes_stlcm.readers.cells.dates import DAY, MONTHS, date_order, looks_like_dates
+from bayes_stlcm.readers.cells.dates import DAY, MONTHS, looks_like_dates
 from bayes_stlcm.readers.cells.names import fold, role_of
 from bayes_stlcm.readers.finding.companions import companions, holds_codes, unnumbered
-from bayes_stlcm.readers.finding.date_styles import with_time
+from bayes_stlcm.readers.finding.date_styles import unstated_style, with_time
 from bayes_stlcm.readers.finding.time_columns import time_columns
 from bayes_stlcm.readers.layout import Column, Layout
 from bayes_stlcm.readers.options import Options
@@ -39,9 +39,12 @@ def find_dates(table: Table, layout: Layout, options: Options, notes: Notes) -> 
     headers = [name for name in table.columns if looks_like_dates(pd.Series([name], dtype=object), digits=True)]
     if len(headers) < 2:
         return layout
-    order = options.date_order or date_order(pd.Series(headers, dtype=object, name="the header"), notes)
+    if options.date_order:
+        style = Column("date", order=options.date_order)
+    else:
+        style = unstated_style(pd.Series(headers, dtype=object, name="the header"), "date", notes)
     layout = with_stack(layout, table, dict.fromkeys(headers, Column("at time")))
-    return layout.with_columns({"time": Column("date", order=order)})
+    return layout.with_columns({"time": style})
 
 
 def _families(table: Table) -> dict[str, dict[int, str]]:

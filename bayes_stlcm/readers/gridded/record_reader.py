@@ -30,7 +30,7 @@ def with_covariate_record(
     """
     table, spot = located.table, located.places.spot
     columns = {name: matching(name, table.columns) for name in data.covariates if "=" not in name}
-    units = {name: table.unit(column) for name, column in columns.items() if column and table.unit(column)}
+    units = {name: unit for name, column in columns.items() if column and (unit := located.covariate_unit(column))}
     data = replace(data, covariate_units=units)
     changing = {name: values for name, values in covariates.items() if changes_in_time(spot, values)}
     if not changing:

@@ -114,7 +114,7 @@ def _listed(name: str, located: Located, xy: np.ndarray, data: Data, options: Op
         if column not in found and name not in found:
             raise InputError(f"The targets' {column} holds text, but the data's holds numbers. Give numbers.")
         values = found[name if name in found else column]
-        values = in_unit(name, values, located.table.unit(column), data.covariate_units.get(name, ""))
+        values = in_unit(name, values, located.covariate_unit(column), data.covariate_units.get(name, ""))
     stations = known_stations(data).cells if np.isnan(values).any() else pd.DataFrame()
     if (fixed := matching(name, list(stations.columns))) and not is_changing(data, fixed):
         by_place = pd.Series(stations[fixed].to_numpy()[: len(data.xy)], index=data.xy[:, 0] + 1j * data.xy[:, 1])

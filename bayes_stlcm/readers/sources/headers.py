@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
@@ -71,7 +72,9 @@ def header_row(records: Sequence[Sequence[object]], options: Options) -> int:
     filled = {i: count for i, cells in enumerate(records) if (count := sum(cell is not None for cell in cells))}
     if len(filled) < 2:
         raise InputError(NO_ROWS)
-    usual = float(np.median(list(filled.values())[len(filled) // 2 :]))
+    # The last rows are the table's, however long a legend stands above it.
+    last = [i for i in list(filled)[len(filled) // 2 :] if not _is_prose(records[i])] or list(filled)
+    usual = float(np.median([filled[i] for i in last]))
 
     def score(i: int) -> tuple[int, int, int, int]:
         texts = [cell for cell in records[i][:60] if isinstance(cell, str) and not _STARTS_AS_NUMBER.match(cell)]
@@ -87,14 +90,28 @@ def header_row(records: Sequence[Sequence[object]], options: Options) -> int:
     candidates = [i for i, count in filled.items() if count >= max(2, usual / 2) and not _is_prose(records[i])]
     best = max(map(score, candidates), default=(0, 0, 0, 0))
     if best[0] or best[1]:
-        return -best[3]
+        # A line of a legend may hold more known names than the header, but it is not as wide as the values.
+        width = Counter(len(records[i]) for i in last).most_common(1)[0][0]
+        heads = [i for i, below in pairwise(filled) if _heads(records[i], records[below], width)]
+        rivals = [i for i in heads if i > -best[3] and i in candidates and score(i)[0] >= max(best[0], 1)]
+        return rivals[0] if rivals and len(records[-best[3]]) != width else -best[3]
     filled = {i: count for i, count in filled.items() if not _is_prose(records[i])} or filled
     most = max(filled.values())
     return next(i for i, count in filled.items() if count >= max(most - 1, min(2, most)))
 
 
+def _heads(cells: Sequence[object], below: Sequence[object], width: int) -> bool:
+    """Whether a row of ``width`` names stands right above as many values."""
+    names, values = ([None if cell is None else as_text(cell) for cell in row] for row in (cells, below))
+    if not len(names) == len(values) == width or all(_TYPE.fullmatch(name or "") for name in names):
+        return False
+    return holds_values(values) and not holds_values(names)
+
+
 def _is_prose(cells: Sequence[object]) -> bool:
-    """Whether a row is a sentence that blanks have cut into cells."""
+    """Whether a row is a sentence or a definition that blanks have cut into cells."""
+    if any(isinstance(cell, str) and cell in ("=", ":") for cell in cells[1:3]):
+        return True
     return len(_SMALL_WORDS.intersection(cell for cell in cells[:60] if isinstance(cell, str))) > 1
 
 

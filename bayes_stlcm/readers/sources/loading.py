@@ -14,6 +14,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.numbers import decimal_comma
 from bayes_stlcm.readers.options import Options, Source
 from bayes_stlcm.readers.sources import text
+from bayes_stlcm.readers.sources.ames import looks_like_ames, parse_ames
 from bayes_stlcm.readers.sources.archives import Unpacker, paths_of, reading
 from bayes_stlcm.readers.sources.cf import netcdf_engine, open_netcdf
 from bayes_stlcm.readers.sources.decoding import decode, foreign_words
@@ -23,7 +24,7 @@ from bayes_stlcm.readers.sources.headers import (
     distinct_headers,
 )
 from bayes_stlcm.readers.sources.netcdf import from_xarray
-from bayes_stlcm.readers.sources.preamble import facts_of
+from bayes_stlcm.readers.sources.preamble import Facts, facts_of
 from bayes_stlcm.readers.sources.several import combine, shared_form, sort_out
 from bayes_stlcm.readers.sources.workbooks import from_workbook, is_workbook_file, sheet_names
 from bayes_stlcm.readers.table import FILE_NAMES, FILE_ROWS, Notes, Table, as_text, check_rows, counted, rows
@@ -169,8 +170,8 @@ def _from_blocks(parts: list[tuple[str, text.Block]], options: Options, notes: N
     if above := sum(bool(line.strip(" ,;|\t")) for line in top.above):
         where = f", which is row {len(top.above) + 1}" if len(parts) == 1 and top.first < len(top.above) + 9 else ""
         notes.add(f"Skipped {counted(above, 'row')} above the header{where}.")
-    facts: dict[int, dict[str, str]] = {}
-    stated: dict[str, dict[str, str]] = {}
+    facts: dict[int, Facts] = {}
+    stated: dict[str, Facts] = {}
     for path, block in parts:
         # A header that is only repeated, as on a new page, keeps the facts of the one before.
         stated[path] = facts_of(path, block.above, block.separator, stated.get(path, {}))
@@ -197,6 +198,9 @@ def _parts(
             table = from_xarray(opened, options, notes, path)
     else:
         content, encoding = decode(raw, options.encoding, notes, words)
+        if options.form.header_row is None and looks_like_ames(content):
+            yield parse_ames(content, notes)
+            return
         if options.form.header_row is not None or not looks_like_geoeas(content[:200_000]):
             for block in text.blocks(content, options, seen, notes):
                 yield from text.side_by_side(replace(block, encoding=encoding))

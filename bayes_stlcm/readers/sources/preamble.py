@@ -3,11 +3,19 @@
 import csv
 import re
 from collections.abc import Sequence
+from itertools import takewhile
 from pathlib import PurePath
+from typing import Any, TypeAlias
+
+import pandas as pd
 
 from bayes_stlcm.data.names import key
+from bayes_stlcm.readers.cells.dates import looks_like_dates
 from bayes_stlcm.readers.cells.names import having_role, role_of, usual
 
+Facts: TypeAlias = dict[str, Any]
+"""Texts by the names of ``FACTS``; and under "positions", the places of a station that has moved."""
+_DECIMAL = re.compile(r"-?\d+[.,]\d+")
 PLACE = ("lon", "lat", "x", "y", "altitude")
 _ROLES = {name: name for name in (*PLACE, "unit")} | {"altitude": "attribute", "variable": "quantity"}
 STATION = ("station", "station name")
@@ -31,14 +39,17 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells if cell.strip()]
 
 
-def facts_in(lines: Sequence[str], separator: str) -> dict[str, str]:
+def facts_in(lines: Sequence[str], separator: str) -> Facts:
     """The station, place, variable and unit that ``lines`` state as "name: value", or as a row of each."""
     pairs: list[tuple[str, str]] = []
+    positions: list[dict[str, str]] = []
     table = [cells for line in lines[:200] if (cells := _cells(line, separator))]
-    for cells, below, further in zip(table, [*table[1:], []], [*table[2:], [], []], strict=False):
+    for i, (cells, below) in enumerate(zip(table, [*table[1:], []], strict=False)):
         if len(cells) == len(below) and _is_header(cells):
             # Several rows are a list, of stations or of the positions that one has had.
-            if len(further) != len(cells) or not any(re.fullmatch(r"-?\d+[.,]\d+", cell) for cell in further):
+            further = _rows_like(cells, table[i + 2 :])
+            positions = _positions(cells, [below, *further]) if further else positions
+            if not further or positions:
                 pairs += zip(cells, below, strict=True)
             continue
         marked = [bool(re.search(r"\w *[:=] *\S", cell)) for cell in cells]
@@ -50,13 +61,30 @@ def facts_in(lines: Sequence[str], separator: str) -> dict[str, str]:
         if len(parts) % 2 == 0 and not header and not any(re.match(r"[-+]?\d", name) for name in parts[::2]):
             pairs += zip(parts[::2], parts[1::2], strict=True)
     stated = {name: value for name, value in reversed(pairs) if len(name) < 40}
-    found = dict(zip(STATION, map(stated.__getitem__, having_role(stated, "station")), strict=False))
+    found: Facts = dict(zip(STATION, map(stated.__getitem__, having_role(stated, "station")), strict=False))
     for fact, role in _ROLES.items():
         if name := usual(stated, role):
             found[fact] = stated[name]
     if not (found.keys() >= {"lon", "lat"} or found.keys() >= {"x", "y"}):
         found |= _degrees_in_prose(" ".join(line[:300] for line in lines[:200]))
+    if positions:
+        found["positions"] = positions
     return found | ({"altitude": re.sub(r"(?<=\d) ?m\b.*", "", found["altitude"])} if "altitude" in found else {})
+
+
+def _rows_like(header: list[str], rows: list[list[str]]) -> list[list[str]]:
+    """The first ``rows``, as long as each has a cell for every name, and a decimal."""
+    return list(takewhile(lambda row: len(row) == len(header) and any(map(_DECIMAL.fullmatch, row)), rows))
+
+
+def _positions(header: list[str], rows: list[list[str]]) -> list[dict[str, str]]:
+    """Each row's place and the date "since" which it held, if the rows are one station's; else []."""
+    columns = dict(zip(header, zip(*rows, strict=True), strict=True))
+    dated = [name for name, cells in columns.items() if looks_like_dates(pd.Series(cells, dtype=object), digits=True)]
+    if not dated or any(len(set(columns[name])) > 1 for name in having_role(header, "station")):
+        return []
+    names = {"since": dated[0]} | {fact: name for fact in PLACE if (name := usual(header, _ROLES[fact]))}
+    return [{fact: columns[name][i] for fact, name in names.items()} for i in range(len(rows))]
 
 
 def _degrees_in_prose(text: str) -> dict[str, str]:
@@ -65,7 +93,7 @@ def _degrees_in_prose(text: str) -> dict[str, str]:
     return {role: cells.pop() for role, cells in found.items()} if all(len(c) == 1 for c in found.values()) else {}
 
 
-def facts_of(name: str, lines: Sequence[str], separator: str, before: dict[str, str] | None = None) -> dict[str, str]:
+def facts_of(name: str, lines: Sequence[str], separator: str, before: Facts | None = None) -> Facts:
     """The facts of ``lines``, else those from ``before``; and the ``file``'s bare name, which may tell the variable."""
     stem = re.sub(r"(?:\.[A-Za-z]\w{0,6})+$", "", PurePath(name).name)
     quantities = _QUANTITY.findall(stem)

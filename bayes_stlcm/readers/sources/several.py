@@ -22,6 +22,7 @@ from bayes_stlcm.readers.layout import Form
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Table, coded, end_to_end
 
+_SERIAL = re.compile(r"(?<=\S) ?\([^()]*\d{6}[^()]*\)$")  # codes of quantities have up to five digits
 _KEYS = ("station", "lon", "lat", "x", "y", "quantity", "value", "unit")
 
 
@@ -80,6 +81,16 @@ def _common_names(tables: list[Table], options: Options) -> list[dict[str, str]]
     return renames
 
 
+def _without_serials(table: Table, everywhere: set[str], options: Options) -> Table:
+    """``table`` without the brackets in which a logger adds its number to each header, unless a layout lists those."""
+    kept = {*everywhere, *(options.layout.columns if options.layout else ())}
+    names = {name: name if name in kept else _SERIAL.sub("", name) for name in table.columns}
+    if len(set(names.values())) < len(names):
+        return table
+    units = {names.get(name, name): unit for name, unit in table.units.items()}
+    return replace(table, cells=table.cells.rename(columns=names), units=units)
+
+
 def _identity(header: str) -> tuple[str, ...]:
     name, unit = split_unit(plain(header))
     return (re.sub(r"[\s_]", "", name), "" if is_unit(unit) else unit)
@@ -91,6 +102,8 @@ def combine(tables: list[Table], options: Options) -> Table:
         return tables[0]
     if len({table.crs for table in tables}) > 1:
         raise InputError("The files are in different reference systems. Convert them to one.")
+    everywhere = set.intersection(*(set(table.columns) for table in tables))
+    tables = [_without_serials(table, everywhere, options) for table in tables]
     if not options.decimal and not all(table.comma for table in tables):
         tables = [with_decimal_point(table) for table in tables]
     marks = {table.comma for table in tables if table.comma is not None}

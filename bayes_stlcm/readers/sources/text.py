@@ -37,6 +37,8 @@ from bayes_stlcm.readers.sources.headers import (
 from bayes_stlcm.readers.sources.preamble import facts_in, station_lines
 from bayes_stlcm.readers.table import Notes, Table, coded
 
+_UNCUT = re.compile(r"[;|\t]|,$|,.*,|\d\s+[-+]?\d+(?:[.,]\d+)?\s+[-+]?\d")
+"""Found in a cell that still holds several."""
 EMPTY_FILE = "The file is empty. Give a table with a header row and rows of values."
 
 
@@ -141,16 +143,52 @@ def _find_header(text: str, options: Options, notes: Notes) -> tuple[int, str, b
     # Of the leading comments only the last few may be the header.
     comments = re.match(r"(?:(?:#[^\n]*)?\n)*", text)
     skip = sum(len(line) + 1 for line in comments[0].split("\n")[:-20]) if comments else 0
+    skip += _long_legend(text[skip : skip + 2_000_000])
     text = text[skip : skip + 2_000_000]
     sample = [line for line in text.split("\n", SAMPLE_ROWS)[:SAMPLE_ROWS] if line.strip()]
     if not sample:
         raise InputError(EMPTY_FILE)
-    separator = options.separator or _separator(sample)
+    separator = options.separator or _separator_of_values(sample, _separator(sample))
     records, starts = _records(text, separator, SAMPLE_ROWS)
     at = header_row(records, options)
     if headless := has_no_header(records, at):
         refuse_headless(records[at], notes)
     return skip + starts[at], separator, headless
+
+
+def _is_mostly_digits(line: str) -> bool:
+    digits = sum(map(str.isdigit, line[:300]))
+    return digits > 4 and digits > sum(map(str.isalpha, line[:300])) and not line.startswith("#")
+
+
+def _long_legend(text: str) -> int:
+    """The length of the prose to pass over, if it is so long that the header would lie beyond the sampled rows."""
+    lines = text.split("\n", 20 * SAMPLE_ROWS)[: 20 * SAMPLE_ROWS]
+    first = next((i for i in range(len(lines) - 2) if all(map(_is_mostly_digits, lines[i : i + 3]))), 0)
+    if first < SAMPLE_ROWS - HEADER_ROWS:
+        return 0
+    # Rows that are mostly words are no legend, if they are cut as those of digits are, and hold numbers.
+    separator = _separator(lines[first : first + 3])
+    *above, row = (all_trimmed(line.split(separator.strip(" ") or None)) for line in lines[: first + 1])
+    if 2 * sum(len(cells) == len(row) and holds_values(cells) for cells in above) > first:
+        return 0
+    return sum(len(line) + 1 for line in lines[: first - HEADER_ROWS])
+
+
+def _separator_of_values(lines: list[str], likely: str) -> str:
+    """The ``likely`` separator, unless it is a legend's, and only another cuts the last rows into their numbers."""
+    values = list(filter(_is_mostly_digits, lines[-HEADER_ROWS:]))
+
+    def cuts_cleanly(separator: str) -> bool:
+        rows = _records("\n".join(values), separator, len(values))[0]
+        clean = [len(cells) > 1 and not any(_UNCUT.search(cell or "") for cell in cells) for cells in rows]
+        return 2 * sum(clean) > len(rows)
+
+    if len(values) < 3 or '"' in "".join(values) or cuts_cleanly(likely):
+        return likely
+    if likely != " " and _widths(values[-1:], likely)[0] > 2:  # it does cut them, if not every cell
+        return likely
+    return next(filter(cuts_cleanly, "\t;|, "), likely)
 
 
 def _top_of_preamble(text: str, before: int, start: int, separator: str, opening: re.Match[str] | None) -> int:
