@@ -197,3 +197,14 @@ def test_each_row_has_the_position_of_its_time(tmp_path):
         found = st.read_data(path, layout=layout).to_frame().sort_values("date")
         np.testing.assert_allclose(found[["lon", "lat"]], [[-1.5, 51.6]] * 3 + [[-1.25, 51.5]] * 5)
         assert list(found["value"]) == list(TABLE["a"][:8])
+
+
+def test_a_minimum_beside_whole_degrees_is_no_minute():
+    table = pd.DataFrame({"lon": [9, 10, 11], "lat": [45, 46, 44], "min": [3.5, 2.5, 7.5], "max": [9.5, 12.0, 11.5]})
+    assert st.read_data(table).variables == ("min", "max")
+
+
+def test_a_row_of_totals_does_not_hide_the_minutes():
+    table = TABLE.assign(lat=TABLE["lat"] // 1, lat_min=(TABLE["lat"] % 1 * 60).round())
+    total = pd.DataFrame({"station": ["Total"], "lat": [1232], "lat_min": [408]})
+    check(st.read_data(pd.concat([table, total], ignore_index=True)))

@@ -133,7 +133,7 @@ def locate(
     keys = [name for name in headers if name in (station, *coordinates, *sixtieths, *found.values())]
     parts = [name for role, name in found.items() if role not in ZONE]
     # A row without a time, such as a row of totals, is never used, so its place need not make sense.
-    places = read_places(table, axes, layout, names, np.isfinite(times.wall), options, notes)
+    places = read_places(table, axes, names, np.isfinite(times.wall), options, notes, layout)
     joined = table.columns[len(headers) :]
     return Located(table, places, times, keys, joined, parts[0] if len(parts) == 1 else "time", survey, layout, made)
 

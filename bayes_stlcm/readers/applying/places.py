@@ -13,7 +13,7 @@ from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, missing_codes, read_numbers, scaled
 from bayes_stlcm.readers.cells.units import unit_of
-from bayes_stlcm.readers.layout import PACKED, SIXTIETHS, Layout
+from bayes_stlcm.readers.layout import PACKED, SIXTIETHS, Column, Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.table import Notes, Table, counted, distinct_text, firsts, groups, rows
 
@@ -137,13 +137,14 @@ def no_coordinates(table: Table, options: Options, what: str = "table") -> str:
 def read_places(
     table: Table,
     axes: Axes,
-    layout: Layout,
     station: pd.Series | None,
     used: np.ndarray,
     options: Options,
     notes: Notes,
+    layout: Layout | None = None,
 ) -> Places:
     """Read the coordinates of the ``used`` rows. A station that gives them on some rows only has them on all."""
+    layout = layout or Layout(columns=dict.fromkeys((axes.x, axes.y), Column()))
     xy = np.full((used.size, 2), np.nan, order="F")
     table.require(layout.having(*SIXTIETHS))
     cells = table.cells[[axes.x, axes.y, *layout.having(*SIXTIETHS)]]

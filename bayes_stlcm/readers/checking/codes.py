@@ -135,7 +135,7 @@ def _turns_through_north(values: np.ndarray) -> bool:
     if not values.size or values.max() < 335 or np.mean(values > 180) < 0.1:
         return False
     after_north_west = values[1:][values[:-1] > 315]
-    return np.count_nonzero(after_north_west < 90) > 1 + 0.03 * after_north_west.size
+    return bool(np.count_nonzero(after_north_west < 90) > 1 + 0.03 * after_north_west.size)
 
 
 def _towers(count: int, beside: np.ndarray) -> bool:

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from bayes_stlcm.data.frame import Frame
-from bayes_stlcm.data.names import key, matching
+from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.places import Axes, axes_of
 from bayes_stlcm.readers.cells.dates import looks_like_dates
@@ -77,27 +77,42 @@ def degrees_by_content(stations: Table, options: Options, notes: Notes) -> tuple
 
 
 def find_sixtieths(layout: Layout, tables: list[Table], options: Options, notes: Notes) -> Layout:
-    """``layout`` with the minutes and seconds that follow whole degrees, as lat_min and lat_sec follow lat_deg."""
+    """``layout`` with the minutes and seconds that go with whole degrees, as lat_min and lat_sec do with lat_deg."""
+    found: dict[str, str] = {}
     for axis in ("lon", "lat"):
         header = layout.one(axis)
-        table = next((table for table in tables if header in table.cells), None)
-        if header is None or table is None:
-            continue
-        whole = header
-        for part, spelling in (("minute", "m|mins?|minut[a-z]*"), ("second", "s|se[ck]s?|se[ckg][ou]nd[a-z]*")):
-            # The name is that of the axis with the part's, or the part's alone in the very next column.
-            following = table.columns[table.columns.index(whole) + 1 :][:1]
-            names = [name for name in table.columns if re.fullmatch(f"{axis}(?:g?itud.?|g)?(?:{spelling})", key(name))]
-            names += [name for name in following if re.fullmatch(rf"(?:{spelling})\d?", key(name))]
-            name = next((name for name in names if name not in layout.columns), None)
-            if name is None or not _are_sixtieths(table, whole, name, options):
-                break
-            notes.add(f"{name} was read as the {part}s of {header}.")
-            layout, whole = layout.with_roles({name: f"{axis} {part}"}), name
-    return layout
+        for table in [table for table in tables if header in table.cells][:1]:
+            found |= _sixtieths_of(axis, str(header), table, options)
+    found = {name: role for name, role in found.items() if name not in layout.columns}
+    # A lone column called min is more likely a minimum.
+    if not {"lon minute", "lat minute"} <= set(found.values()):
+        found = {name: role for name, role in found.items() if key(name).startswith(("lon", "lat"))}
+    if found:
+        notes.add(f"Read as the minutes or seconds of whole degrees: {listing(found)}.")
+    return layout.with_roles(found)
 
 
-def _are_sixtieths(table: Table, whole: str, part: str, options: Options) -> bool:
-    units, sixtieths = (read_numbers(table, name, options, Notes(), small=True).values for name in (whole, part))
-    known = np.isfinite(units) & np.isfinite(sixtieths)
-    return bool(known.any() and not np.any(units[known] % 1) and np.all(np.abs(sixtieths[known]) <= 60))
+def _sixtieths_of(axis: str, header: str, table: Table, options: Options) -> dict[str, str]:
+    """The roles of the columns that carry the axis's name and a part's, or the part's alone in the very next place."""
+
+    def numbers(name: str) -> np.ndarray:
+        values = read_numbers(table, name, options, Notes(), small=True).values
+        return values[np.isfinite(values)]
+
+    stem = f"{axis}(?:g?itud.?|g)?"
+    if any(re.fullmatch(f"{stem}max", key(name)) for name in table.columns):  # the corners of a box
+        return {}
+    found = {}
+    for part, spelling in (("minute", "m|mins?|minut[a-z]*"), ("second", "s|se[ck]s?|se[ckg][ou]nd[a-z]*")):
+        following = table.columns[table.columns.index(header) + 1 :][:1]
+        names = [name for name in table.columns if re.fullmatch(f"{stem}(?:{spelling})", key(name))]
+        names += [name for name in following if re.fullmatch(rf"(?:{spelling})\d?", key(name))]
+        if not names:
+            break
+        # Most rows decide, so that one bad cell is refused later and does not cost every place its minutes.
+        units, sixtieths = numbers(header), numbers(names[0])
+        if 2 * np.count_nonzero(units % 1) >= units.size or 2 * np.sum(np.abs(sixtieths) > 60) > sixtieths.size:
+            break
+        header = names[0]
+        found[header] = f"{axis} {part}"
+    return found

@@ -173,7 +173,7 @@ def _rows_with_values(located: Located, variable: str) -> np.ndarray:
     cells = located.table.cells
     free = [column for column in located.table.columns if column not in located.keys]
     label, value = usual(free, "quantity"), usual(free, "value")
-    if column := matching(variable, free):
+    if (column := matching(variable, free)) and not (label and column == value):
         return _has_digits(cells[column])
     if not label or not value:
         return np.zeros(len(cells), dtype=bool)

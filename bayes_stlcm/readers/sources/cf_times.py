@@ -10,7 +10,7 @@ import xarray as xr
 from bayes_stlcm.data.names import key
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.offsets import CALENDARS, origin_of, seconds_in
-from bayes_stlcm.readers.sources.cf import stated, without_fill
+from bayes_stlcm.readers.sources.cf import loaded, stated, without_fill
 
 _NAMED_DAY = re.compile(r"\btime from (\d{4})-?(\d\d)-?(\d\d)$")
 """Regional air quality forecasts count hours from a day that stands only in the time's long name."""
@@ -33,8 +33,9 @@ def _units(variable: xr.Variable) -> str:
 
 def _model_calendar(variable: xr.Variable) -> str | None:
     """The calendar of dates that xarray has decoded with the package cftime."""
-    is_object = variable.dtype.kind == "O" and variable.size
-    return getattr(variable.to_numpy().flat[0], "calendar", None) if is_object else None
+    if variable.dtype.kind != "O" or not variable.size:
+        return None
+    return getattr(loaded(variable[(0,) * variable.ndim], "the file").to_numpy().item(), "calendar", None)
 
 
 def holds_dates(variable: xr.Variable) -> bool:

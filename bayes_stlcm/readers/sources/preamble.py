@@ -78,12 +78,13 @@ def _rows_like(header: list[str], rows: list[list[str]]) -> list[list[str]]:
 
 
 def _positions(header: list[str], rows: list[list[str]]) -> list[dict[str, str]]:
-    """Each row's place and the date "since" which it held, if the rows are one station's; else []."""
+    """Each row's place and its dates, under "date 0" and so on, if the rows are one station's; else []."""
     columns = dict(zip(header, zip(*rows, strict=True), strict=True))
     dated = [name for name, cells in columns.items() if looks_like_dates(pd.Series(cells, dtype=object), digits=True)]
     if not dated or any(len(set(columns[name])) > 1 for name in having_role(header, "station")):
         return []
-    names = {"since": dated[0]} | {fact: name for fact in PLACE if (name := usual(header, _ROLES[fact]))}
+    names = {f"date {i}": name for i, name in enumerate(dated)}
+    names |= {fact: name for fact in PLACE if (name := usual(header, _ROLES[fact]))}
     return [{fact: columns[name][i] for fact, name in names.items()} for i in range(len(rows))]
 
 
