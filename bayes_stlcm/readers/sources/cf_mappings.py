@@ -1,7 +1,9 @@
 """The reference system of a NetCDF variable, by the CF conventions."""
 
+import json
 import re
 from collections.abc import Collection, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -64,8 +66,7 @@ def _from_attributes(attrs: Mapping[Any, Any], unit: str, *, strict: bool = True
     text = next((attrs[name] for name in _AS_TEXT if name in attrs), None)
     try:
         if attrs.keys() & _OF_CF:
-            # The subclasses that from_cf returns fail in some of their own methods.
-            crs = pyproj.CRS(pyproj.CRS.from_cf(_in_metres(attrs, length)).srs)
+            crs = _from_cf(json.dumps(_in_metres(attrs, length), default=str, sort_keys=True))
         elif text is not None:
             crs = pyproj.CRS.from_user_input(text)
         else:
@@ -76,6 +77,13 @@ def _from_attributes(attrs: Mapping[Any, Any], unit: str, *, strict: bool = True
         reason = f"it lacks {error}" if isinstance(error, KeyError) else str(error)[:100]
         raise UnusableMapping(f"its grid mapping is not understood ({reason})") from error
     return in_unit(crs, length) if crs.is_projected else crs
+
+
+@lru_cache(maxsize=64)
+def _from_cf(parameters: str) -> pyproj.CRS:
+    """The system of CF's parameters, as JSON. PROJ takes half a second over it, and every file of a folder asks."""
+    # The subclasses that from_cf returns fail in some of their own methods.
+    return pyproj.CRS(pyproj.CRS.from_cf(json.loads(parameters)).srs)
 
 
 def _in_metres(attrs: Mapping[Any, Any], length: str | None) -> dict[str, Any]:
