@@ -15,11 +15,10 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import map_coordinates
 
 from bayes_stlcm.data.frame import Frame
-from bayes_stlcm.data.raster import Raster
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.readers.gridded.fields import Field
-from bayes_stlcm.readers.gridded.rasters import as_raster, is_raster, open_raster
+from bayes_stlcm.readers.gridded.rasters import Raster, is_raster
 
 WeightSource: TypeAlias = Raster | PathLike | xr.Dataset | ArrayLike
 PIXELS = 4_000_000  # that are read at once
@@ -44,7 +43,7 @@ def amounts_on_grid(
         if values.shape != (y.size, x.size) or values.dtype.kind not in "biuf":
             raise InputError(f"The weights must be a raster, or numbers of shape (ny, nx) = {y.size, x.size}.")
         return _checked(np.ma.filled(np.ma.asarray(source, dtype=float), 0))
-    with open_raster("weights", as_raster("weights", source), frame) as field:
+    with Raster.of("weights", source).open("weights", frame) as field:
         if field.changes:
             raise InputError("The weights change in time. Give one layer.")
         _refuse_density(field.unit)

@@ -7,7 +7,7 @@ import bayes_stlcm as st
 from bayes_stlcm.errors import InputError
 
 if TYPE_CHECKING:
-    from bayes_stlcm.data.raster import Raster
+    from bayes_stlcm.readers.gridded.rasters import Raster
 
 
 def _pair(text: str) -> tuple[str, str]:

@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 
 from bayes_stlcm.data.frame import Clock, Frame, regular_step
 from bayes_stlcm.data.lattice import Lattice
-from bayes_stlcm.data.raster import Raster
+from bayes_stlcm.data.raster import HeldRaster
 from bayes_stlcm.data.record import CovariateRecord
 from bayes_stlcm.data.samples import Censored, Replicates
 from bayes_stlcm.errors import InputError
@@ -77,7 +77,7 @@ class Data:
     attributes: tuple[str, ...] = ()
     covariate_units: Mapping[str, str] = field(default_factory=dict)
     record: CovariateRecord = field(default_factory=CovariateRecord)
-    rasters: Mapping[str, Raster] = field(default_factory=dict)
+    rasters: Mapping[str, HeldRaster] = field(default_factory=dict)
 
     @classmethod
     def from_arrays(

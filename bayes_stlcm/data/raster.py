@@ -1,29 +1,22 @@
-"""The source of a covariate that is known everywhere."""
+"""What observations hold of a covariate that is known everywhere."""
 
-import os
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
 
-import xarray as xr
-
-FieldSource = str | os.PathLike[str] | xr.Dataset | xr.DataArray
+from bayes_stlcm.data.frame import Frame
 
 
-@dataclass(frozen=True, eq=False)
-class Raster:
-    """A raster with what its file does not say. Otherwise a path or an xarray object serves as it is.
+class HeldRaster(Protocol):
+    """A source that is opened wherever its covariate is needed. The readers' ``Raster`` is one."""
 
-    Parameters
-    ----------
-    source : path, DataArray or Dataset
-    field : str, optional
-        The variable of a NetCDF file or a Dataset that holds several.
-    classes : bool or dict of int to str, optional
-        Whether the cells are codes of classes, which are taken from the nearest cell; or the class of each code.
-        Several codes may share a class. By default text, CF's ``flag_values`` and a few whole numbers are classes.
-    """
+    @property
+    def field(self) -> str | None:
+        """Its variable, if the source holds several."""
 
-    source: FieldSource
-    _: KW_ONLY
-    field: str | None = None
-    classes: bool | Mapping[int, str] | None = None
+    @property
+    def classes(self) -> bool | Mapping[int, str] | None:
+        """Whether its cells are codes of classes, or the class of each code."""
+
+    def open(self, name: str, frame: Frame) -> AbstractContextManager[Any]:
+        """Its cells, for the covariate ``name`` of data in this ``frame``."""

@@ -9,14 +9,14 @@ import pandas as pd
 
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.raster import Raster
+from bayes_stlcm.data.raster import HeldRaster
 from bayes_stlcm.data.record import CovariateRecord, changes_in_time, nearby
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.covariates import classes_of, folded_class
 from bayes_stlcm.readers.cells.units import is_unit, unit_of
 from bayes_stlcm.readers.gridded.fields import Field
-from bayes_stlcm.readers.gridded.rasters import as_raster, open_raster, require_some, values_at
+from bayes_stlcm.readers.gridded.rasters import Raster, require_some, values_at
 
 Targets = TypeVar("Targets", Grid, Points)
 
@@ -58,11 +58,11 @@ def at_stations(data: Data, name: str, xy: np.ndarray, t: np.ndarray) -> np.ndar
 
 
 def from_raster(
-    data: Data, name: str, raster: Raster, xy: np.ndarray, t: np.ndarray, *, paired: bool, partial: bool = False
+    data: Data, name: str, raster: HeldRaster, xy: np.ndarray, t: np.ndarray, *, paired: bool, partial: bool = False
 ) -> dict[str, np.ndarray]:
     """A covariate in the unit of ``data``, or the indicator of each class. Shapes as from ``values_at``."""
     indicators = classes_of(name, data.covariates)
-    with open_raster(name, raster, data.frame) as field:
+    with raster.open(name, data.frame) as field:
         if not indicators and name in data.covariates and (raster.classes or field.labels and raster.classes is None):
             raise InputError(f"The raster of {name!r} holds classes, but the data's {name} is a number. Give numbers.")
         values = values_at(field, data.frame, xy, t, paired=paired, classes=bool(indicators), partial=partial)
@@ -83,7 +83,7 @@ def _check_lone_layer(data: Data, field: Field, t: np.ndarray) -> None:
         )
 
 
-def class_names(raster: Raster, field: Field, codes: np.ndarray) -> dict[float, str]:
+def class_names(raster: HeldRaster, field: Field, codes: np.ndarray) -> dict[float, str]:
     """The class of each code that occurs: as the user or the file names it, or else the code itself."""
     given = raster.classes if isinstance(raster.classes, Mapping) else {}
     names = {}
@@ -134,14 +134,14 @@ def in_unit(name: str, values: np.ndarray, given: str, wanted: str) -> np.ndarra
 
 def like_held(data: Data, name: str, source: object) -> Raster:
     """Another file for a covariate, such as tomorrow's run, with the field and classes of the one in ``data``."""
-    raster = as_raster(name, source)
+    raster = Raster.of(name, source)
     held = data.rasters.get(name)
     if held is None or isinstance(source, Raster):
         return raster
-    return replace(held, source=raster.source)
+    return replace(raster, field=held.field, classes=held.classes)
 
 
-def on_grid(data: Data, name: str, raster: Raster, grid: Grid) -> dict[str, np.ndarray]:
+def on_grid(data: Data, name: str, raster: HeldRaster, grid: Grid) -> dict[str, np.ndarray]:
     """As ``from_raster``, with arrays of shape (1 or nt, ny, nx)."""
     sampled = from_raster(data, name, raster, grid.xy, grid.t, paired=False)
     require_some(name, next(iter(sampled.values())), data.frame, grid.xy)

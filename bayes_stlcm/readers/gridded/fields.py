@@ -14,8 +14,8 @@ import xarray as xr
 
 from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import listing, matching
-from bayes_stlcm.data.raster import FieldSource
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.files import PathLike
 from bayes_stlcm.readers.cells.names import role_of
 from bayes_stlcm.readers.gridded.layer_times import layer_times
 from bayes_stlcm.readers.gridded.positions import Locate, fit_the_globe, in_source, plane_of
@@ -35,6 +35,7 @@ from bayes_stlcm.readers.table import Notes
 
 # Formats that hold their own pixels. Others, such as VRT and WMS, can send GDAL to the network.
 DRIVERS = ("GTiff", "AAIGrid", "HFA", "EHdr", "ENVI", "GSAG", "GSBG", "GS7BG", "SAGA", "RST", "SRTMHGT", "XYZ")
+FieldSource = PathLike | xr.Dataset | xr.DataArray
 _KINDS = "a raster (GeoTIFF, ASCII grid or NetCDF)"
 
 

@@ -12,13 +12,12 @@ from numpy.typing import ArrayLike
 from bayes_stlcm.data.frame import UserTimes
 from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.raster import Raster
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.readers.applying.covariates import classes_of, indicators
 from bayes_stlcm.readers.gridded.covariates import completed, like_held, on_grid
-from bayes_stlcm.readers.gridded.rasters import is_raster, sample_covariate
+from bayes_stlcm.readers.gridded.rasters import Raster, is_raster, sample_covariate
 
 GridSource: TypeAlias = Raster | PathLike | xr.Dataset | ArrayLike
 MAX_GRID_NODES = 100_000_000

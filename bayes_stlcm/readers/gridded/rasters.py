@@ -1,8 +1,9 @@
 """Covariates from raster files, NetCDF and xarray objects; on a grid also from arrays and numbers."""
 
 import os
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
-from dataclasses import replace
+from dataclasses import KW_ONLY, dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -10,29 +11,49 @@ from numpy.typing import ArrayLike
 
 from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.names import listing
-from bayes_stlcm.data.raster import Raster
 from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError, require_memory, warn_of_input
 from bayes_stlcm.files import PathLike
-from bayes_stlcm.readers.gridded.fields import Field, opened
+from bayes_stlcm.readers.gridded.fields import Field, FieldSource, opened
 from bayes_stlcm.readers.gridded.layers import Runs, runs_of
 from bayes_stlcm.readers.gridded.sampling import sample
 from bayes_stlcm.readers.sources.archives import local_file
 
 
-def as_raster(name: str, source: object) -> Raster:
-    """``source`` as a raster that stays the same when the working directory changes."""
-    raster = source if isinstance(source, Raster) else Raster(source)  # type: ignore[arg-type]
-    if isinstance(raster.source, str | os.PathLike):
-        return replace(raster, source=local_file(raster.source).absolute())
-    if not isinstance(raster.source, xr.Dataset | xr.DataArray):
-        raise InputError(f"The covariate {name!r} is no raster file or xarray object. Give one, or None for a column.")
-    return raster
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """A raster with what its file does not say. Otherwise a path or an xarray object serves as it is.
 
+    Parameters
+    ----------
+    source : path, DataArray or Dataset
+    field : str, optional
+        The variable of a NetCDF file or a Dataset that holds several.
+    classes : bool or dict of int to str, optional
+        Whether the cells are codes of classes, which are taken from the nearest cell; or the class of each code.
+        Several codes may share a class. By default text, CF's ``flag_values`` and a few whole numbers are classes.
+    """
 
-def open_raster(name: str, raster: Raster, frame: Frame) -> AbstractContextManager[Field]:
-    """The raster, for the covariate ``name`` of data in this ``frame``."""
-    return opened(name, raster.source, frame, raster.field)
+    source: FieldSource
+    _: KW_ONLY
+    field: str | None = None
+    classes: bool | Mapping[int, str] | None = None
+
+    @classmethod
+    def of(cls, name: str, source: object) -> "Raster":
+        """``source`` as a raster that stays the same when the working directory changes."""
+        raster = source if isinstance(source, Raster) else cls(source)  # type: ignore[arg-type]
+        if isinstance(raster.source, str | os.PathLike):
+            return replace(raster, source=local_file(raster.source).absolute())
+        if not isinstance(raster.source, xr.Dataset | xr.DataArray):
+            raise InputError(
+                f"The covariate {name!r} is no raster file or xarray object. Give one, or None for a column."
+            )
+        return raster
+
+    def open(self, name: str, frame: Frame) -> AbstractContextManager[Field]:
+        """The raster, for the covariate ``name`` of data in this ``frame``."""
+        return opened(name, self.source, frame, self.field)
 
 
 def is_raster(source: object) -> bool:
@@ -112,7 +133,7 @@ def sample_covariate(
     """
     nodes = Grid(x, y, t).xy
     if is_raster(source):
-        with open_raster(name, as_raster(name, source), frame) as field:
+        with Raster.of(name, source).open(name, frame) as field:
             values = values_at(field, frame, nodes, t)
     else:
         values = _from_array(name, source, (t.size, y.size, x.size))

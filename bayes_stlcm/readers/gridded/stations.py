@@ -7,12 +7,12 @@ import numpy as np
 
 from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.raster import Raster
+from bayes_stlcm.data.raster import HeldRaster
 from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.covariates import MAX_CLASSES, classes_of
 from bayes_stlcm.readers.gridded.covariates import at_stations, class_names, from_raster, in_unit, is_changing
 from bayes_stlcm.readers.gridded.fields import Field
-from bayes_stlcm.readers.gridded.rasters import as_raster, open_raster, values_at
+from bayes_stlcm.readers.gridded.rasters import Raster, values_at
 
 
 def with_rasters(data: Data, sources: Mapping[str, object]) -> Data:
@@ -23,13 +23,13 @@ def with_rasters(data: Data, sources: Mapping[str, object]) -> Data:
                 f"A raster cannot be called {name!r}: that names a variable, a coordinate or a class. Choose another "
                 "name, and the field of a NetCDF file with st.Raster(source, field=...) or --field."
             )
-        data = _with_raster(data, name, as_raster(name, source))
+        data = _with_raster(data, name, Raster.of(name, source))
     return data
 
 
 def _with_raster(data: Data, name: str, raster: Raster) -> Data:
     results, side = data.joined()
-    with open_raster(name, raster, data.frame) as field:
+    with raster.open(name, data.frame) as field:
         if raster.classes is None:
             raster = replace(raster, classes=_holds_classes(field, data))
         classes = bool(raster.classes)
@@ -94,7 +94,7 @@ def _require_all(name: str, values: np.ndarray, results: Data) -> None:
         )
 
 
-def _with_record(data: Data, name: str, raster: Raster) -> Data:
+def _with_record(data: Data, name: str, raster: HeldRaster) -> Data:
     """Keep a changing raster at the stations for all times of the record, for a saved fit to fill its gaps."""
     results = data.joined()[0]
     times = results.lattice.t if results.lattice else np.unique(results.t)
@@ -113,7 +113,7 @@ def holding(data: Data, sources: Mapping[str, object]) -> Data:
     for name, source in sources.items():
         if (column := matching(name, known)) is None:
             raise InputError(f"The fit has no covariate {name!r} (it has: {listing(known) or 'none'}). Leave it out.")
-        rasters[column] = as_raster(name, source)
+        rasters[column] = Raster.of(name, source)
     return replace(data, rasters=rasters)
 
 
