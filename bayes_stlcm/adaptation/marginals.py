@@ -1,6 +1,7 @@
 """A variable's bounds, its rounding and a first warp, from its values alone."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,6 +16,7 @@ EVIDENCE, MANY_LIMITS, SAMPLE = 8.0, 0.05, 8000
 SPELL, SPELL_PRIOR = 30, 6  # values that share a scale in time, and how many more the whole record counts as
 # Nats a value, or intervals 3 % narrower. A warp also bends effects that add up, such as height's, at about that cost.
 WORTH = 0.03
+CONVEX_END = 0.8  # of the median's height. A curve that ends there is tame up to a power of 6
 AMOUNT = 1.3  # the least ratio of the quartiles of a variable whose zero matters
 
 
@@ -82,7 +84,8 @@ class _Trial:
         self._data, self._rows = data, rows
         columns = np.array([data.covariates[name] for name in covariates]).reshape(-1, len(data)).T
         columns = np.nan_to_num(columns)
-        self._known = (columns - columns.mean(axis=0)) / np.maximum(columns.std(axis=0), 1e-300)
+        columns = columns[:, np.ptp(columns, axis=0) > 0]
+        self._known = (columns - columns.mean(axis=0)) / columns.std(axis=0)
         self._near = _neighbours(data)[rows]
         self._elsewhere = _other_stations(data, rows)
         self._half = 2 * data.site + np.argsort(np.lexsort((data.t, data.site))) % 2
@@ -90,12 +93,14 @@ class _Trial:
         self._spell = earlier // SPELL
 
     def _errors(self, z: np.ndarray, near: np.ndarray, *others: np.ndarray) -> np.ndarray:
+        """Their sizes (r,). Values that their neighbours give away exactly have an error of rounding."""
         rows, known = self._rows, self._known
         design = np.column_stack([np.ones(rows.size), z[near], known[rows], known[near].mean(axis=1), *others])
-        return z[rows] - design @ np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
+        errors = z[rows] - design @ np.linalg.lstsq(design.T @ design, design.T @ z[rows])[0]
+        return np.abs(errors) + np.finfo(float).eps * z.std()
 
     def _in_gaps(self, warp: BoxCox) -> np.ndarray:
-        """The errors (r,) on the scale of ``warp``, where the station's other values are known."""
+        """The errors' sizes (r,) on the scale of ``warp``, where the station's other values are known."""
         z = warp.forward(self._data.values)
         halves = 2 * len(self._data.xy)
         # A station's level is from the other half of its values. That of all others would give the value away if the
@@ -117,7 +122,7 @@ class _Trial:
 
     def merit(self, warp: BoxCox) -> float:
         """The log density of the values in gaps, with Gaussian errors."""
-        return self._jacobian(warp) - self._rows.size / 2 * np.log(np.mean(self._in_gaps(warp) ** 2) + 1e-300)
+        return self._jacobian(warp) - self._rows.size / 2 * np.log(np.mean(self._in_gaps(warp) ** 2))
 
     def _wary_merits(self, warp: BoxCox) -> np.ndarray:
         """The log density (2,) under a steady scale, and under that of the other errors of each one's spell.
@@ -127,9 +132,8 @@ class _Trial:
         """
         spell = self._spell
         merits = np.full(2, self._jacobian(warp))
-        for errors in (self._in_gaps(warp), self._at_new_stations(warp)):
-            sizes = np.abs(errors)
-            steady = np.full(sizes.size, sizes.mean() + 1e-300)
+        for sizes in (self._in_gaps(warp), self._at_new_stations(warp)):
+            steady = np.full(sizes.size, sizes.mean())
             others = np.bincount(spell, sizes)[spell] - sizes
             changing = (others + SPELL_PRIOR * steady) / (np.bincount(spell)[spell] - 1 + SPELL_PRIOR)
             merits -= [np.sum(np.log(scale) + sizes / scale) / 2 for scale in (steady, changing)]
@@ -172,9 +176,12 @@ def first_warp(data: Data, exact: np.ndarray, covariates: Sequence[str] = ()) ->
             max(least - 0.9 * (least + shift), min(least, 0)),
             float(y.max()),
         )
-        gain, power = max((trial.merit(family.at(power)), power) for power in POWERS.tolist())
-        if gain > most + EVIDENCE / 2:
-            best, most = family.at(power), gain
+        # Above a power of 1 the inverse grows ever steeper downwards, so such a curve goes straight early on.
+        convex = replace(family, bottom=max(least, CONVEX_END * (centre + family.shift) - family.shift))
+        warps = [(family if power <= 1 else convex).at(power) for power in POWERS.tolist()]
+        merits = [trial.merit(warp) for warp in warps]
+        if max(merits) > most + EVIDENCE / 2:
+            best, most = warps[int(np.argmax(merits))], max(merits)
     if best is None or many:
         return best
     return best if most - plain > EVIDENCE and trial.earns_its_place(best) else None

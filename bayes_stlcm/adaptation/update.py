@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_stlcm.adaptation.noisy_series import series_noise
 from bayes_stlcm.adaptation.propagation import Cavities, needs_propagation, propagated
-from bayes_stlcm.adaptation.wild_values import Verdict, judged, unclustered
+from bayes_stlcm.adaptation.wild_values import Verdict, judged, unclustered, with_lasting_peaks
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.study import Study
@@ -43,6 +43,7 @@ def updated(
         weighing = _with_tails(study, verdict.tails, np.maximum(shares, FAR_TAIL))
         pseudo = propagated(weighing, cavities, verdict.fault, verdict.variance).pseudo
         new = replace(_with_tails(study, verdict.tails, shares) if learn else study, learned=pseudo)
+        new = with_lasting_peaks(new)
     else:
         new = propagated(study, cavities, study.pseudo.fault, None)
     if "noise" in parts:
@@ -78,5 +79,7 @@ def _noise_shares(
     gains = (np.abs(study.plain - cavities.mean) - np.abs(study.plain - tried.mean)) / np.sqrt(verdict.variance)
     gains *= study.exact & (verdict.fault == Fault.NONE)
     variable = study.results.variable
-    standard_error = np.sqrt(np.bincount(variable, gains**2) + 1e-300)
-    return shares * np.clip(np.bincount(variable, gains) / standard_error / CLEAR, 0, 1)[: shares.size]
+    gain = np.bincount(variable, gains)
+    standard_error = np.sqrt(np.bincount(variable, gains**2))
+    clearness = np.divide(gain, CLEAR * standard_error, out=np.zeros(gain.size), where=gain > 0)
+    return shares * np.minimum(clearness, 1)[: shares.size]

@@ -10,8 +10,8 @@ from scipy.spatial import KDTree
 from bayes_stlcm.adaptation.propagation import Cavities
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.families import Continuous
-from bayes_stlcm.observation.pseudo_values import Fault
-from bayes_stlcm.observation.scale import spell_variance
+from bayes_stlcm.observation.pseudo_values import Fault, PseudoValues
+from bayes_stlcm.observation.scale import FEWEST_TIMES, spell_variance
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.tails import LEAST_CORE, Tail
 
@@ -113,11 +113,31 @@ def anomalies(data: Data) -> np.ndarray:
     deviation = data.values - level.fillna(overall)
     sizes = deviation.abs().groupby(data.variable)
     sd = np.maximum(sizes.transform("median") / NORMAL_MAD, sizes.transform("quantile", 0.95) / 2)
-    return (deviation / sd.clip(1e-300)).to_numpy()
+    # In a variable that nearly never leaves its level, whatever does is as unusual as rounding allows.
+    least_sd = np.spacing(np.abs(data.values).max() or 1.0)
+    return (deviation / sd.clip(least_sd)).to_numpy()
 
 
 def with_witnesses(study: Study) -> Study:
     """``study`` with each wild value marked by how far other instruments confirm it.
+
+    The peaks of a variable whose noise has no tail are the field's, and there only a suspect needs witnesses.
+    """
+    pseudo = _witnessed(study)
+    if pseudo.witnessed is None:
+        return study
+    peaks = _of_field(study) & (pseudo.variance > 0)
+    return replace(study, learned=replace(pseudo, witnessed=np.where(peaks, 1, pseudo.witnessed)))
+
+
+def _of_field(study: Study) -> np.ndarray:
+    """Where a result (n,) is a measured value that is no suspect, of a variable whose noise has no tail."""
+    no_tail = np.array([not family.tail for family in study.observation.fields])[study.results.variable]
+    return no_tail & study.of_family(Continuous) & study.exact & (study.pseudo.fault == Fault.NONE)
+
+
+def _witnessed(study: Study) -> PseudoValues:
+    """The pseudo-values, with how far other instruments confirm each wild one, if there are any.
 
     The support is the sum of the two largest anomalies of the same sign nearby, within a time step. It confirms the
     value more and more as it grows from a quarter to a half of the value's own anomaly, whatever its height.
@@ -126,7 +146,7 @@ def with_witnesses(study: Study) -> Study:
     sound = np.isin(pseudo.fault, [Fault.NONE, Fault.SPIKE]) & study.of_family(Continuous) & ~study.censored
     wild = sound & (pseudo.variance > 0) & study.exact
     if not wild.any():
-        return study
+        return pseudo
     results = study.results
     anomaly = anomalies(replace(results, values=study.plain)) * sound
     witnessed = np.zeros(len(results))
@@ -136,9 +156,24 @@ def with_witnesses(study: Study) -> Study:
         variables = _support(results, anomaly, rows, np.flatnonzero(results.variable != a), at_station=True)
         support = stations + np.minimum(variables, SAME_LOGGER)
         witnessed[rows] = np.clip(4 * support / np.abs(anomaly[rows]) - 1, 0, 1)
-        if not study.observation.families[a].tail:  # its peaks are the field's, and only a suspect needs witnesses
-            witnessed[wild & (results.variable == a) & (pseudo.fault == Fault.NONE)] = 1
-    return replace(study, learned=replace(pseudo, witnessed=witnessed))
+    return replace(pseudo, witnessed=witnessed)
+
+
+def with_lasting_peaks(study: Study) -> Study:
+    """``study`` where the likelihood weighs down only lone peaks, if the record is too short to have spells.
+
+    A long record's peaks are events, and the scale in time widens the errors while they last. Those of a survey are
+    the field itself. Parameters that left them out would be too sure everywhere.
+    """
+    results = study.results
+    if np.unique(results.t).size >= FEWEST_TIMES:
+        return study
+    pseudo = _witnessed(study)
+    if pseudo.witnessed is None:
+        return study
+    ordinary = np.abs(anomalies(replace(results, values=study.plain))) <= UNUSUAL
+    witnessed = _of_field(study) * np.where(ordinary, 1, pseudo.witnessed)
+    return replace(study, learned=replace(pseudo, witnessed=witnessed).for_maps())
 
 
 def _support(results: Data, anomaly: np.ndarray, rows: np.ndarray, others: np.ndarray, at_station: bool) -> np.ndarray:

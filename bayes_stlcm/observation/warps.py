@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
 import numpy as np
-from scipy.special import boxcox, ndtr
+from scipy.special import boxcox, inv_boxcox, ndtr
 
 from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
@@ -15,6 +15,8 @@ from bayes_stlcm.errors import InputError
 
 Value = TypeVar("Value")
 REACH = 8.0  # sds, beyond which a Gaussian has no mass that matters
+STEEPEST = 3.0  # the factor by which a learned warp's inverse may steepen, beyond what a logarithm's does
+NEAREST_END = 0.1  # in the logarithm of its ratio to the centre; an end that is nearer says nothing of the power
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(32)
 
 
@@ -51,6 +53,11 @@ class Warp(ABC):
         """The parameter that the posterior holds, if there is one."""
         return None
 
+    @property
+    def tame_range(self) -> tuple[float, float]:
+        """The least and the greatest ``learned`` parameter with which the inverse explodes on neither side."""
+        return -np.inf, np.inf
+
     def at(self, parameter: float | np.ndarray) -> Self:
         """The warp with another value of its ``learned`` parameter, or an array of them that broadcasts."""
         return self
@@ -82,7 +89,8 @@ class Warp(ABC):
         if self.linear and self.upper == -self.lower == np.inf:
             return mean, sd
         ends = self.forward(np.array(self.least)), self.forward(np.array(self.upper))
-        low, high = (np.clip((end - mean) / np.maximum(sd, 1e-150), -REACH, REACH) for end in ends)
+        unit = np.where(sd > 0, sd, 1.0)  # with no spread, every point gives the measurement at the mean
+        low, high = (np.clip(end - mean, -REACH * unit, REACH * unit) / unit for end in ends)
 
         def points() -> Iterator[tuple[np.ndarray, np.ndarray]]:
             yield low, ndtr(low)
@@ -170,6 +178,15 @@ class BoxCox(Warp):
     def learned(self) -> float:
         return float(self.power)
 
+    @property
+    def tame_range(self) -> tuple[float, float]:
+        """The inverse has the slope ratio ** (1 − power), for the ratio of y + shift to centre + shift.
+
+        At the top that may be ``STEEPEST`` times the logarithm's, and at the bottom ``STEEPEST`` times the centre's.
+        """
+        below, above = np.abs(np.log(self._ratio(np.array([self.bottom, self.top])))).clip(NEAREST_END)
+        return float(-np.log(STEEPEST) / above), float(1 + np.log(STEEPEST) / below)
+
     def at(self, parameter: float | np.ndarray) -> Self:
         return replace(self, power=parameter)
 
@@ -183,11 +200,11 @@ class BoxCox(Warp):
     def inverse(self, z: np.ndarray) -> np.ndarray:
         size = self.centre + self.shift
         inside = np.clip(z, self.forward(np.array(self.bottom)), self.forward(np.array(self.top)))
-        u = np.maximum(1 + self.power * (inside - self.centre) / size, 1e-300)  # ratio ** power
-        ratio = np.exp(
-            np.where(np.abs(self.power) < 1e-6, (inside - self.centre) / size, np.log(u) / (self.power + 1e-300))
-        )
-        return size * ratio - self.shift + (z - inside) * ratio / u
+        # Where the curve is flat at an end, rounding may carry a value past it; it then belongs to that end.
+        lowest, highest = self._ratio(np.array([self.bottom, self.top]))
+        ratio = inv_boxcox((inside - self.centre) / size, self.power)
+        ratio = np.where(np.isnan(ratio), np.where(inside < self.centre, lowest, highest), ratio).clip(lowest, highest)
+        return size * ratio - self.shift + (z - inside) * ratio ** (1 - self.power)
 
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         return (self.power - 1) * np.log(self._ratio(y))

@@ -22,6 +22,7 @@ from bayes_stlcm.observation.study import Study
 
 POWER_MEAN = 1.0  # of the prior of a warp's power: no warp
 POWER_SD = 0.75
+POWER_EDGE = 0.03  # the width over which a power levels off at either end of its tame range
 
 
 def enclosing_model() -> pm.Model | None:
@@ -75,17 +76,25 @@ def assemble(
 
 
 def _power(study: Study, chosen: Priors) -> Value | None:
-    """The parameters (p,) of the learned warps."""
+    """The parameters (p,) of the learned warps. By default each is normal, but held within its warp's tame range."""
     powers = study.observation.powers
     if powers is None:
         return None
     learned = np.array([warp.learned is not None for warp in study.transforms])
 
+    # A fit of an earlier release may have a power outside the range, and keeps it.
+    lowest, highest = np.array([warp.tame_range for warp in study.transforms])[learned].T
+    lowest = np.minimum(lowest, powers[learned])
+    highest = np.maximum(highest, powers[learned])
+
     def default() -> Value:
         chosen.start["learned_power"] = powers[learned]
         free = pm.Normal("learned_power", POWER_MEAN, POWER_SD, shape=int(learned.sum()))
+        below = POWER_EDGE * pt.softplus((lowest - free) / POWER_EDGE)
+        above = POWER_EDGE * pt.softplus((free - highest) / POWER_EDGE)
+        tame = free + below - above
         place = np.maximum(np.cumsum(learned) - 1, 0)  # of each variable among the learned ones
-        return np.where(learned, 0.0, 1.0) + learned * free[place]
+        return np.where(learned, 0.0, 1.0) + learned * tame[place]
 
     return pt.as_tensor(chosen.choose("power", powers, default, "measurand"))
 

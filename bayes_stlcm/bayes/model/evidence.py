@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_stlcm.adaptation.propagation import needs_propagation
 from bayes_stlcm.adaptation.update import updated
+from bayes_stlcm.adaptation.warp_trial import harmful_warps
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.observation.exact import Correction
@@ -74,6 +75,11 @@ class Evidence:
             coefficients = coefficients[:-1]
         due = {part for part in self.parts if self.rounds in ROUNDS.get(part, ()) and not final}
         return updated(study, self.solver, model, coefficients, due)
+
+    def harmful_warps(self, model: LCM, coefficients: np.ndarray) -> list[int]:
+        """The variables whose learned warps harm the maps, under ``model`` and the tables' ``coefficients``."""
+        study = replace(self.study, observation=self.study.observation.at(coefficients[-1]))
+        return harmful_warps(study, self.solver, model, coefficients[:-1])
 
     def held(self, study: Study) -> "Evidence":
         """That of a ``study`` of the same results, which has been adapted and stays as it is."""

@@ -1,13 +1,14 @@
 """Choosing the model's structure, where the user gave none, by the Bayesian information criterion."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 
 from bayes_stlcm.adaptation.smoothness import looks_smooth
+from bayes_stlcm.adaptation.warp_trial import without_warps
 from bayes_stlcm.bayes.effort import Effort
 from bayes_stlcm.bayes.model.assembly import assemble
 from bayes_stlcm.bayes.model.evidence import Evidence
@@ -64,6 +65,11 @@ class Earlier(NamedTuple):
             and before.trend.cycles == study.trend.cycles
             and before.trend.attributes == study.trend.attributes
         )
+
+    def warped_alike(self, study: Study) -> Study:
+        """``study`` as first seen, without the learned warps that this fit did without."""
+        families = self.study.observation.families
+        return without_warps(study, [a for a, family in enumerate(families) if family.warp.learned is None])
 
 
 class _Candidates:
@@ -204,13 +210,20 @@ def build_posterior(
     """
     if options.scales is not None and not 1 <= options.scales <= MOST_SCALES:
         raise InputError(f"scales is {options.scales}. Give 1 to {MOST_SCALES} basics besides the nugget.")
-    candidates = _Candidates(study, options, effort or Effort())
+    effort = effort or Effort()
     if earlier is not None and earlier.suits(study):
-        return candidates.resumed(earlier, study)
+        study = earlier.warped_alike(study)
+        return _Candidates(study, options, effort).resumed(earlier, study)
+    if into is not None and not options.leave_a_choice:
+        if study.observation.powers is not None and "power" not in options.priors:
+            # The user's model takes one ST-LCM, and may hold the priors' variables. So the warps are tried apart.
+            study = _begun(study, replace(options, priors={}), effort)[0].study
+        return _Candidates(study, options, effort).first(into, study)
+    candidates, part, best = _begun(study, options, effort)
     if not options.leave_a_choice:
-        return candidates.first(into or pm.Model(model=None), study)
-    part = thinned(study, options.parts)
-    best = candidates.chosen(candidates.first(pm.Model(model=None), part))
+        return best
+    study = candidates.study
+    best = candidates.chosen(best)
     if into is None and part is study:
         return best
 
@@ -225,9 +238,24 @@ def build_posterior(
     return whole
 
 
+def _begun(study: Study, options: ModelOptions, effort: Effort) -> tuple[_Candidates, Study, Posterior]:
+    """The candidates, the part of the study that they are tried on, and the first of them.
+
+    If that shows a learned warp to harm the maps, they begin again without it.
+    """
+    candidates = _Candidates(study, options, effort)
+    part = thinned(study, options.parts) if options.leave_a_choice else study
+    first = candidates.first(pm.Model(model=None), part)
+    if study.observation.powers is None or "power" in options.priors:
+        return candidates, part, first
+    x = first.explore().centre
+    harmful = first.density.evidence.harmful_warps(first.model(x), first.density.tables(x).coefficients)
+    return _begun(without_warps(study, harmful), options, effort) if harmful else (candidates, part, first)
+
+
 def rebuilt_posterior(first_seen: Study, options: ModelOptions, effort: Effort, fitted: Earlier) -> Posterior:
     """The posterior of a ``fitted`` study, whose priors took their scales from it as it was ``first_seen``."""
-    posterior = _Candidates(first_seen, options, effort).resumed(fitted, fitted.study)
+    posterior = _Candidates(fitted.warped_alike(first_seen), options, effort).resumed(fitted, fitted.study)
     posterior.density.evidence = posterior.density.evidence.held(fitted.study)
     return posterior
 
