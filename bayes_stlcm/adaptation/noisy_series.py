@@ -22,7 +22,8 @@ def series_noise(study: Study, errors: np.ndarray, variance: np.ndarray, sound: 
     first = np.unique(series, return_index=True)[1]
     precision = sound / variance
     score = precision * (np.minimum(errors**2 * precision, LARGEST) - 1)
-    information = SHARED_INFORMATION * np.bincount(series, precision**2) + 1e-300
+    information = SHARED_INFORMATION * np.bincount(series, precision**2)
+    information[information == 0] = 1  # a series with no sound result has no score either, and is never clear below
     estimate = study.series_noise[first] + np.bincount(series, score) / information
 
     score_variance = np.bincount(series, np.minimum(score, 8 * precision) ** 2)

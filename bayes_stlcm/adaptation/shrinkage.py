@@ -75,7 +75,8 @@ def _groups(trend: Trend) -> list[Group]:
 
 def _of_variable(data: Data, design: np.ndarray, groups: list[Group]) -> np.ndarray:
     """The sds (J,). Regressors that change in time are judged within the stations, and the others between them."""
-    size = np.maximum(np.abs(design).max(axis=0), 1e-300)
+    size = np.abs(design).max(axis=0)
+    size[size == 0] = 1  # a regressor that is 0 wherever this variable is measured
     table = np.column_stack([design / size, data.values])
     groups = [group._replace(profile=group.profile * size[group.columns]) for group in groups]
     if len(data) < 2 * len(data.xy):
@@ -112,11 +113,12 @@ def _whitened_in_time(data: Data, table: np.ndarray) -> np.ndarray:
         # With a common signal, a time's mean has the variance `whole`, and would have `apart` without it.
         common = _means(errors[:, None], data.t)[:, 0]
         whole, apart = np.mean(common**2), np.sum((errors - common) ** 2) / np.sum(count - 1)
-        table = table - (1 - np.sqrt(min(apart / max(whole, 1e-300), 1))) * shared
+        if whole > apart:
+            table = table - (1 - np.sqrt(apart / whole)) * shared
     order = np.lexsort((data.t, data.site))
     table, errors = table[order], _residuals(table)[order]
     joined = np.diff(data.site[order]) == 0
-    memory = (errors[1:] * errors[:-1])[joined].sum() / max(errors @ errors, 1e-300)
+    memory = (errors[1:] * errors[:-1])[joined].sum() / (errors @ errors) if errors.any() else 0.0
     return (table[1:] - memory * table[:-1])[joined]
 
 
@@ -127,14 +129,18 @@ def _whitened_in_space(xy: np.ndarray, table: np.ndarray, groups: list[Group]) -
     tiles = blocks_of(xy, TILE)
     tiles = tiles[:: -(-len(tiles) // TILES)]
     distances = [cdist(xy[tile], xy[tile]) for tile in tiles]
-    width = max(np.median([distance.max() for distance in distances]), 1e-300)
+    width = np.median([distance.max() for distance in distances])
+    if width == 0:  # one place
+        return table
     # With all its regressors a small network would have no errors left, so these are about the unshrunk ones alone.
     plain = np.setdiff1d(np.arange(table.shape[1]), np.concatenate([group.columns for group in groups]))
     best, most = table, -np.inf
     for share, reach in product(NUGGET_SHARES, (width / 20, width / 3)):
         roots = [np.linalg.cholesky(share * np.eye(len(d)) + (1 - share) * np.exp(-d / reach)) for d in distances]
         white = np.vstack([solve_triangular(L, table[tile], lower=True) for L, tile in zip(roots, tiles, strict=True)])
-        squares = np.sum(_residuals(white[:, plain]) ** 2) + 1e-300
+        squares = np.sum(_residuals(white[:, plain]) ** 2)
+        if squares == 0:  # no errors are left to show a model
+            return white
         likelihood = -len(white) / 2 * np.log(squares) - sum(np.log(np.diag(L)).sum() for L in roots)
         if likelihood > most:
             best, most = white, likelihood
@@ -159,7 +165,6 @@ def _shrunk(table: np.ndarray, groups: list[Group]) -> tuple[np.ndarray, np.ndar
             break
         variances[groups[best].columns] = moves[best][1]
     left, estimates = _given(gram, variances)
-    noise = max(left[-1, -1] / max(freedom, 1), 1e-300)
     floors = np.zeros(variances.size)
     charges = np.ones(variances.size)
     for group in groups:
@@ -167,7 +172,11 @@ def _shrunk(table: np.ndarray, groups: list[Group]) -> tuple[np.ndarray, np.ndar
         if group.least:
             information = np.diag(_without(gram, variances, group))[group.columns]
             floors[group.columns] = group.least / np.maximum(information, 1e-12)
-    return np.sqrt(np.maximum(variances * charges, floors) * noise), estimates
+    noise = max(left[-1, -1], 0) / max(freedom, 1)
+    relative = np.maximum(variances * charges, floors)
+    shrunk = np.isfinite(relative)
+    relative[shrunk] *= noise
+    return np.sqrt(relative), estimates
 
 
 def _given(gram: np.ndarray, variances: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -191,7 +200,7 @@ def _best_move(gram: np.ndarray, variances: np.ndarray, group: Group, freedom: i
     """The best variances of ``group`` while the others stay, and what they gain on its present ones."""
     left = _without(gram, variances, group)
     values, vectors = np.linalg.eigh(left[np.ix_(group.columns, group.columns)] * np.outer(*[group.profile] * 2))
-    if values[-1] < 1e-7 * np.max(np.diag(gram)[group.columns] * group.profile**2) + 1e-300 or left[-1, -1] <= 0:
+    if values[-1] <= 1e-7 * np.max(np.diag(gram)[group.columns] * group.profile**2) or left[-1, -1] <= 0:
         return 0.0, variances[group.columns]
     scores = vectors.T @ (left[group.columns, -1] * group.profile)
     squares = np.append(SIZES / values[-1], variances[group.columns[0]] / group.profile[0] ** 2)[:, None]  # τ²

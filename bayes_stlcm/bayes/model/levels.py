@@ -48,7 +48,8 @@ class Levels(NamedTuple):
         between = means.std().to_numpy()  # each variable's sd between its stations
         within = np.sqrt(series.var().groupby(level=0).mean().to_numpy())
         rare = means.size().to_numpy() < RARE
-        ratios = (between / np.maximum(within, 1e-300))[~rare & np.isfinite(within)]
+        seen = ~rare & (within > 0)  # a variable that never changes in time has no such ratio
+        ratios = between[seen] / within[seen]
         if not ratios.size:
             return cls()
         sd = np.where(rare, within * np.clip(np.median(ratios), 0.2, 3), between / 2 if joint else 0.0)

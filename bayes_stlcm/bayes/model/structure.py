@@ -19,6 +19,9 @@ from bayes_stlcm.observation.study import Study
 
 BASICS = ("product-sum", "integrated", "integrated-free", "gneiting")
 THIRDS = (1 / 3, 1 / 3, 1 / 3)
+CONSTANT_SPREAD = (
+    0.4  # stands for the sd of a regressor that does not vary, whose coefficient then has 5 sds of the data
+)
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,8 @@ class Scales:
         for name, rows, sd in zip(data.variables, by_variable, total, strict=True):
             if not residuals[rows].std() > 1e-9 * max(sd, 1e-3 * np.abs(data.values[rows]).max()):
                 raise InputError(f"{name} does not vary about its mean, so it has no covariance. Leave it out.")
-        spread = np.concatenate([[0.4], np.maximum(design[:, 1:].std(axis=0), 1e-300)])
+        spread = design.std(axis=0)
+        spread[np.ptp(design, axis=0) == 0] = CONSTANT_SPREAD
         regressor = 2 * total / spread[:, None]
         for a in study.support.variables:  # cycles that the means average out rest on their prior alone
             regressor[~study.design[by_variable[a]].any(axis=0), a] = total[a] / 4

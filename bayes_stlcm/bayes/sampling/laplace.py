@@ -78,8 +78,10 @@ def matched(density: LogDensity, gaussian: Gaussian, rng: np.random.Generator) -
     z = np.vstack([z, -z]) @ np.linalg.inv(np.linalg.cholesky(z.T @ z / len(z))).T
     g = np.array([gradient for _, gradient in in_threads(density, gaussian.place(z))]) @ scale
     # A few draws in a steep tail must not decide the fit.
-    sizes = np.maximum(np.linalg.norm(g, axis=1), 1e-300)
-    g *= np.minimum(1, 3 * np.median(sizes) / sizes)[:, None]
+    sizes = np.linalg.norm(g, axis=1)
+    largest = 3 * np.median(sizes)
+    steep = sizes > largest
+    g[steep] *= largest / sizes[steep, None]
     values, vectors = np.linalg.eigh(-(g.T @ z + z.T @ g) / (2 * len(z)))
     change = vectors / np.sqrt(np.maximum((1 + values) / 2, 0.5))
     return Gaussian(centre + 0.7 * scale @ change @ change.T @ g.mean(axis=0), scale @ change)

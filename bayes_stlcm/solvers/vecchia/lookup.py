@@ -39,7 +39,9 @@ def _locate(
         index[j] = np.int32((first + variables[j]) * directions * KNOTS + whole)
     for j in range(n if directions > 1 else 0):
         dx, dy = x - xs[j], y - ys[j]
-        angle = (1 - (dx if dy >= 0 else -dx) / (abs(dx) + abs(dy) + 1e-300)) * (directions - 1) / 2
+        length = abs(dx) + abs(dy)
+        cosine = (dx if dy >= 0 else -dx) / length if length > 0 else 0.0  # a lag of 0 has no direction
+        angle = (1 - cosine) * (directions - 1) / 2
         sector = min(np.floor(angle), directions - 2.0)
         turn[j] = angle - sector
         index[j] += np.int32(sector) * KNOTS
