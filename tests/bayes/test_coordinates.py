@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 from scipy.linalg import helmert
 
 from bayes_stlcm.bayes.model.op import TermSizes
@@ -89,3 +89,30 @@ def test_a_gaussian_is_made_round_from_points_that_are_not_its_draws():
     y = 30 * RNG.uniform(size=(40, 3)) * [1, 5, 2]
     scale = rounded(Gaussian(np.zeros(3), np.eye(3)), y, -y @ precision).scale
     np.testing.assert_allclose(scale.T @ precision @ scale, np.eye(3), atol=0.01)
+
+
+def test_a_long_range_is_not_rewarded_beyond_what_it_does_to_the_coefficients():
+    """Thirty cycles at 12 stations. Along sill ∝ range, little changes but how well their means are known."""
+    rng = np.random.default_rng(0)
+    xy = rng.uniform(0, 1, (12, 2))
+    distance = np.linalg.norm(xy[:, None] - xy, axis=2)
+    y = np.linalg.cholesky(np.exp(-distance / 0.7)) @ rng.standard_normal((12, 30))
+
+    def joint(x, gradient=True):
+        K = np.exp(x[0] - distance / np.exp(x[1]))
+        P = np.linalg.inv(K)
+        alpha = P @ (y - x[2:])
+        d_K = (alpha @ alpha.T - 30 * P) / 2
+        logp = -(30 * np.linalg.slogdet(K)[1] + np.sum(alpha * (y - x[2:])) + x[:2] @ x[:2]) / 2
+        d_x = [np.sum(d_K * K) - x[0], np.sum(d_K * K * distance) / np.exp(x[1]) - x[1]]
+        return logp, np.append(d_x, alpha.sum(axis=0))
+
+    def exactly_integrated(theta):
+        weights = np.linalg.inv(np.exp(theta[0] - distance / np.exp(theta[1]))).sum(axis=0)
+        return joint(np.append(theta, weights @ y / weights.sum()))[0] - 15 * np.log(weights.sum())
+
+    best = optimize.minimize(lambda theta: -exactly_integrated(theta), np.zeros(2))
+    mode = maximize(joint, Gaussian.around(np.zeros(32)), 500).mode
+    spread = Spread.measured(joint, mode, np.arange(2, 32))
+    found = maximize(spread.integrated(joint, mode.centre), mode, 500).mode.centre
+    assert exactly_integrated(found[:2]) > -best.fun - 0.5

@@ -63,13 +63,20 @@ def test_chains_that_climb_above_the_mode_of_an_approximate_likelihood_are_not_t
 
     def climbing(chains, draws, tuning=False):
         stretch = run(chains, draws, tuning)
-        stretch.statistics["lp"] += 0 if tuning else 20
+        if not tuning:
+            stretch.statistics["lp"] += 20
+            stretch = stretch._replace(draws=stretch.draws + 100)
         return stretch
 
     monkeypatch.setattr(Chains, "run", climbing)
     options = {"engine": "spectral", "draws": 10, "tune": 10, "period": 0, "progress": False}
-    said = " ".join(st.fit(DATA, model=plain.MODEL, priors=KNOWN, **options).report["warnings"])
+    fit = st.fit(DATA, model=plain.MODEL, priors=KNOWN, **options)
+    said = " ".join(fit.report["warnings"])
     assert "left the mode" in said and "not affected" not in said
+    X, K = np.eye(2)[DATA.variable], plain.covariance(plain.triple(DATA), plain.triple(DATA))
+    covariance = np.linalg.inv(X.T @ np.linalg.solve(K, X))
+    means = fit.idata.posterior["coefficient"].values.reshape(20, 2).mean(axis=0)
+    assert np.all(np.abs(means - covariance @ X.T @ np.linalg.solve(K, DATA.values)) < np.sqrt(np.diag(covariance)) / 2)
 
 
 def test_a_search_that_runs_out_of_steps_says_so(monkeypatch):

@@ -27,7 +27,7 @@ class Outcome(NamedTuple):
     rough : bool
         Whether the draws are the Gaussian's own.
     strayed : bool
-        Whether chains went to a higher mode than that near which the likelihood holds.
+        Whether chains were discarded, since they went to a higher mode than that near which the likelihood holds.
     """
 
     sampler: str
@@ -68,8 +68,9 @@ def faults(outcome: Outcome) -> list[str]:
     found = []
     if outcome.strayed:
         found.append(
-            "The chains left the mode, near which alone the approximate likelihood holds, for a higher one. "
-            "The maps may be off. Compare them with those of quick=True (--quick), or fit with another engine."
+            "The chains left the mode, near which alone the approximate likelihood holds, so the fit has a quick "
+            "fit's draws instead. Its parameters' intervals are rough. For better ones, fit with another engine or "
+            "with fewer basics."
         )
     if outcome.divergences:
         found.append(
@@ -128,7 +129,7 @@ def warnings_of(outcome: Outcome, error: float | None) -> list[str]:
 def notes_of(outcome: Outcome, shortfall: float) -> list[str]:
     """What a reader should know, though it is no fault."""
     notes = []
-    if outcome.rough:
+    if outcome.rough and not outcome.strayed:
         notes.append("the parameters' intervals are rough, and often too narrow; fit.extend runs chains for them")
     if outcome.discarded:
         notes.append(f"{outcome.discarded:,} draws were discarded after a divergence, and made anew in shorter steps")

@@ -1,6 +1,7 @@
 """The routes from a posterior to its draws: the Gaussian at the mode, Hamiltonian chains, or NUTS."""
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -70,7 +71,8 @@ def extend(posterior: Posterior, settings: Settings, seed: int, groups: Mapping[
     chains.learn()
     stretch = Stretch.joined([earlier, schedule.run_for(chains, settings.draws)], 1)
     run = schedule.Run(stretch, convergence_of(named_values(posterior.density, stretch.draws)))
-    return _described(posterior, stretch, _outcome_of(posterior, chains, run), seed)
+    stretch, outcome = _trusted(posterior, settings, chains, run)
+    return _described(posterior, stretch, outcome, seed)
 
 
 def adopt(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Sampled:
@@ -121,15 +123,19 @@ def _by_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -
     else:
         stretch = schedule.run_for(chains, settings.draws)
         run = schedule.Run(stretch, convergence_of(named(stretch.draws)))
-    return run.stretch, _outcome_of(posterior, chains, run)
+    return _trusted(posterior, settings, chains, run)
 
 
-def _outcome_of(posterior: Posterior, chains: Chains, run: schedule.Run) -> Outcome:
-    # An exact likelihood holds at any other mode too.
-    anchored = not posterior.density.evidence.solver.engine.ready
-    strayed = anchored and schedule.heights_above_mode(posterior, run.stretch).max() > STRAYED
+def _trusted(posterior: Posterior, settings: Settings, chains: Chains, run: schedule.Run) -> tuple[Stretch, Outcome]:
+    """The draws of the ``run``; or a quick fit's, if it left the mode near which alone the likelihood holds."""
+    anchored = not posterior.density.evidence.solver.engine.ready  # an exact likelihood holds at any other mode too
+    if anchored and schedule.heights_above_mode(posterior, run.stretch).max() > STRAYED:
+        count = settings.draws or ROUGH_DRAWS[1] // len(chains.points)
+        quick = replace(settings, sampler="auto", quick=True, draws=count, chains=len(chains.points))
+        stretch, outcome = _by_laplace(posterior, quick, np.random.default_rng(next(chains.seeds)))
+        return stretch, outcome._replace(sampler="the Gaussian at the mode, in place of the chains", strayed=True)
     divergences = int(run.stretch.statistics["diverging"].sum())
-    return Outcome(chains.title, run.convergence, divergences, run.discarded, run.out_of_work, strayed=bool(strayed))
+    return run.stretch, Outcome(chains.title, run.convergence, divergences, run.discarded, run.out_of_work)
 
 
 def _by_laplace(posterior: Posterior, settings: Settings, rng: np.random.Generator) -> tuple[Stretch, Outcome]:

@@ -68,7 +68,8 @@ def new_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -
 def heights_above_mode(posterior: Posterior, stretch: Stretch) -> np.ndarray:
     """The log densities of all chains' draws (n,) less the mode's, with the coefficients integrated out."""
     mode = posterior.locate().centre
-    logp = stretch.statistics["lp"].ravel() + (np.concatenate(stretch.draws) - mode) @ posterior.spread.tilt
+    grown = posterior.spread.log_growth(np.concatenate(stretch.draws) - mode)
+    logp = stretch.statistics["lp"].ravel() + grown.sum(axis=1)
     return logp - posterior.density(mode, False)[0]
 
 

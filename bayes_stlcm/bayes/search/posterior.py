@@ -20,6 +20,7 @@ SETTLED = 0.5  # posterior sds per parameter: within them the likelihood's expan
 EXPLORING_ROUNDS = (5, 20)  # at most: for a long record, and for a short one
 FEWEST_ROUNDS = 3  # that may follow a change of the structure
 SETTLING_ROUNDS = 5
+SPREAD_ROUNDS = 3
 EXPLORING_SHARE = 0.7  # of the search's work, after which the rest is kept for the final likelihood
 CLIMB_SHARE = 0.02  # of the search's work, that any climb may take even with none left
 FEWEST_GRADIENTS = 4
@@ -141,10 +142,17 @@ class Posterior:
         if self._located:
             return mode
         self.effort.stage("Finding the mode", 0.8 if self.effort.quick else 0.25, self._locating_work())
-        self.spread = self.measure_spread(mode, self.affordable() // 3)
-        integrated = self.spread.integrated(self.density, mode.centre)
-        if self.spread.places.size:
+        integrated: LogDensity = self.density
+        for _ in range(SPREAD_ROUNDS):
+            spread = self.measure_spread(mode, self.affordable() // 3)
+            if not spread.places.size:
+                break
+            self.spread = spread
+            origin = mode.centre
+            integrated = spread.integrated(self.density, origin)
             mode = self._ascend(integrated, mode, self.affordable() // 4)
+            if spread.holds_after(mode.centre - origin):
+                break
         for _ in range(SETTLING_ROUNDS):
             self._move_likelihood(mode.centre, final=True)
             before = mode.centre

@@ -17,6 +17,7 @@ from bayes_stlcm.bayes.search.mode import Gaussian, LogDensity
 from bayes_stlcm.parallel import in_threads
 
 GRADIENTS_EACH = 3  # for each coefficient
+LINEAR = 0.5  # the growth of a log sd up to which it is as good as linear
 
 
 class Spread(NamedTuple):
@@ -68,17 +69,26 @@ class Spread(NamedTuple):
         growth[:, places] = 0
         return cls(places, axes, growth)
 
-    @property
-    def tilt(self) -> np.ndarray:
-        """The gradient (d,) of −log det Λ / 2."""
-        return self.growth.sum(axis=0)
+    def log_growth(self, change: np.ndarray) -> np.ndarray:
+        """Of the sds (..., c), for a ``change`` (..., d) of x. Their sum is the change of −log det Λ / 2.
+
+        A growth is taken to level off at a factor e. A real one does so too, as correlations near 1 or the prior
+        takes over, and a line would reward ever longer ranges for nothing.
+        """
+        linear = change @ self.growth.T
+        return np.minimum(linear, np.tanh(linear))
+
+    def holds_after(self, change: np.ndarray) -> bool:
+        """Whether it still serves after a ``change`` (d,) of x."""
+        return bool(np.all(self.growth @ change < LINEAR))
 
     def integrated(self, density: LogDensity, origin: np.ndarray) -> LogDensity:
         """``density`` with the last term above, as 0 at ``origin``: its mode is that with β integrated out."""
-        tilt = self.tilt
 
         def tilted(x: np.ndarray, gradient: bool = True) -> tuple[float, np.ndarray]:
             logp, d_x = density(x, gradient)
-            return logp + tilt @ (x - origin), d_x + tilt
+            grown = self.log_growth(x - origin)
+            slopes = 1 - np.maximum(grown, 0) ** 2
+            return logp + grown.sum(), d_x + slopes @ self.growth
 
         return tilted

@@ -21,10 +21,10 @@ from bayes_stlcm.parallel import give_way, in_threads
 from bayes_stlcm.solvers.lattice.bands import BandedLattice
 from bayes_stlcm.solvers.lattice.covariance import record_precision
 from bayes_stlcm.solvers.lattice.exact import ExactCovariance, padded_fft, toeplitz_spectrum
-from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, unit_directions
+from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, partial_directions, unit_directions
 from bayes_stlcm.solvers.lattice.pairs import SeriesPairs
 from bayes_stlcm.solvers.lattice.precision import DRAW_TOLERANCE, ROUGH_TOLERANCE, batches
-from bayes_stlcm.solvers.lattice.restoring import MOST_LOST
+from bayes_stlcm.solvers.lattice.restoring import MOST_LOST, slow_bands
 from bayes_stlcm.solvers.lattice.series_precision import by_band
 from bayes_stlcm.solvers.lattice.spectral_kernel import Summary
 from bayes_stlcm.solvers.lattice.summary import SummarizedRecord, scatter_of, summarize
@@ -34,8 +34,6 @@ from bayes_stlcm.solvers.steps import StepLimit
 
 FILLING_BANDS = 64
 LONG = 2000  # steps
-FAINT = 1e-3  # a share of a direction's information that is not worth correcting
-SLOW = 0.05  # the share of the frequencies in which too few coefficients make the likelihood far from quadratic
 
 
 class Anchor:
@@ -119,9 +117,11 @@ class Anchor:
         spectral_score = np.tensordot(directions, self._pack(self._whitened(scatter)) * self.half_trace, 2)
         summary = self._with_score(summary, directions, mixing @ exact_score - spectral_score)
         summary = self._with_mean_score(summary, alpha)
-        traces = np.trace(self._whitened(summary.scatter), axis1=1, axis2=2).sum()
-        level = -0.5 * float(self.basis.counts @ summary.anchor_logdet + traces)
-        return self.record._replace(summary=summary._replace(level=level))
+        kept = np.where(np.arange(summary.lost.size) < summary.slow, 1 - summary.lost, 1)
+        scatter = summary.scatter / kept[:, None, None]
+        traces = np.trace(self._whitened(scatter), axis1=1, axis2=2).sum()
+        level = -0.5 * float(self.basis.counts / kept @ summary.anchor_logdet + traces)
+        return self.record._replace(summary=summary._replace(scatter=scatter, level=level))
 
     def _information(self, changes: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The Fisher information (d, d) in whitened ``changes`` (d, bands, packed), for so many coefficients."""
@@ -141,7 +141,7 @@ class Anchor:
         lost = np.clip(np.trace(self._whitened(hidden), axis1=1, axis2=2) / (counts * self.m), 1e-6, MOST_LOST)
         excess = np.zeros(0)
         projection = directions[:0]
-        slow = int(np.sum(self.basis.edges[1:] <= self.basis.lines + SLOW * self.basis.size))
+        slow = slow_bands(self.basis)
         directions = self._beyond(slow, directions) if np.average(lost, weights=counts) > FEW_GAPS else directions[:0]
         if len(directions):
             residuals = self.bands.residuals(self.observed, self.tables.coefficients)
@@ -169,9 +169,7 @@ class Anchor:
         There a variance can grow tenfold at little cost, and a quadratic form in it would reward that.
         """
         counts = np.where(np.arange(self.basis.counts.size) < slow, 0, self.basis.counts)
-        shares, axes = np.linalg.eigh(self._information(directions, counts))
-        seen = shares > FAINT
-        mixed = np.tensordot((axes[:, seen] / np.sqrt(shares[seen])).T, directions, 1)
+        mixed = np.tensordot(partial_directions(self._information(directions, counts)), directions, 1)
         mixed[:, :slow] = 0
         return mixed
 

@@ -22,9 +22,9 @@ from bayes_stlcm.solvers.lattice.covariance import record_precision, series_nois
 from bayes_stlcm.solvers.lattice.group_kernel import add_scatter, band_logp
 from bayes_stlcm.solvers.lattice.grouped_precision import GroupedPrecision
 from bayes_stlcm.solvers.lattice.groups import SeriesGroups
-from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, unit_directions
+from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, partial_directions, unit_directions
 from bayes_stlcm.solvers.lattice.precision import RecordPrecision
-from bayes_stlcm.solvers.lattice.restoring import restored
+from bayes_stlcm.solvers.lattice.restoring import MOST_LOST, restored, slow_bands
 from bayes_stlcm.solvers.likelihood import Engine, Lags, Likelihood, Near, Tables
 
 BANDS, FILLING_BANDS = 8, 24
@@ -38,7 +38,6 @@ class _Restoring(NamedTuple):
 
     Attributes
     ----------
-    anchor : ndarray, shape (bands, E)
     pairs : ndarray of int, shape (k,)
         Those of the few blocks.
     projection : ndarray, shape (d, bands · k)
@@ -49,7 +48,6 @@ class _Restoring(NamedTuple):
         The expected log likelihood at the anchor; and the few blocks', for data that vary as the anchor says.
     """
 
-    anchor: np.ndarray
     pairs: np.ndarray
     projection: np.ndarray
     share: float
@@ -69,6 +67,9 @@ class _FilledRecord(NamedTuple):
         Their cosine coefficients.
     hidden : ndarray, shape (bands, E) or (bands, 0)
         The scatter that the gaps' spread adds.
+    anchor, kept : ndarray, shapes (bands, E) or (bands, 1), and (bands,)
+        A band counts 1 / kept times, at the anchor plus the share ``kept`` of its covariance's change from there. The
+        further times are part of ``hidden``. See ``spectral_logp``.
     noise : ndarray, shape (m,)
         Each series' further white noise.
     slack : ndarray, shape (1 + J, 1 + J, p)
@@ -79,6 +80,8 @@ class _FilledRecord(NamedTuple):
     residuals: list[np.ndarray]
     regressors: list[np.ndarray]
     hidden: np.ndarray
+    anchor: np.ndarray
+    kept: np.ndarray
     noise: np.ndarray
     slack: np.ndarray
     restoring: _Restoring | None = None
@@ -105,6 +108,7 @@ class GroupedEngine(Engine):
         self.pairs = self.groups.pairs
         self.lags = Lags.of(self.pairs.differences, self.bands.time_lags)
         self._counts = self.bands.basis.counts.astype(float)
+        self._fast = np.arange(self._counts.size) >= slow_bands(self.bands.basis)
         self._everywhere = np.ones(len(self.groups))
         blocks = np.sum(6.0 * self.groups.sizes**3.0 + 300.0 * self.groups.sizes**2.0)
         self.work = float(self._counts.size * blocks + 1000.0 * m * size + 5000.0 * self.lags.dx.size)
@@ -137,6 +141,8 @@ class GroupedEngine(Engine):
             [np.ascontiguousarray(z[:, 0, band]) for band in bands.basis.slices],
             [np.ascontiguousarray(z[:, 1:, band]) for band in bands.basis.slices],
             np.zeros((self._counts.size, 0)),
+            np.zeros((self._counts.size, 1)),
+            np.ones(self._counts.size),
             series_noise(bands.lattice, observed),
             bands.slack(observed, given - filled),
         )
@@ -174,9 +180,25 @@ class GroupedEngine(Engine):
         tangents = [tangent for tangent in near.tangents() if tangent.moves_covariance]
         if not tangents:
             return record
+        record = self._with_slow_gaps(record, self.pairs.covariances(near.tables, bands.lag_weights, record.noise))
         return record._replace(
             restoring=self._restoring(record, near.tables, tangents, precision, residuals, deviation)
         )
+
+    def _with_slow_gaps(self, record: _FilledRecord, anchor: np.ndarray) -> _FilledRecord:
+        """``record`` with the information that gaps hide taken out of its slow bands."""
+        hidden = record.hidden.copy()
+        kept = np.ones(self._counts.size)
+        for b in np.flatnonzero(~self._fast):
+            z = record.residuals[b]
+            no_values = np.zeros((0, 0))
+            half_trace = -band_logp(self.groups.blocks, self._everywhere, anchor[b], 0.0, no_values, hidden[b], False)[
+                0
+            ]
+            kept[b] = 1 - min(2 * half_trace / z.size, MOST_LOST)
+            hidden[b] /= kept[b]
+            add_scatter(self.pairs.first, self.pairs.second, z * np.sqrt(1 / kept[b] - 1), hidden[b])
+        return record._replace(hidden=hidden, anchor=anchor, kept=kept)
 
     @cached_property
     def _sample_weights(self) -> np.ndarray:
@@ -188,15 +210,20 @@ class GroupedEngine(Engine):
 
     def _scatter_logp(
         self, weights: np.ndarray, covariances: np.ndarray, counts: np.ndarray, per_coefficient: np.ndarray
-    ) -> tuple[float, np.ndarray]:
-        """``band_logp`` and its gradient over all bands, for data with a scatter ``per_coefficient`` (bands, E)."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each band's ``band_logp`` and its gradient, for data with a scatter ``per_coefficient`` (bands, E)."""
         give_way()
         none = np.zeros((0, 0))
         parts = [
             band_logp(self.groups.blocks, weights, covariance, count, none, n * scatter, True)
             for covariance, count, n, scatter in zip(covariances, counts, self._counts, per_coefficient, strict=True)
         ]
-        return sum(part[0] for part in parts), np.stack([part[1] for part in parts])
+        return np.array([part[0] for part in parts]), np.stack([part[1] for part in parts])
+
+    def _sample_level(self, covariances: np.ndarray, anchor: np.ndarray) -> tuple[float, np.ndarray]:
+        """The few blocks' log likelihood in the fast bands, for data that vary as the ``anchor`` says; its gradient."""
+        levels, d_levels = self._scatter_logp(self._sample_weights, covariances, self._counts, anchor)
+        return float(levels[self._fast].sum()), d_levels * self._fast[:, None]
 
     def _restoring(
         self,
@@ -206,27 +233,33 @@ class GroupedEngine(Engine):
         precision: RecordPrecision,
         residuals: np.ndarray,
         deviation: np.ndarray,
-    ) -> _Restoring:
-        """Measure the lost information, and express it by the divergence of a few blocks."""
+    ) -> _Restoring | None:
+        """Measure the information that the fast bands have lost, and express it by the divergence of a few blocks."""
         basis = self.bands.basis
         lag_weights = self.bands.lag_weights
-        anchor = self.pairs.covariances(tables, lag_weights, record.noise)
+        fast_weights = lag_weights * self._fast[:, None]
+        anchor = record.anchor
 
         def fisher_times(weights: np.ndarray, change: np.ndarray) -> np.ndarray:
             """P δΣ P / 2 for the blocks less the same for their neighbours: the score of a scatter δΣ."""
             return self._scatter_logp(weights, anchor, 0 * self._counts, change)[1]
 
-        def information_row(tangent: Tables) -> list[float]:
+        def information_rows(tangent: Tables) -> list[list[float]]:
+            """That of all bands, and that of the fast ones."""
             score = fisher_times(self._everywhere, self.pairs.changes(tables, lag_weights, tangent))
-            slopes = self.pairs.pull(tables, lag_weights, score)
-            return [sum(map(np.vdot, slopes[:3], other[:3])) for other in tangents]
+            slopes = [self.pairs.pull(tables, weights, score) for weights in (lag_weights, fast_weights)]
+            return [[sum(map(np.vdot, slope[:3], other[:3])) for other in tangents] for slope in slopes]
 
-        information = np.array(list(in_threads(information_row, tangents)))
-        mixing = unit_directions((information + information.T) / 2)
+        information = np.stack(list(in_threads(information_rows, tangents)), axis=1)
+        whole, fast = (information + information.swapaxes(1, 2)) / 2
+        mixing = unit_directions(whole)
+        mixing = partial_directions(mixing @ fast @ mixing.T) @ mixing
+        if not len(mixing):
+            return None
 
         def change_along(row: np.ndarray) -> np.ndarray:
             parts = (sum(map(np.multiply, row, tables_of_a_kind)) for tables_of_a_kind in zip(*tangents, strict=True))
-            return self.pairs.changes(tables, lag_weights, Tables(*map(np.asarray, parts)))
+            return self.pairs.changes(tables, fast_weights, Tables(*map(np.asarray, parts)))
 
         at_anchor = GroupedPrecision(basis, self.groups, anchor)
 
@@ -249,13 +282,12 @@ class GroupedEngine(Engine):
         shares, vectors = eigh(lost, (G + G.T) / 2 + 1e-3 * np.eye(len(G)))
         share = float(np.trace(lost)) / len(lost)
         return _Restoring(
-            anchor=anchor,
             pairs=pairs,
             projection=vectors.T @ scores,
             share=share,
             excess=np.minimum(shares - share, 1),
             level=self._expected(record, anchor, np.zeros_like(record.coefficients), False)[0],
-            anchor_level=self._scatter_logp(self._sample_weights, anchor, self._counts, anchor)[0],
+            anchor_level=self._sample_level(anchor, anchor)[0],
         )
 
     def _expected(
@@ -266,10 +298,12 @@ class GroupedEngine(Engine):
 
         def in_band(b: int) -> tuple[float, np.ndarray, np.ndarray]:
             z = record.residuals[b] - np.einsum("mjn,mj->mn", record.regressors[b], by_series)
+            kept = record.kept[b]
+            covariance = kept * covariances[b] + (1 - kept) * record.anchor[b]
             logp, d_covariance, d_z = band_logp(
-                self.groups.blocks, self._everywhere, covariances[b], self._counts[b], z, record.hidden[b], gradient
+                self.groups.blocks, self._everywhere, covariance, self._counts[b] / kept, z, record.hidden[b], gradient
             )
-            return logp, d_covariance, -np.einsum("mjn,mn->jm", record.regressors[b], d_z)
+            return logp, kept * d_covariance, -np.einsum("mjn,mn->jm", record.regressors[b], d_z)
 
         logps, d_covariances, d_by_series = zip(*in_threads(in_band, range(self._counts.size)), strict=True)
         gain, slope = slack_logp(record.slack, change)
@@ -282,8 +316,8 @@ class GroupedEngine(Engine):
         logp, d_covariances, d_coefficients = self._expected(record, covariances, change, gradient)
         restoring = record.restoring
         if restoring is not None and np.isfinite(logp):
-            level, d_level = self._scatter_logp(self._sample_weights, covariances, self._counts, restoring.anchor)
-            u = restoring.projection @ (covariances[:, restoring.pairs] - restoring.anchor[:, restoring.pairs]).ravel()
+            level, d_level = self._sample_level(covariances, record.anchor)
+            u = restoring.projection @ (covariances[:, restoring.pairs] - record.anchor[:, restoring.pairs]).ravel()
             divergence = restoring.anchor_level - level
             hidden = restoring.share * divergence
             drop = restoring.level - logp

@@ -10,15 +10,24 @@ from bayes_stlcm.solvers.lattice.precision import RecordPrecision
 FEW_GAPS = 0.03  # of the variance: if less is hidden, the directions in which it is hidden do not matter
 LEAST_KEPT = 0.03  # the least share of the information that is taken to be left in any direction
 TOLERANCE = 1e-3
+FAINT = 1e-3  # a share of a direction's information that is not worth correcting
 UNSEEN = 0.01  # a direction in which one record shows less of its information than this counts as not hidden
 
 
 def unit_directions(information: np.ndarray) -> np.ndarray:
     """The matrix (k, d) that mixes d directions into k independent ones of unit ``information`` (d, d) each."""
-    scale = 1 / np.sqrt(np.maximum(np.diag(information), 1e-300))
+    diagonal = np.diag(information)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))  # a direction that changes nothing is dropped
     values, vectors = np.linalg.eigh(information * scale * scale[:, None])
     seen = values > 1e-7
     return (vectors[:, seen] / np.sqrt(values[seen])).T * scale
+
+
+def partial_directions(part: np.ndarray) -> np.ndarray:
+    """The same for a ``part`` (d, d) of the information of d unit directions. Those that it hardly shows go."""
+    shares, axes = np.linalg.eigh(part)
+    seen = shares > FAINT
+    return (axes[:, seen] / np.sqrt(shares[seen])).T
 
 
 def lost_information(

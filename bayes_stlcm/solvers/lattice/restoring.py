@@ -2,10 +2,21 @@
 
 import numpy as np
 
+from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
 from bayes_stlcm.solvers.linalg import kernel
 
 MOST_LOST = 0.97  # the largest share of the expected log likelihood's drop that is given back
 SHARPNESS = 16  # of the approach to that limit
+SLOW = 0.05  # the share of the frequencies in which too few coefficients make the likelihood far from quadratic
+
+
+def slow_bands(basis: CosineBasis) -> int:
+    """The number of first bands that ``restored`` must leave alone: the constant, the cycles and the slowest waves.
+
+    It takes gaps to hide the same share of every direction, which holds on average over many coefficients. A few show
+    next to nothing in most directions, and it would reward a variance that vanishes there.
+    """
+    return int(np.sum(basis.edges[1:] <= basis.lines + SLOW * basis.size))
 
 
 @kernel

@@ -15,7 +15,8 @@ class Summary(NamedTuple):
     Attributes
     ----------
     scatter : ndarray, shape (K, m, m)
-        Σ z zᵀ over each band's coefficients z of the residuals; its expectation where there are gaps.
+        Σ z zᵀ over each band's coefficients z of the residuals; its expectation where there are gaps. In a slow band
+        it is divided by the share that is kept, 1 − ``lost``.
     residuals : ndarray, shape (rows, m)
         The leading z, as far as the mean reaches.
     coefficients : ndarray, shape (J, p)
@@ -29,7 +30,7 @@ class Summary(NamedTuple):
     excess : ndarray, shape (d,)
         The lost share of the information as measured, less what ``lost`` alone would give.
     slow : int
-        The first bands, which have no part in those coordinates.
+        The first bands, which have few coefficients. They have no part in those coordinates, nor in ``restored``.
     level : float
         The log likelihood of ``scatter`` at the anchor.
     noise : ndarray, shape (m,)
@@ -54,15 +55,24 @@ class Summary(NamedTuple):
 
 
 @kernel
-def _unpack(packed: np.ndarray, anchor: np.ndarray, noise: np.ndarray, out: np.ndarray) -> None:
-    """Fill the lower triangle of ``out``, adding ``noise``, and leave in ``packed`` its change from ``anchor``."""
+def _kept(summary: Summary, b: int) -> float:
+    """The share of the covariance's change from the anchor that band b takes."""
+    return 1 - summary.lost[b] if b < summary.slow else 1.0
+
+
+@kernel
+def _unpack(packed: np.ndarray, anchor: np.ndarray, noise: np.ndarray, kept: float, out: np.ndarray) -> None:
+    """Add ``noise`` to ``packed``, and leave there its change from ``anchor``.
+
+    The lower triangle of ``out`` becomes ``anchor`` plus the share of that change that is ``kept``.
+    """
     e = np.uint64(0)
     for i in range(out.shape[0]):
         packed[e + np.uint64(i)] += noise[i]
         for j in range(i + 1):
-            value = packed[e + np.uint64(j)]
-            out[i, j] = value
-            packed[e + np.uint64(j)] = value - anchor[i, j]
+            change = packed[e + np.uint64(j)] - anchor[i, j]
+            out[i, j] = anchor[i, j] + kept * change
+            packed[e + np.uint64(j)] = change
         e += np.uint64(i + 1)
 
 
@@ -151,6 +161,9 @@ def spectral_logp(
 ) -> tuple[float, np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """−Σ_b (n_b log det Σ_b + tr(Σ_b⁻¹ W_b)) / 2 plus ``restored``, and its gradient in the first five arguments.
 
+    A slow band that keeps the share κ of its information counts 1 / κ times, at the covariance Σ₀ + κ (Σ_b − Σ₀).
+    That has the same slope at the anchor Σ₀ and κ times the curvature, and remains a likelihood of real data.
+
     ``variances`` (K, I) are the terms' temporal variances per band, and ``shift`` (rows, m) is the
     change of the mean since the residuals were taken. ``move`` (V, m) is that of the varying regressors' coefficients.
     """
@@ -169,7 +182,8 @@ def spectral_logp(
         P = precisions[b]
         n = edges[b + 1] - edges[b]
         lost = summary.lost[b]
-        _unpack(packed[b], summary.anchor[b], summary.noise, work)
+        kept = _kept(summary, b)
+        _unpack(packed[b], summary.anchor[b], summary.noise, kept, work)
         _project(summary.projection[b], packed[b], u)
         if not whiten(work):
             return -np.inf, np.zeros(space.shape), np.zeros(variances.shape), np.zeros(B.shape), d_shift, d_move
@@ -178,11 +192,11 @@ def spectral_logp(
             logdet -= 2 * np.log(work[i, i])
         inverse_of_whitener(work, P)
         _moved_scatter(summary, b, move, P, scatters[b], d_move)
-        logp -= 0.5 * (n * logdet + np.dot(P.ravel(), scatters[b].ravel()))
-        if lost > 0:
+        logp -= 0.5 * (n / kept * logdet + np.dot(P.ravel(), scatters[b].ravel()))
+        if lost > 0 and b >= summary.slow:
             trace = np.dot(P.ravel(), summary.anchor[b].ravel())
             from_anchor = 0.5 * n * (logdet - summary.anchor_logdet[b] + trace - m)
-            divergence += from_anchor * (b >= summary.slow)
+            divergence += from_anchor
             hidden_divergence += lost * from_anchor
         if edges[b] < shift.shape[0]:
             pull = shift[edges[b] : edges[b + 1]] @ P
@@ -204,7 +218,8 @@ def spectral_logp(
         n = edges[b + 1] - edges[b]
         lost = summary.lost[b]
         # The gradient in Σ_b is (P W P − (weight · n − hidden) P) / 2, with W = weight · scatter − hidden · anchor.
-        hidden = (d_hidden * lost + d_divergence * (b >= summary.slow)) * n
+        hidden = (d_hidden * lost + d_divergence) * n if b >= summary.slow else 0.0
+        kept = _kept(summary, b)
         scatter = scatters[b]
         anchor = summary.anchor[b]
         for i in range(m):
@@ -217,7 +232,8 @@ def spectral_logp(
             product(W, other.T, moved, weight, 1.0)
         product(work, P, W, 1.0, 0.0)
         lower_product(W, work, P)
-        _pack_gradient(W, hidden - weight * n, P, packed[b])
+        _pack_gradient(W, hidden - weight * n / kept, P, packed[b])
+        packed[b] *= kept
         _project_back(summary.projection[b], d_u, packed[b])
     d_space, d_B = pull_terms(space, B, lag, pair, variances.T @ packed)
     return logp, d_space, packed @ terms.T, d_B, weight * d_shift, weight * d_move
