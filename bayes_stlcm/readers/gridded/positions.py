@@ -109,8 +109,13 @@ def _node_degrees(dataset: xr.Dataset, field: str, dims: tuple[str, ...]) -> tup
     return sheets[lon], sheets[lat].transpose(*sheets[lon].dims)
 
 
-def _axes(name: str, dataset: xr.Dataset, field: str, axis_names: tuple[str, ...], frame: Frame) -> Axes:
-    """The axes in the system that the file states; else in the data's coordinates, unless they cannot be."""
+def _axes(
+    name: str, dataset: xr.Dataset, field: str, axis_names: tuple[str, ...], frame: Frame, *, is_checked: bool = False
+) -> Axes:
+    """The axes in the system that the file states; else in the data's coordinates, unless they cannot be.
+
+    That assumption is warned of where it is doubtful, unless it ``is_checked`` against the cells' degrees.
+    """
     variable, east = dataset.variables[field], dataset.variables[axis_names[0]]
     x, y = (dataset.variables[axis].to_numpy().astype(float) for axis in axis_names)
     unit = stated(east, "units")
@@ -130,8 +135,13 @@ def _axes(name: str, dataset: xr.Dataset, field: str, axis_names: tuple[str, ...
     if frame.geographic:
         if length or part_of(east) or not fit_the_globe(x, y):
             raise UnusableMapping("the data are in degrees, and its axes are projected in a system that is not stated")
+        if not (matching(frame.x, axis_names[:1]) or unit.startswith("deg") or is_checked):
+            warn_of_input(
+                f"The axes of the covariate {name!r}, {listing(axis_names)}, have no unit or reference system, and "
+                "were taken as longitude and latitude. If they are, name them lon and lat."
+            )
         return Axes(name, _unwrapped(x), y, None)
-    if frame.crs and (lost := named_mapping(variable, axis_names)):
+    if frame.crs and not is_checked and (lost := named_mapping(variable, axis_names)):
         warn_of_input(
             f"The covariate {name!r} lacks its grid mapping, {lost}, and is taken to be in the data's coordinates. "
             "Give the whole Dataset or its file."
@@ -183,7 +193,7 @@ def _checked_axes(
 ) -> Axes | None:
     """The axes, if their mapping puts the nodes where the file's longitudes and latitudes do."""
     try:
-        axes = _axes(name, dataset, field, axis_names, frame) if axis_names else None
+        axes = _axes(name, dataset, field, axis_names, frame, is_checked=True) if axis_names else None
     except UnusableMapping:
         return None
     if axes is None:
@@ -194,6 +204,8 @@ def _checked_axes(
     rows, columns = (np.linspace(0, size - 2, CHECKED).astype(int)[:, None] + [0, 1] for size in degrees[0].shape)
     lon, lat = (_degrees(name, sheet[rows.ravel(), columns.ravel()]) for sheet in degrees)
     known = np.isfinite(lon + lat)
+    if not known.any():
+        return axes if axes.crs else None
     index = np.array(np.meshgrid(rows.ravel(), columns.ravel(), indexing="ij"))
     misses = []
     base = crs.source_crs if is_rotated(crs) else crs.geodetic_crs

@@ -264,3 +264,9 @@ def test_months_since_are_calendar_months(sampled):
     dataset = over_time([11, 12, 13], ["t"], t=("t", [11.5, 12.5, 13.5], {"units": "months since 2020-01-01"}))
     hours = (pd.to_datetime(["2020-12-31", "2021-01-01", "2021-02-28"]) - pd.Timestamp("2021")) / pd.Timedelta("1h")
     np.testing.assert_allclose(sampled(dataset, hours)[:, 0], [11, 12, 13])
+
+
+def test_bare_axes_that_fit_the_globe_are_warned_of(sampled):
+    x, y = np.arange(20.0), np.arange(60.0)
+    with pytest.warns(InputWarning, match="were taken as longitude and latitude"):
+        in_place(sampled(xr.DataArray(surface(x, y[:, None]), {"y": y, "x": x})))
