@@ -35,6 +35,13 @@ def read_or_advise(source: list[str], options: dict[str, Any], layout_out: str |
         raise InputError(
             f"{error}\n--write-layout FILE saves the best guess at the layout, for you to correct."
         ) from error
+    except Exception as error:
+        if not layout_out or isinstance(error, MemoryError):
+            raise
+        raise InputError(
+            f"The reader failed ({type(error).__name__}: {str(error)[:200]}). That is its own fault, and worth a "
+            f"report. A corrected {layout_out} may get past it."
+        ) from error
 
 
 def report(data: Data) -> str:

@@ -5,17 +5,18 @@ from dataclasses import replace
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.finding.companions import unnumbered
-from bayes_stlcm.readers.layout import Form, Join, Layout
+from bayes_stlcm.readers.layout import STACKED, Form, Join, Layout
 from bayes_stlcm.readers.options import Options, Source
 from bayes_stlcm.readers.sources.headers import SAMPLE_ROWS
-from bayes_stlcm.readers.sources.tables import open_tables
+from bayes_stlcm.readers.sources.tables import open_stations, open_tables
 from bayes_stlcm.readers.table import Notes, Table, as_text
 
 
 def open_by_layout(source: Source, options: Options, notes: Notes) -> tuple[Table, Table | None, Options]:
     """As ``open_tables``, and the options to read by: without the columns of a layout, if they are another row's."""
+    options = _with_stations_anew(source, options)
     layout = options.layout
-    if layout is None or not layout.form.header_row:
+    if layout is None or not layout.form.header_row or not layout.columns:
         return *open_tables(source, options, notes), options
     first = Notes(lenient=notes.lenient)
     try:
@@ -30,9 +31,32 @@ def open_by_layout(source: Source, options: Options, notes: Notes) -> tuple[Tabl
     return *opened, options
 
 
+def _by_row_alone(form: Form) -> Form:
+    return Form(form.encoding, form.sheet, header_row=form.header_row, widths=form.widths)
+
+
+def _with_stations_anew(source: Source, options: Options) -> Options:
+    """The options without the layout's key and form for the table of stations, if those are another row's."""
+    layout = options.layout
+    # A wrong header shows no coordinates, so a layout that has them was not found under one.
+    if (
+        not (layout and layout.stations and layout.stations.form.header_row)
+        or layout.axes()
+        or options.stations is None
+    ):
+        return options
+    anew = replace(options, layout=replace(layout, stations=Join(form=_by_row_alone(layout.stations.form))))
+    try:
+        stations = open_stations(source, anew, Notes())
+    except InputError:
+        return options
+    lacking = [name for name in layout.stations.key if stations and name not in stations.cells]
+    return anew if stations and lacking and _stand_elsewhere(lacking, stations) else options
+
+
 def _anew(source: Source, layout: Layout, options: Options, notes: Notes) -> tuple[Table, Table | None, Options] | None:
     """The tables by the header's row alone; None unless that shows the layout's columns to be another row's."""
-    form = Form(layout.form.encoding, layout.form.sheet, header_row=layout.form.header_row, widths=layout.form.widths)
+    form = _by_row_alone(layout.form)
     stations = layout.stations and Join(form=layout.stations.form)
     options = replace(options, layout=Layout(form, stations=stations, marks=layout.marks, options=layout.options))
     trial = Notes(lenient=notes.lenient)
@@ -40,7 +64,8 @@ def _anew(source: Source, layout: Layout, options: Options, notes: Notes) -> tup
         table, listed = open_tables(source, options, trial)
     except InputError:
         return None
-    if _has_columns(layout, table, listed) or not _stand_elsewhere(_expected(layout, listed), table):
+    lacking = [name for name in _expected(layout, listed) if name not in table.cells]
+    if _has_columns(layout, table, listed) or not _stand_elsewhere(lacking, table):
         return None
     notes.extend(trial)
     notes.alarm(
@@ -52,16 +77,18 @@ def _anew(source: Source, layout: Layout, options: Options, notes: Notes) -> tup
 
 def _expected(layout: Layout, stations: Table | None) -> list[str]:
     """The columns that the layout expects in the table of values."""
-    others = {*layout.facts, *(stations.columns if stations else ())} - set(layout.having("station"))
+    others = {*layout.facts, *(stations.columns if stations else ())}
+    if layout.having(*STACKED) or layout.other_columns in STACKED:
+        others |= {"value", "time", "station", "variable", "flag"}  # which stacking makes
     return [name for name in layout.columns if name not in others]
 
 
 def _has_columns(layout: Layout, table: Table, stations: Table | None) -> bool:
-    """Whether the table has most of the layout's columns, or at least its time and a variable."""
+    """Whether the table has half of the layout's columns, or at least its time and a variable."""
     expected = _expected(layout, stations or table.stations)
     times, variables = layout.time_columns().values(), layout.having("variable", "value")
     is_readable = times and all(name in table.cells for name in times) and any(n in table.cells for n in variables)
-    return bool(is_readable) or 2 * sum(name in table.cells for name in expected) > len(expected)
+    return bool(is_readable) or 2 * sum(name in table.cells for name in expected) >= len(expected)
 
 
 def _stand_elsewhere(names: list[str], table: Table) -> bool:

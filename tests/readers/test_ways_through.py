@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayes_stlcm as st
+from bayes_stlcm.cli import main
 from bayes_stlcm.readers import steps
 from bayes_stlcm.readers.gridded.target_reader import read_targets
 from bayes_stlcm.readers.layout_file import as_layout
@@ -208,3 +209,33 @@ def test_a_row_of_totals_does_not_hide_the_minutes():
     table = TABLE.assign(lat=TABLE["lat"] // 1, lat_min=(TABLE["lat"] % 1 * 60).round())
     total = pd.DataFrame({"station": ["Total"], "lat": [1232], "lat_min": [408]})
     check(st.read_data(pd.concat([table, total], ignore_index=True)))
+
+
+def test_correcting_the_row_of_the_stations_header_is_enough(tmp_path):
+    lines = ["site,code,name", "list,of,masts", *STATIONS.to_csv(index=False).splitlines()]
+    stations = write(tmp_path / "stations.csv", lines)
+    layout = st.find_layout(BARE, stations=stations, layout={"stations": {"header_row": 1}})
+    join = replace(layout.stations, form=replace(layout.stations.form, header_row=3))
+    check(st.read_data(BARE, stations=stations, layout=replace(layout, stations=join)))
+
+
+def test_what_a_short_layout_states_is_kept(tmp_path):
+    head, *rows = rows_of(";")
+    path = write(tmp_path / "a.txt", ["The value of each date", head, "701;2021010100;1;2", *rows])
+    layout = {"file": {"header_row": 2, "below_header": ["skip"]}}
+    check(st.read_data(path, stations=STATIONS, layout=layout, variables="a"))
+    head, *rows = BARE.pivot(index="date", columns="station", values="a").mul(10).round().to_csv().splitlines()
+    layout = {
+        "file": {"header_row": 2},
+        "table": {"other_columns": "at station"},
+        "columns": {"date": "date", "value": {"role": "value", "scale": 0.1}},
+    }
+    check(st.read_data(write(path, ["The value of each date", head, *rows]), stations=STATIONS, layout=layout))
+
+
+def test_the_command_writes_a_layout_though_the_reader_fails(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(steps, "assemble", lambda *_: 1 / 0)
+    TABLE.to_csv(tmp_path / "a.csv", index=False)
+    assert main(["check", str(tmp_path / "a.csv"), "--write-layout", str(tmp_path / "a.toml")]) == 2
+    assert "The reader failed (ZeroDivisionError" in capsys.readouterr().err
+    assert as_layout(tmp_path / "a.toml").one("date") == "date"

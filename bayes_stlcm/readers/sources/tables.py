@@ -16,18 +16,24 @@ from bayes_stlcm.readers.table import FILE_ROWS, Notes, Table, distinct_text
 
 def open_tables(source: Source, options: Options, notes: Notes) -> tuple[Table, Table | None]:
     """The table in ``source``, and that of ``--stations``, each in the form that the layout gives it."""
-    layout, stations = options.layout, None
-    if options.stations is not None:
-        same_file = isinstance(options.stations, str | PathLike) and str(options.stations) == str(source)
-        form = layout.stations.form if layout and layout.stations else Form()
-        opening = replace(options, sheet="stations" if same_file and not form.sheet else None, layout=None).under(form)
-        quiet = Notes(lenient=notes.lenient, refusals=notes.refusals)
-        stations = load(options.stations, opening, notes if same_file else quiet, of_stations=True)
-        stations = replace(stations, cells=stations.cells.set_axis(stations.cells.index % FILE_ROWS))
+    layout, stations = options.layout, open_stations(source, options, notes)
     table = load(source, options.under(layout.form) if layout else options, notes)
     if stations is None and not find_axes(table, options):
         table = _split_coordinate_rows(table, options)
     return table, stations
+
+
+def open_stations(source: Source, options: Options, notes: Notes) -> Table | None:
+    """The table of ``--stations``, if any. It may be a sheet of the workbook ``source``."""
+    if options.stations is None:
+        return None
+    layout = options.layout
+    same_file = isinstance(options.stations, str | PathLike) and str(options.stations) == str(source)
+    form = layout.stations.form if layout and layout.stations else Form()
+    opening = replace(options, sheet="stations" if same_file and not form.sheet else None, layout=None).under(form)
+    quiet = Notes(lenient=notes.lenient, refusals=notes.refusals)
+    stations = load(options.stations, opening, notes if same_file else quiet, of_stations=True)
+    return replace(stations, cells=stations.cells.set_axis(stations.cells.index % FILE_ROWS))
 
 
 def _split_coordinate_rows(table: Table, options: Options) -> Table:
