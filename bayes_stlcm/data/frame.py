@@ -3,6 +3,7 @@
 import datetime
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -122,14 +123,14 @@ class Frame:
         """Model coordinates, shape (n, 2), of the user's."""
         x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)
         if self.geographic:
-            x, y = pyproj.Transformer.from_crs(self.datum or 4326, self.crs, always_xy=True).transform(x, y)
+            x, y = transformer(self.datum or 4326, self.crs).transform(x, y)
         return np.column_stack([x, y])
 
     def unproject(self, xy: np.ndarray) -> np.ndarray:
         """The user's coordinates, shape (n, 2), of the model's."""
         if not self.geographic:
             return xy
-        back = pyproj.Transformer.from_crs(self.crs, self.datum or 4326, always_xy=True)
+        back = transformer(self.crs, self.datum or 4326)
         return np.round(np.column_stack(back.transform(xy[:, 0], xy[:, 1])), 9)
 
     def to_dict(self) -> dict[str, Any]:
@@ -140,6 +141,12 @@ class Frame:
     def from_dict(cls, plain: dict[str, Any]) -> "Frame":
         """The inverse of ``to_dict``."""
         return cls(**{**plain, "clock": Clock(**plain["clock"])})
+
+
+@lru_cache(maxsize=64)
+def transformer(source: pyproj.CRS | str | int, target: pyproj.CRS | str | int) -> pyproj.Transformer:
+    """From one reference system to another, eastings first. PROJ searches its database for each, so they are kept."""
+    return pyproj.Transformer.from_crs(source, target, always_xy=True)
 
 
 def local_crs(lon: np.ndarray, lat: np.ndarray) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyproj
 
-from bayes_stlcm.data.frame import Frame
+from bayes_stlcm.data.frame import Frame, transformer
 from bayes_stlcm.data.names import key, listing
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.numbers import GARBLED, NUMBER, missing_codes, read_numbers, scaled
@@ -175,7 +175,7 @@ def _shift_datums(table: Table, places: Places, notes: Notes) -> None:
     for column in [name for name in table.columns if "datum" in key(name)][::-1]:
         codes, texts = distinct_text(table.cells[column].iloc[firsts(places.spot)])
         for i in [i for i, text in enumerate(texts) if key(text) in _DATUMS]:
-            shift = pyproj.Transformer.from_crs(_DATUMS[key(texts[i])], 4326, always_xy=True)
+            shift = transformer(_DATUMS[key(texts[i])], 4326)
             places.points[codes == i] = np.column_stack(shift.transform(*places.points[codes == i].T))
             notes.add(f"Moved {counted(np.sum(codes == i), 'place')} from {texts[i]} to WGS 84, as {column} says.")
         if any(re.match("wgs|nad|etrs", key(text)) or key(text) in _DATUMS for text in texts):

@@ -7,7 +7,7 @@ import pandas as pd
 import pyproj
 from scipy.spatial import KDTree
 
-from bayes_stlcm.data.frame import Frame, local_crs
+from bayes_stlcm.data.frame import Frame, local_crs, transformer
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
@@ -110,7 +110,7 @@ def in_plane(places: Places, frame: Frame, like: Data | None = None) -> np.ndarr
         )
     if own is not None and frame.crs is not None and (axes.geographic or own.to_string() != frame.crs):
         try:
-            points = np.column_stack(pyproj.Transformer.from_crs(own, frame.crs, always_xy=True).transform(*points.T))
+            points = np.column_stack(transformer(own, frame.crs).transform(*points.T))
         except pyproj.exceptions.ProjError as error:
             raise InputError(f"Cannot convert the coordinates to {frame.crs} ({error}). Check --crs.") from error
         bad = ~np.isfinite(points).all(axis=1)

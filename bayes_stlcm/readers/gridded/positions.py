@@ -8,7 +8,7 @@ import numpy as np
 import pyproj
 import xarray as xr
 
-from bayes_stlcm.data.frame import Frame
+from bayes_stlcm.data.frame import Frame, transformer
 from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.places import LENGTHS
@@ -247,7 +247,7 @@ def in_source(name: str, xy: np.ndarray, frame: Frame, crs: pyproj.CRS | None, c
         where = frame.unproject(xy).T.astype(float)
     else:
         try:
-            where = np.array(pyproj.Transformer.from_crs(frame.crs, crs, always_xy=True).transform(*xy.T))
+            where = np.array(transformer(frame.crs, crs).transform(*xy.T))
         except pyproj.exceptions.ProjError as error:
             raise InputError(f"Cannot reproject the covariate {name!r} ({error}). Warp it to {frame.crs}.") from error
     if crs.is_geographic if crs else frame.geographic:

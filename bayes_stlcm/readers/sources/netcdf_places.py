@@ -7,6 +7,7 @@ import pandas as pd
 import pyproj
 import xarray as xr
 
+from bayes_stlcm.data.frame import transformer
 from bayes_stlcm.readers.cells.names import role_of, usual
 from bayes_stlcm.readers.sources.cf import part_of, stated
 from bayes_stlcm.readers.sources.cf_mappings import UnusableMapping, crs_of, is_rotated
@@ -50,7 +51,7 @@ def _pair(table: Table, *roles: str) -> list[str]:
 
 
 def _in_degrees(places: pd.DataFrame, crs: pyproj.CRS) -> tuple[np.ndarray, np.ndarray]:
-    return pyproj.Transformer.from_crs(crs, 4326, always_xy=True).transform(*places.to_numpy(float).T)
+    return transformer(crs, 4326).transform(*places.to_numpy(float).T)
 
 
 def _has_datum(crs: pyproj.CRS) -> bool:
