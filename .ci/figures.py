@@ -5,6 +5,7 @@ must also find what it simulated, or what its text says; the function's paramete
 """
 
 import inspect
+import re
 from pathlib import Path
 
 import numpy as np
@@ -108,8 +109,10 @@ def tutorial(data, fit, held_out):
     assert (len(data), len(data.censored)) == (5070, 526)
     finds_the_faults(fit)
     scores = st.scores(held_out).loc[["CO", "NO2"]]
-    within("the MAEs over the page's", scores["mae"] / [0.26, 14.23], 0.95, 1.05)
-    within("the coverages less the page's", scores["coverage"] - [0.95, 0.91], -0.025, 0.025)
+    page = Path(__file__).parents[1].joinpath("docs", "tutorial.md").read_text("utf-8")
+    mae, coverage = np.array(re.findall(r"^(?:CO|NO2) +([\d.]+) +([\d.]+)$", page, re.M), dtype=float).T
+    within("the MAEs over the page's", scores["mae"] / mae, 0.95, 1.05)
+    within("the coverages less the page's", scores["coverage"] - coverage, -0.025, 0.025)
 
 
 def assessment(maps, stations, districts):
