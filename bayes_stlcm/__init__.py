@@ -9,5 +9,5 @@ from bayes_stlcm.caches import redirect_unwritable_caches
 
 redirect_unwritable_caches()
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,89 +1,86 @@
-"""The error of each approximation in prediction, against all the data, on pieces small enough to solve exactly."""
-
-from unittest.mock import patch
+"""The error of each approximation in prediction, beside dense algebra, on pieces that are just large enough to take it."""
 
 import numpy as np
 from common import real
 from scattered import MODEL, simulated
+from scipy.linalg import cho_factor, cho_solve
 
 import bayes_stlcm as st
 from bayes_stlcm.covariance.lcm import Sites
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.observation.study import Study
-from bayes_stlcm.prediction.predictive import Moments
-from bayes_stlcm.solvers.choice import choose_solver
-from bayes_stlcm.solvers.lattice import solver as on_lattice
-from bayes_stlcm.solvers.local import patches
-from bayes_stlcm.solvers.local import solver as anywhere
-from bayes_stlcm.solvers.problem import Targets, sites_of
+from bayes_stlcm.solvers.problem import sites_of
 
 
-def report(label, exact, found):
-    sd = np.sqrt(exact.variance)
-    shift, ratio = np.sqrt(np.mean(((found.mean - exact.mean) / sd) ** 2)), np.sqrt(found.variance) / sd - 1
-    print(
-        f"{label}: means off by {shift:.3f} sd (rms); sds by {ratio.mean():+.2%} on average, "
-        f"from {ratio.min():+.2%} to {ratio.max():+.2%}"
-    )
+class Exact:
+    """Simple cokriging of ``data`` about their means, by the package and by a dense inverse."""
+
+    def __init__(self, data, model):
+        self.data, self.model = data, model
+        self.level = np.bincount(data.variable, data.values) / np.bincount(data.variable)
+        self.fit = st.krige(data, model, mean=self.level)
+        covariance = model.between(sites_of(data), sites_of(data))
+        self.precision = cho_solve(cho_factor(covariance), np.eye(len(data)))
+        self.solved = self.precision @ (data.values - self.level[data.variable])
+
+    def at(self, label, xy, t):
+        """The first variable at these places and times."""
+        cross = self.model.between(sites_of(self.data), Sites(xy, t, np.zeros(t.size, dtype=int)))
+        variance = self.model.sill[0, 0] - np.sum(cross * (self.precision @ cross), axis=0)
+        found = self.fit.moments(Points(xy, t))
+        report(label, self.level[0] + self.solved @ cross, variance, found.mean[0], found.variance[0])
+
+    def left_out(self, label, unit):
+        data = self.data
+        groups = data.site if unit == "station" else np.arange(len(data))
+        mean, variance = np.empty((2, len(data)))
+        for group in np.unique(groups):
+            rows = np.flatnonzero(groups == group)
+            block = np.linalg.inv(self.precision[np.ix_(rows, rows)])
+            mean[rows], variance[rows] = data.values[rows] - block @ self.solved[rows], np.diag(block)
+        found = self.fit.leave_out(unit)
+        report(label, mean, variance, found.mean, found.variance)
 
 
-def windows():
+def report(label, mean, variance, found_mean, found_variance):
+    shift = np.sqrt(np.mean((found_mean - mean) ** 2 / variance))
+    excess = np.sqrt(found_variance / variance) - 1
+    close = np.mean(np.abs(excess) < 0.05)
+    print(f"| {label} | {shift:.3f} | {excess.min():+.1%} to {excess.max():+.1%} | {close:.1%} |", flush=True)
+
+
+def long_record():
     germany = real("germany")
-    data = germany.subset(germany.t < 80)
-    fit = st.krige(data, st.fit(germany, "classical").model)
-    places = st.grid(data, data.frame.clock.decode([0]), shape=(6, 6)).xy
-    points = Points(np.tile(places, (3, 1)), np.repeat([20.0, 50.0, 81.0], 36))
-    tasks = {
-        "maps": lambda: fit.moments(points),
-        "station out": fit.leave_out,
-        "value out": lambda: fit.leave_out("value"),
-    }
-    for label, task in tasks.items():
-        exact = task()
-        for level in patches.LEVELS[:4]:
-            always = patch.multiple(on_lattice, LARGEST=0, WIDE=0, QUICK_BUDGET=np.inf)
-            with always, patch.object(patches, "LEVELS", [level]):
-                report(f"80 German days, {label}, windows {level}", exact, task())
-        with patch.multiple(on_lattice, LARGEST=0, QUICK_BUDGET=0, BUDGET=0):
-            report(f"80 German days, {label}, bands", exact, task())
-
-
-def neighbourhoods():
-    data = simulated("scattered", 5300)
-    fit, points = st.krige(data.subset(np.arange(5000)), MODEL), Points.of(data.subset(np.arange(5000, 5300)))
-    with patch.object(anywhere, "LARGEST", 0):
-        local = fit.moments(points)
-    report("5,000 scattered values, local neighbourhoods", fit.moments(points), local)
+    exact = Exact(germany.subset(germany.t < germany.t.min() + 120), st.fit(germany, "classical").model)
+    data = exact.data
+    places = st.grid(data, data.frame.clock.decode(data.t[:1]), shape=(6, 6)).xy
+    days = {"inside the record": [4, 20, 50, 115], "on its last days": [118, 119], "ahead": [120, 122, 129]}
+    for words, steps in days.items():
+        t = data.t.min() + np.repeat(steps, len(places))
+        exact.at(f"120 German days: maps {words}", np.tile(places, (len(steps), 1)), t)
+    exact.left_out("a station left out", "station")
+    exact.left_out("a value left out", "value")
 
 
 def gaps():
-    """The ten days of AQI-36 with the most gaps, under the classical model of the whole year."""
+    """The fortnight of AQI-36 with the most gaps, under the classical model of the whole year."""
     whole = real("aqi36")
-    model, days = st.fit(whole, "classical").model, np.bincount((whole.t // 240).astype(int))[:-1]
-    data = whole.subset(whole.t // 240 == days.argmin())
-    lattice, residuals = data.lattice, data.values - data.values.mean()
-    series, times = np.nonzero(~lattice.observed)
-    known, wanted = sites_of(data), Sites(data.xy[lattice.site[series]], lattice.t[times], 0 * times)
-    cross = model.between(known, wanted)
-    weights = np.linalg.solve(model.between(known, known), cross)
-    exact = Moments(weights.T @ residuals, model.sill[0, 0] - (weights * cross).sum(axis=0), 0, "")
-    with patch.multiple(on_lattice, LARGEST=0, NARROW=np.inf):
-        targets = Targets(wanted.xy, wanted.t, np.ones((times.size, 1)))
-        found = choose_solver(Study.of(data), model).fill(model, Observed.exactly(residuals), targets, None)[1:]
-    report(f"{times.size:,} gaps among {len(data):,} values of AQI-36", exact, Moments(*found[:2], 0, ""))
-    off, apart = (
-        np.abs(np.sqrt(found[1] / exact.variance) - 1),
-        [np.abs(np.flatnonzero(lattice.observed[s]) - t).min() for s, t in zip(series, times, strict=True)],
-    )
-    for label, own in (("all", off), ("over 12 hours from their series' nearest value", off[np.array(apart) > 12])):
-        print(
-            f"  {own.size:,} sds, {label}: off by {np.sqrt(np.mean(own**2)):.1%} rms; "
-            f"{np.mean(own < 0.05):.1%} within 5 %"
-        )
+    fortnight = ((whole.t - whole.t.min()) // 336).astype(int)
+    data = whole.subset(fortnight == np.bincount(fortnight)[:-1].argmin())
+    series, times = np.nonzero(~data.lattice.observed)
+    label = f"{times.size:,} gaps among {len(data):,} values of AQI-36"
+    Exact(data, st.fit(whole, "classical").model).at(label, data.xy[data.lattice.site[series]], data.lattice.t[times])
+
+
+def neighbourhoods():
+    data = simulated("scattered", 6300)
+    hidden = data.subset(np.arange(6000, 6300))
+    Exact(data.subset(np.arange(6000)), MODEL).at("6,000 scattered values", hidden.xy[hidden.site], hidden.t)
 
 
 if __name__ == "__main__":
-    windows()
-    neighbourhoods()
+    print(
+        "| Prediction | Error of the means, rms, in sd | Errors of the sds | Sds within 5 % |\n| --- | --- | --- | --- |"
+    )
+    long_record()
     gaps()
+    neighbourhoods()

@@ -3,7 +3,7 @@
 import numpy as np
 
 import bayes_stlcm as st
-from bayes_stlcm.prediction.predictive import Predictive
+from bayes_stlcm.prediction.predictive import Moments, Predictive
 from bayes_stlcm.validation.scoring import scored_columns, scored_table
 
 B1 = np.array([[0.3, 0.5], [0.5, 20.0]])
@@ -51,6 +51,13 @@ def cokrige(known, values, targets, mean=None):
     X, right = np.eye(2)[known[2]], np.vstack([c, np.eye(2)[targets[2]].T])
     solution = np.linalg.solve(np.block([[K, X], [X.T, np.zeros((2, 2))]]), right)
     return solution[:-2].T @ values, prior - right.T @ solution
+
+
+def moments_of(conditioned, targets):
+    """The ``mean``, ``variance`` and the parameters' part ``between`` of a solver's answer, variable by variable."""
+    fields, method = conditioned.moments(targets)
+    mean, variance, _ = np.hstack([field.mixture.working for field in fields])
+    return Moments(mean, variance, np.hstack([field.between for field in fields]), method)
 
 
 def network(stations=7, times=40, missing=0.15, seed=0):

@@ -90,11 +90,13 @@ class Plain:
         return mean + factor * (np.exp(doubt * deviates - doubt**2) * error + wild), column, rng
 
     def predicted(self, targets, column, count=40_000):
-        """Joint draws (count, n) of new measurements. One that was made comes back as it is."""
+        """Joint draws (count, n) of new measurements. One that was made comes back as it is, or below its limit."""
         draws = self.measure(*self._measured(targets, *self.field_at(targets), column, count))
         same = (targets[:, None] == self.points).all(axis=2) & (self.side == 0) & ~self.suspect(self.points)
         if self.span == 1 and not self.stated:
             draws[:, same.any(axis=1)] = self.y[same.argmax(axis=1)[same.any(axis=1)]]
+            for target, result in np.argwhere((targets[:, None] == self.points).all(axis=2) & (self.side < 0)):
+                draws[:, target] = np.minimum(draws[:, target], self.y[result])
         return draws
 
     def replicates(self, count=4000):

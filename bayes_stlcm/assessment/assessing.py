@@ -2,12 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
+from functools import partial
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from tqdm.auto import tqdm
 
 from bayes_stlcm.assessment.agreement import Tally, disagreement
 from bayes_stlcm.assessment.amounts import WeightSource
@@ -39,7 +41,9 @@ if TYPE_CHECKING:
     from distributed import Client
 
 TILE_BYTES = 1.1e9  # of a tile's working arrays
-BYTES_PER_VALUE, BYTES_PER_OUTCOME = 1500, 32  # while a value is drawn, and for one statistic in one draw
+BYTES_PER_DRAWN, BYTES_PER_OUTCOME = 300, 32  # of a value beside its prediction, and of one statistic in one draw
+BAR = "Assessing {percentage:3.0f}%|{bar}| {elapsed}, about {remaining} left"
+PATIENCE = 3.0  # seconds before the bar shows
 SHARE_OF = {"weights": "share of the weights", "area": "share of the area", "places": "share of the places"}
 
 
@@ -63,6 +67,7 @@ def assess(
     noise: bool = True,
     seed: int = 0,
     client: "Client | None" = None,
+    progress: bool = True,
 ) -> xr.Dataset:
     """Statistics of each year, month or day, with their uncertainty: at places, or as means over zones.
 
@@ -97,6 +102,8 @@ def assess(
     seed : int
     client : dask.distributed.Client, optional
         Runs the tiles. The result is the same.
+    progress : bool
+        Show a progress bar, once the work has taken some seconds.
 
     Returns
     -------
@@ -116,7 +123,7 @@ def assess(
         holds the message.
     """
     found = assessment(
-        fit, targets, statistics, period, thresholds, zones, weights, draws, level, noise, seed, client, maps=False
+        fit, targets, statistics, period, thresholds, zones, weights, draws, level, noise, seed, client, False, progress
     )
     return found.places if found.zones is None else found.zones
 
@@ -135,6 +142,7 @@ def assessment(
     seed: int,
     client: "Client | None" = None,
     maps: bool = True,
+    progress: bool = True,
 ) -> Assessment:
     """``assess``, with the places' results beside the zones'. Unless ``maps``, tiles outside all zones are left NaN."""
     check_level(level)
@@ -157,7 +165,8 @@ def assessment(
     tasks = _tiles(job)
     if matrix is not None and not maps:
         tasks = [task for task in tasks if matrix[task[0]].sum() > 0]
-    quantities, sums, method, tallies = _gathered(job, tasks, client)
+    with tqdm(total=len(tasks) * draws, bar_format=BAR, leave=False, delay=PATIENCE, disable=not progress) as bar:
+        quantities, sums, method, tallies = _gathered(job, tasks, client, bar)
     attrs = {"prediction": method}
     if warning := disagreement(tallies):
         warnings.warn(warning, FitWarning, stacklevel=3)
@@ -180,7 +189,8 @@ def _tiles(job: Job) -> list[tuple[slice, Tile | None]]:
         f"Holding {outcomes:,} results for each of {count + zones:,} places",
         "Use longer periods, a coarser grid or fewer statistics.",
     )
-    per_place = BYTES_PER_VALUE * len(data.variables) * places.t.size + BYTES_PER_OUTCOME * job.draws * outcomes
+    per_value = job.fit._predictor.bytes_per_value + BYTES_PER_DRAWN
+    per_place = per_value * len(data.variables) * places.t.size + BYTES_PER_OUTCOME * job.draws * outcomes
     number = min(int(np.ceil(count * per_place / TILE_BYTES)), count)
     if number == 1:
         return [(slice(0, count), None)]
@@ -190,14 +200,16 @@ def _tiles(job: Job) -> list[tuple[slice, Tile | None]]:
     return [(slice(edges[i], edges[i + 1]), Tile(i, size, reach)) for i in range(number)]
 
 
-def _gathered(job: Job, tasks: list[tuple[slice, Tile | None]], client: "Client | None") -> Reduced:
-    """All the tiles as one."""
+def _gathered(job: Job, tasks: list[tuple[slice, Tile | None]], client: "Client | None", bar: tqdm) -> Reduced:
+    """All the tiles as one. The ``bar`` counts their draws: one by one here, and tile by tile on a cluster."""
     shape = len(job.statistics), job.calendar.starts.size, len(job.places.xy)
     quantities: dict[str, np.ndarray] = {}
     tallies: dict[str, Tally] = {}
     sums, method = None, ""
-    tiles = on_cluster(reduce_tile, job, tasks, client)
-    for (run, _), (summary, part, words, counted) in zip(tasks, tiles, strict=True):
+    tiles = on_cluster(reduce_tile if client else partial(reduce_tile, drawn=bar.update), job, tasks, client)
+    for number, (summary, part, words, counted) in enumerate(tiles):
+        run = tasks[number][0]
+        bar.update((number + 1) * job.draws - bar.n)
         quantities = quantities or {name: np.full(shape, np.nan) for name in summary}
         for name, values in summary.items():
             quantities[name][..., run] = values

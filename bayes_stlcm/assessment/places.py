@@ -68,12 +68,17 @@ class Nodes(Places):
 
 @dataclass(eq=False)
 class Listed(Places):
-    """A table's places, in the order of their first rows. A place and time that is repeated counts once."""
+    """A table's places, in the order of their first rows.
+
+    A place and time that is repeated counts once, unless the rows name different stations.
+    """
 
     targets: Points
 
     def __post_init__(self) -> None:
         self._place = pd.factorize(self.targets.xy @ [1, 1j])[0]
+        if self.targets.stations is not None:
+            self._place = pd.factorize(self._place + 1j * pd.factorize(self.targets.stations)[0])[0]
         self._first = np.unique(self._place, return_index=True)[1]
         self.xy = self.targets.xy[self._first]
         self.t, self._time = np.unique(self.targets.t, return_inverse=True)
@@ -86,7 +91,8 @@ class Listed(Places):
     def points(self, run: slice) -> tuple[Points, np.ndarray, np.ndarray]:
         rows = self._rows[slice(*np.searchsorted(self._place[self._rows], [run.start, run.stop]))]
         covariates = {name: values[rows] for name, values in self.targets.covariates.items()}
-        points = Points(self.targets.xy[rows], self.targets.t[rows], covariates)
+        stations = None if self.targets.stations is None else self.targets.stations[rows]
+        points = Points(self.targets.xy[rows], self.targets.t[rows], covariates, stations=stations)
         return points, self._time[rows], self._place[rows] - run.start
 
     @property

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +12,9 @@ from bayes_stlcm.assessment.periods import Calendar
 from bayes_stlcm.assessment.places import Places
 from bayes_stlcm.assessment.statistics import Statistic
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.parallel import in_threads, serial_blas
-from bayes_stlcm.prediction.dataset import CHUNK, flat_targets
+from bayes_stlcm.parallel import serial_blas
+from bayes_stlcm.prediction.dataset import flat_targets
+from bayes_stlcm.prediction.known import Known
 from bayes_stlcm.prediction.prediction import Prediction
 from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.prediction.summaries import summary_of_draws
@@ -117,31 +117,17 @@ class _Series:
         series[..., self.cells] = values
         return series.reshape(*values.shape[:-1], *self.shape)
 
-    @cached_property
-    def _measured(self) -> tuple[np.ndarray, ...]:
-        return np.nonzero(np.isfinite(self.measurements))
-
-    def completed(self, draw: np.ndarray) -> np.ndarray:
-        """A ``draw`` (p, n), laid out. A solver's rounding must not move a measured value across a limit."""
-        draw[self._measured] = self.measurements[self._measured]
-        return self.laid_out(draw)
-
 
 class _Marginals:
     """The expectations of single values, each computed once."""
 
     def __init__(self, series: _Series, prediction: Prediction) -> None:
         self.series = series
-        self.variables = [
-            replace(predictive, measured=measured)
-            for predictive, measured in zip(prediction.variables, series.measurements, strict=True)
-        ]
+        self.variables = prediction.variables
         self._means: dict[int, np.ndarray] = {}
 
     def _in_chunks(self, variable: int, quantity: Callable[[Predictive], np.ndarray]) -> np.ndarray:
-        chunks = (slice(start, start + CHUNK) for start in range(0, self.series.cells.size, CHUNK))
-        parts = in_threads(lambda chunk: quantity(self.variables[variable].take(chunk)), chunks)
-        return self.series.laid_out(np.concatenate(list(parts)))
+        return self.series.laid_out(self.variables[variable].in_chunks(quantity))
 
     def mean(self, variable: int) -> np.ndarray:
         if variable not in self._means:
@@ -152,24 +138,26 @@ class _Marginals:
         return self._in_chunks(variable, lambda predictive: predictive.exceedance(limit))
 
 
-def reduce_tile(job: Job, task: tuple[slice, Tile | None]) -> Reduced:
-    """Assess a run of the places."""
+def reduce_tile(job: Job, task: tuple[slice, Tile | None], drawn: Callable[[], object] = lambda: None) -> Reduced:
+    """Assess a run of the places. ``drawn`` is called after each draw."""
     run, tile = task
     points, time, place = job.places.points(run)
     targets, known = flat_targets(points, job.fit.study)
     targets = replace(targets, noise=job.noise, tile=tile)
-    made = job.fit._predictor.made(targets)[: len(job.fit.data.variables)]
     shape = job.places.t.size, run.stop - run.start
     cells = np.ravel_multi_index((time[known], place[known]), shape)
-    series = _Series(shape, cells, np.where(made >= 0, job.fit.study.results.values[made], np.nan))
+    del points, time, place  # each is as large as a draw
+    series = _Series(shape, cells, Known.at(job.fit.study, targets).measured)
     with serial_blas():
-        draws, mean, method, tallies = _drawn(job, targets, series)
+        draws, mean, method, tallies = _drawn(job, targets, series, drawn)
     outcomes = Outcomes(draws, mean, *_shares(job, series), np.isfinite(draws).all(axis=0).astype(float))
     sums = None if job.weights is None else outcomes.summed(job.weights[run])
     return Reduced(outcomes.summary(job), sums, method, tallies)
 
 
-def _drawn(job: Job, targets: Targets, series: _Series) -> tuple[np.ndarray, np.ndarray, str, dict[str, Tally]]:
+def _drawn(
+    job: Job, targets: Targets, series: _Series, drawn: Callable[[], object]
+) -> tuple[np.ndarray, np.ndarray, str, dict[str, Tally]]:
     """The statistics' draws (draws, S, P, places), their means, the prediction's method, and the draws' tallies."""
     expressions = [statistic.expression for statistic in job.statistics]
     draws = np.empty((job.draws, len(expressions), job.calendar.starts.size, series.shape[1]))
@@ -178,7 +166,7 @@ def _drawn(job: Job, targets: Targets, series: _Series) -> tuple[np.ndarray, np.
         draws[:] = job.reduced(series.laid_out(series.measurements))
         return draws, draws[0], "", {}
     # With the same seed, the draws of all tiles are parts of the same fields.
-    prediction = job.fit._predictor.at(targets, joint=True)
+    prediction = job.fit._predictor.at(targets)
     marginals = _Marginals(series, prediction)
     samples = {
         a: Sample.of(marginals.variables[a], job.fit.model.sill[a, a], job.seed)
@@ -187,9 +175,10 @@ def _drawn(job: Job, targets: Targets, series: _Series) -> tuple[np.ndarray, np.
     }
     above: dict[int, list[np.ndarray]] = {a: [] for a in samples}
     for row, draw in zip(draws, prediction.draws(job.draws, job.seed), strict=True):
-        row[:] = job.reduced(series.completed(draw))
+        row[:] = job.reduced(series.laid_out(draw))
         for a, sample in samples.items():
             above[a].append(sample.above(draw[a]))
+        drawn()
     mean = draws[0] + (draws - draws[0]).mean(axis=0)  # exact where all draws are equal
     for s, expression in enumerate(expressions):
         if expression.linear:

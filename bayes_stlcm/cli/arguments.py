@@ -164,6 +164,7 @@ def _assess(command: argparse.ArgumentParser) -> None:
     add("--noise", action=argparse.BooleanOptionalAction, default=True, help="--no-noise assesses the field itself")
     add("--folds", type=int, metavar="K", help="for the report's test, refit without each of K groups of stations")
     add("--seed", type=_seed, default=0, metavar="N")
+    add("--quiet", action="store_true", help="no progress bars")
     _figures(command)
 
 

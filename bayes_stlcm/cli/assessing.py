@@ -69,6 +69,7 @@ def results_of(arguments: Namespace, fit: "st.Fit", statistics: dict[str, str]) 
     data = fit.data
     options = {name: getattr(arguments, name) for name in ("draws", "level", "noise", "seed")}
     options["period"] = arguments.period or ("year" if data.frame.clock.unit else "all")
+    options["progress"] = not arguments.quiet
     options["thresholds"] = dict(arguments.threshold or ())
     zoning = {"zones": arguments.zones, "weights": arguments.weights}
     if arguments.at:

@@ -1,6 +1,7 @@
 """Unconditional Gaussian fields, built from separable terms."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -19,7 +20,10 @@ WAVES = 512
 
 def root(matrix: np.ndarray) -> np.ndarray:
     """F of shape (n, rank) with F Fᵀ = ``matrix``, which is positive semidefinite."""
-    sd = np.sqrt(np.maximum(np.diag(matrix), 1e-300))
+    variances = np.diag(matrix)
+    if np.all(variances == 1) and np.count_nonzero(matrix) == variances.size:
+        return matrix  # a nugget's correlations
+    sd = np.sqrt(np.where(variances > 0, variances, 1))  # a variable without variance stays a row of zeros
     factor, pivots, rank, _ = lapack.dpstrf(matrix / sd / sd[:, None], lower=1, tol=1e-13)
     out = np.empty((len(matrix), rank))
     out[pivots - 1] = np.tril(factor[:, :rank])
@@ -66,11 +70,12 @@ def time_series(marginal: Marginal, t: np.ndarray, count: int, rng: np.random.Ge
     """``count`` independent series with this correlation at the distinct, ascending times ``t``; (count, T)."""
     out = np.zeros((count, t.size))
     for s in marginal.structures:
-        out += np.sqrt(s.sill / marginal.sill) * _series(s, t, count, rng)
+        out += np.sqrt(s.sill / marginal.sill) * structure_series(s, t, count, rng)
     return out
 
 
-def _series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def structure_series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """``time_series`` of one structure."""
     if s.white:
         return rng.standard_normal((count, t.size))
     if s.flat:
@@ -88,18 +93,28 @@ def _series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -
     return rng.standard_normal((count, factor.shape[1])) @ factor.T
 
 
-def _circulant_series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:
-    """Exact draws by circulant embedding; None unless the times are regular and the embedding is valid."""
-    step = np.diff(t).min()
+def on_steps(t: np.ndarray) -> tuple[float, np.ndarray] | None:
+    """The step between the ascending times ``t``, and the number (T,) of each; None unless they fill a regular axis."""
+    if t.size < 2:
+        return None
+    step = float(np.diff(t).min())
     index = (t - t[0]) / step
     if index[-1] > 20 * t.size or np.abs(index - np.round(index)).max() > 1e-6:
         return None
+    return step, np.round(index).astype(int)
+
+
+def _circulant_series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:
+    """Exact draws by circulant embedding; None unless the times are regular and the embedding is valid."""
+    if (axis := on_steps(t)) is None:
+        return None
+    step, index = axis
     for padding in (1, 4):
         half = scipy.fft.next_fast_len(padding * (int(index[-1]) + 2), real=True)
         spectrum = scipy.fft.dct(s.correlation(step * np.arange(half + 1)), type=1)
         if spectrum.min() > -1e-12 * spectrum.max():
             noise = scipy.fft.rfft(rng.standard_normal((count, 2 * half)))
-            return scipy.fft.irfft(noise * np.sqrt(np.maximum(spectrum, 0)))[:, np.round(index).astype(int)]
+            return scipy.fft.irfft(noise * np.sqrt(np.maximum(spectrum, 0)))[:, index]
     return None
 
 
@@ -111,7 +126,11 @@ def mixed_series(term: Term, t: np.ndarray, count: int, rng: np.random.Generator
 
 def product_field(term: Term, xy: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """One term's field at every distinct place (s, 2 + k) and distinct ascending time (T,); shape (s, p, T)."""
-    factor = root(correlation_matrix(term.space, xy, xy))
+    return _spread_field(term, root(correlation_matrix(term.space, xy, xy)), t, rng)
+
+
+def _spread_field(term: Term, factor: np.ndarray, t: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """``product_field``, from a root ``factor`` of the places' correlations."""
     return np.tensordot(factor, mixed_series(term, t, factor.shape[1], rng), 1)
 
 
@@ -166,16 +185,27 @@ def _wave_sum(
     return np.concatenate([waves(chunk @ rates) @ weights for chunk in chunks])
 
 
-def gaussian_field(model: LCM, sites: Sites, rng: np.random.Generator) -> np.ndarray:
-    """A zero-mean draw at ``sites``, shape (n,). Exact, unless they are many and form no lattice."""
+def field_sampler(model: LCM, sites: Sites) -> Callable[[np.random.Generator], np.ndarray]:
+    """A function that draws zero-mean fields (n,) at ``sites``. Exact, unless they are many and form no lattice."""
     xy, place = np.unique(sites.xy, axis=0, return_inverse=True)
     t, column = np.unique(sites.t, return_inverse=True)
     n = sites.t.size
     if model.separable and len(xy) <= EXACT_POINTS and len(xy) * t.size <= 20 * n:
-        field = sum(product_field(term, xy, t, rng) for term in model.terms(reach_of(xy, t)))
-        return np.asarray(field)[place.ravel(), sites.variable, column]
+        terms = model.terms(reach_of(xy, t))
+        roots = {space: root(correlation_matrix(space, xy, xy)) for space in {term.space for term in terms}}
+
+        def on_lattice(rng: np.random.Generator) -> np.ndarray:
+            field = sum(_spread_field(term, roots[term.space], t, rng) for term in terms)
+            return np.asarray(field)[place.ravel(), sites.variable, column]
+
+        return on_lattice
     if n <= 2 * EXACT_POINTS or not model.separable or not all(basic.planar for basic in model.basics):
         require_memory(32.0 * n * n, f"Simulating {n:,} values from this model", "Simulate fewer values.")
         factor = root(model.between(sites, sites))
-        return factor @ rng.standard_normal(factor.shape[1])
-    return wave_field(model.terms(reach_of(xy, t)), sites, rng)
+        return lambda rng: factor @ rng.standard_normal(factor.shape[1])
+    return partial(wave_field, model.terms(reach_of(xy, t)), sites)
+
+
+def gaussian_field(model: LCM, sites: Sites, rng: np.random.Generator) -> np.ndarray:
+    """One draw of ``field_sampler``."""
+    return field_sampler(model, sites)(rng)

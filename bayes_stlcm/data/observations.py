@@ -14,7 +14,7 @@ from bayes_stlcm.data.frame import Clock, Frame, regular_step
 from bayes_stlcm.data.lattice import Lattice
 from bayes_stlcm.data.raster import HeldRaster
 from bayes_stlcm.data.record import CovariateRecord
-from bayes_stlcm.data.samples import Censored, Replicates
+from bayes_stlcm.data.samples import Censored, Replicates, Twins
 from bayes_stlcm.errors import InputError
 
 
@@ -56,6 +56,8 @@ class Data:
         The covariates that change in time, also where no value was measured.
     rasters : dict of str to Raster
         The sources of covariates, which are sampled wherever one is needed. A saved fit does not hold them.
+    twins : Twins
+        What each station of a shared site measured itself.
     """
 
     variables: tuple[str, ...]
@@ -78,6 +80,7 @@ class Data:
     covariate_units: Mapping[str, str] = field(default_factory=dict)
     record: CovariateRecord = field(default_factory=CovariateRecord)
     rasters: Mapping[str, HeldRaster] = field(default_factory=dict)
+    twins: Twins = field(default_factory=Twins)
 
     @classmethod
     def from_arrays(
@@ -133,6 +136,7 @@ class Data:
             covariates={name: column[index] for name, column in self.covariates.items()},
             replicates=self.replicates.among(index, len(self)),
             outvoted=self.outvoted.among(index, len(self)),
+            twins=self.twins.among(index, len(self)),
         )
 
     def rescaled(self, factor: np.ndarray | float = 1.0, shift: np.ndarray | float = 0.0) -> "Data":
@@ -143,11 +147,12 @@ class Data:
         whole, side = self.joined()
         factors, shifts = np.broadcast_to(factor, len(whole)), np.broadcast_to(shift, len(whole))
         replicates, outvoted = (
-            Replicates(own.index, own.values * factors[own.index] + shifts[own.index])
-            for own in (self.replicates, self.outvoted)
+            Replicates(samples.index, samples.values * factors[samples.index] + shifts[samples.index])
+            for samples in (self.replicates, self.outvoted)
         )
+        twins = replace(self.twins, values=self.twins.values * factors[self.twins.index] + shifts[self.twins.index])
         values = whole.values * factors + shifts
-        return replace(whole, values=values, replicates=replicates, outvoted=outvoted).censor(side)
+        return replace(whole, values=values, replicates=replicates, outvoted=outvoted, twins=twins).censor(side)
 
     def subset(self, keep: np.ndarray) -> "Data":
         """The values picked by a mask or indices. Emptied sites go; ``variables`` stays.

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Self
 
 import numpy as np
 
@@ -52,9 +53,23 @@ class Replicates:
     def __len__(self) -> int:
         return self.index.size
 
-    def among(self, rows: np.ndarray, n: int) -> "Replicates":
+    def among(self, rows: np.ndarray, n: int) -> Self:
         """Those of the values ``rows`` out of n, numbered in that order."""
         position = np.full(n, -1)
         position[rows] = np.arange(rows.size)
         index = position[self.index]
-        return Replicates(index[index >= 0], self.values[index >= 0])
+        kept = {name: column[index >= 0] for name, column in vars(self).items()}
+        return type(self)(**kept | {"index": index[index >= 0]})
+
+
+@dataclass(frozen=True, eq=False)
+class Twins(Replicates):
+    """The r values that single stations measured at sites which stand for several.
+
+    Attributes
+    ----------
+    member : ndarray of int, shape (r,)
+        The station's position among its site's ``Data.members``.
+    """
+
+    member: np.ndarray = _none(np.int64)

@@ -20,12 +20,15 @@ class Points:
     covariates : dict of str to ndarray, shape (n,)
     table : DataFrame or None
         The user's station, coordinate and time columns, as given.
+    stations : ndarray of str, shape (n,), or None
+        The station that each target names, or "". One of several at a place is spelled as in the data.
     """
 
     xy: np.ndarray
     t: np.ndarray
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     table: pd.DataFrame | None = None
+    stations: np.ndarray | None = None
 
     @classmethod
     def of(cls, data: Data) -> "Points":

@@ -48,7 +48,7 @@ def ensemble(fit: State, model: LCM, group: str = "posterior") -> Ensemble:
         coefficients,
         lambda i: with_parameters(fit.template, {n: x[i] for n, x in draws.items()}),
         powers,
-        fit.mixture != "gaussian",
+        fit.averaged,
     )
 
 

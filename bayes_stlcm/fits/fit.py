@@ -28,7 +28,7 @@ from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction import dataset, filling
-from bayes_stlcm.prediction.moving import check_moving, moving_components
+from bayes_stlcm.prediction.moving import check_moving, moving_cokriging
 from bayes_stlcm.prediction.prediction import Prediction
 from bayes_stlcm.prediction.predictive import Moments
 from bayes_stlcm.prediction.predictor import Predictor
@@ -36,7 +36,7 @@ from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.prediction.variants import Block
 from bayes_stlcm.readers.gridded.target_reader import targets_for
 from bayes_stlcm.solvers.choice import choose_solver
-from bayes_stlcm.solvers.problem import Member, Tile
+from bayes_stlcm.solvers.problem import Tile
 
 if TYPE_CHECKING:
     import pymc
@@ -152,11 +152,7 @@ class Fit(State):
         """A replicate of ``residuals`` from the model, or from a posterior draw, measured as the data were."""
         rng = np.random.default_rng(seed)
         ensemble = self._predictor.ensemble
-        member = Member(ensemble.centre, ensemble.coefficients)
-        if ensemble.draw and ensemble.coefficients is not None:
-            i = int(rng.integers(ensemble.size))
-            powers = None if ensemble.powers is None else ensemble.powers[[i]]
-            member = Member(ensemble.draw(i), ensemble.coefficients[[i]], powers)
+        member = ensemble.member(int(rng.integers(ensemble.size))) if ensemble.draw else ensemble.central
         replicate = replace(self.study.results, values=pointwise.replicated(self, member, rng))
         return self.study.plain_residuals(self.study.observation.working(replicate))
 
@@ -234,7 +230,7 @@ class Fit(State):
         with serial_blas():
             found = self._predictor.leave_out(unit)
         order = np.argsort(np.argsort(self.study.results.variable, kind="stable"))[: len(self.data)]
-        mean, variance, _ = np.hstack([variable.working() for variable in found.variables])[:, order]
+        mean, variance = np.hstack([variable.working_moments() for variable in found.variables])[:, order]
         return Moments(mean, variance, np.concatenate(found.between)[order], found.method)
 
     def fill(
@@ -323,7 +319,7 @@ class Fit(State):
         dataset.check_draws(draws, seed)
         n = targets.t.size * (targets.x.size * targets.y.size if isinstance(targets, Grid) else 1)
         require_memory(
-            n * (p * (400.0 + 4 * draws) + 24 * len(self.study.trend.names)),
+            n * (p * (self._predictor.bytes_per_value + 4 * draws) + 24 * len(self.study.trend.names)),
             f"Predicting {n * p:,} values with {draws} draws" if draws else f"Predicting {n * p:,} values",
             "Use a coarser grid, fewer times or fewer draws, or stream the map to disk with st.predict_to_zarr.",
         )
@@ -336,10 +332,10 @@ class Fit(State):
                 check_moving(self.study, draws, noise, block)
                 beside = dataset.colocated_values(colocated, self.study, known, search)
                 kind = kind or ("simple" if self.method == "bayes" or self.known_mean is not None else "ordinary")
-                components = moving_components(self._predictor.ensemble, self.study, flat, kind, search, block, beside)
-                found = self._predictor.around(components, flat, points=block is None)
+                answer = moving_cokriging(self._predictor.ensemble, self.study, flat, kind, search, block, beside)
+                found = self._predictor.around(answer, flat, points=block is None)
             else:
-                found = self._predictor.at(flat, joint=draws > 0)
+                found = self._predictor.at(flat)
             return dataset.as_dataset(targets, self.study, known, found, draws, seed, level, limits)
 
     def save(self, path: PathLike) -> None:

@@ -52,9 +52,9 @@ def log_likelihood(fit: State) -> xr.Dataset:
 
     def under(member: Member) -> tuple[np.ndarray, str]:
         assert member.coefficients is not None
-        observation = fit.study.observation.at(None if member.powers is None else member.powers[0])
+        observation = fit.study.observation.at(member.powers)
         study = replace(fit.study, observation=observation)
-        errors, variance, method = solver.cavities(member.model, study.less(member.coefficients[0]))
+        errors, variance, method = solver.cavities(member.model, study.less(member.coefficients))
         mean = study.working.values - errors
         return log_probabilities(study, mean, np.maximum(variance - study.pseudo.variance, 1e-9 * variance))[:n], method
 
@@ -113,7 +113,7 @@ def replicated(fit: State, member: Member, rng: np.random.Generator) -> np.ndarr
     Where a series had a limit at about that time, a value beyond it is reported as the limit, as the data's are.
     """
     study = fit.study
-    coefficients = study.least_squares() if member.coefficients is None else member.coefficients[0]
+    coefficients = study.least_squares() if member.coefficients is None else member.coefficients
     z = working_replicate(study, member.model, coefficients, rng, fit.scale)
-    y = measured(study, z, None if member.powers is None else member.powers[0], rng)
+    y = measured(study, z, member.powers, rng)
     return np.clip(y, *study.reporting_limits)

@@ -43,6 +43,8 @@ class State:
         What the fit adapts.
     mixture : {"gaussian", "paired", "crossed"}
         How predictions mix the posterior's draws. A saved fit keeps the rule of its release.
+    averaged : bool
+        Whether many values are cokriged under the posterior's mean covariance. Fits saved by 0.2.0 keep its centre.
     """
 
     method: str
@@ -59,6 +61,7 @@ class State:
     parts: frozenset[str] = frozenset()
     mixture: MixtureRule = "crossed"
     creation: Creation = field(default_factory=Creation)
+    averaged: bool = True
     _idata: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -16,7 +16,7 @@ from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import Creation, stamp
 from bayes_stlcm.data.record import CovariateRecord
-from bayes_stlcm.data.samples import Censored, Replicates
+from bayes_stlcm.data.samples import Censored, Replicates, Twins
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, atomic_path
@@ -80,6 +80,7 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
     as_they_are = {
         "replicates": data.replicates,
         "outvoted": data.outvoted,
+        "twins": data.twins,
         "stand_ins": study.learned,
         "scale": fit.scale,
     }
@@ -134,6 +135,7 @@ def save(fit: State, path: PathLike) -> None:
         "families": [_family_to_dict(family) for family in study.observation.families],
         "parts": sorted(fit.parts),
         "mixture": fit.mixture,
+        "averaged": fit.averaged,
         "intervals": study.observation.intervals,
         "support": asdict(study.support),
         "trend": asdict(fit.study.trend),
@@ -219,6 +221,7 @@ def _data(header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> Data:
         record=CovariateRecord(**_named(parts.get("record", {}), header.get("recorded", []))),
         replicates=Replicates(**parts.get("replicates", {})),
         outvoted=Replicates(**parts.get("outvoted", {})),
+        twins=Twins(**parts.get("twins", {})),
         members=_members(header),
     )
 
@@ -261,6 +264,7 @@ def _read(tree: xr.DataTree, version: int) -> State:
         header["report"],
         options,
         parts=frozenset(header.get("parts", header["report"].get("parts", ()))),
+        averaged=header.get("averaged", False),
         mixture=header.get("mixture", "paired" if header["report"].get("mixture", version > 1) else "gaussian"),
         creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
         scale=_scale(parts["scale"], len(study.results.xy)) if "scale" in parts else None,

@@ -6,6 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bayes_stlcm.observation.mixture import Mixture
+from bayes_stlcm.observation.warps import Warp
+
 
 class Observed(NamedTuple):
     """n Gaussian values on the working scale, with noise beyond the model's.
@@ -39,6 +42,10 @@ class Observed(NamedTuple):
         """The whole further variance, shape (n,)."""
         return self.series_noise + self.own_noise
 
+    def less_own_noise(self, variance: np.ndarray) -> np.ndarray:
+        """A ``variance`` (n,) of the values, without the noise that each has alone."""
+        return np.maximum(variance - self.own_noise, 0)
+
 
 @dataclass(frozen=True, eq=False)
 class Conditions:
@@ -54,6 +61,8 @@ class Conditions:
         The mean's coefficients by ordinary least squares.
     under : callable
         From the warps' learned parameters (p,) to the values (n,) that they give.
+    warps : tuple of Warp, length p
+        They define the working scale.
     """
 
     observed: Observed
@@ -61,14 +70,26 @@ class Conditions:
     variable: np.ndarray
     least_squares: np.ndarray
     under: Callable[[np.ndarray], np.ndarray]
+    warps: tuple[Warp, ...]
 
     def values(self, powers: np.ndarray | None = None) -> np.ndarray:
-        """The values (n,); or under other parameters of the warps (..., p), with shape (..., n)."""
-        if powers is None:
-            return self.observed.values
-        if powers.ndim == 2:
-            return np.stack([self.under(row) for row in powers])
-        return self.under(powers)
+        """The values (n,): on the working scale, or under other parameters (p,) of the warps."""
+        return self.observed.values if powers is None else self.under(powers)
+
+    def on_working_scale(self, z: np.ndarray, powers: np.ndarray | None) -> np.ndarray:
+        """``z`` (p, ·), overwritten, from the scale of the warps with these parameters (p,)."""
+        for a, warp in enumerate(self.warps):
+            if powers is not None and warp.learned is not None:
+                z[a] = warp.forward(warp.at(powers[a]).inverse(z[a]))
+        return z
+
+    def mixture(self, a: int, means: np.ndarray, variances: np.ndarray, powers: np.ndarray | None = None) -> Mixture:
+        """Variable ``a`` under R draws: its ``means`` and ``variances`` (R, ·), and all warps' ``powers`` (R, p)."""
+        return Mixture.of(self.warps[a], means, variances, None if powers is None else powers[:, a])
+
+    def unknown_regressors(self, coefficients: np.ndarray | None) -> np.ndarray:
+        """Those (n, ·) that cokriging must estimate: all, unless there are ``coefficients``."""
+        return self.design if coefficients is None else self.design[:, :0]
 
     def mean(self, coefficients: np.ndarray) -> np.ndarray:
         """The trend at the values, shape (..., n), for ``coefficients`` of shape (..., J, p)."""

@@ -17,6 +17,7 @@ from bayes_stlcm.observation.tails import Tail
 
 NODES, NODE_CHANCES = np.polynomial.hermite_e.hermegauss(5)  # the deviates that stand for log L
 NODE_CHANCES = NODE_CHANCES / NODE_CHANCES.sum()
+PAIRED = 24  # the fewest components that take a quantile of L each
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +33,8 @@ class Errors:
         The sd of log L.
     tail : Tail
         The distribution of ``wild``.
+    paired : bool
+        Whether each of the field's components takes one size of L, as in fits of format 2, and not every size.
     """
 
     noise: np.ndarray
@@ -40,16 +43,30 @@ class Errors:
     spell: np.ndarray
     doubt: np.ndarray
     tail: Tail = Tail()
+    paired: bool = False
 
     @classmethod
     def none(cls, n: int) -> "Errors":
         """Those of the field itself."""
-        return cls(np.zeros(n), np.zeros(n), np.ones(n), np.ones(n), np.zeros(n))
+        zeros, ones = np.broadcast_to(0.0, n), np.broadcast_to(1.0, n)
+        return cls(zeros, zeros, ones, ones, zeros)
+
+    def take(self, index: np.ndarray | slice) -> "Errors":
+        """Those of a selection of the measurements."""
+        arrays = self.noise, self.stated, self.factor, self.spell, self.doubt
+        noise, stated, factor, spell, doubt = (array[index] for array in arrays)
+        return Errors(noise, stated, factor, spell, doubt, self.tail, self.paired)
 
     def without(self, exact: np.ndarray) -> "Errors":
         """With no error at all for the measurements that are ``exact`` (n,)."""
         inexact = ~exact
         return replace(self, stated=self.stated * inexact, factor=self.factor * inexact, spell=self.spell * inexact)
+
+    def included(self, doubt: np.ndarray) -> "Errors":
+        """Where this ``doubt`` (n,) is not NaN, for predictions whose e holds the noise and the factor already."""
+        apart = np.isnan(doubt)
+        factor = np.where(apart, self.factor, 1)
+        return replace(self, noise=self.noise * apart, factor=factor, doubt=np.where(apart, self.doubt, doubt))
 
     @property
     def count(self) -> int:
@@ -73,6 +90,8 @@ class Errors:
 
     def added_to(self, field: Mixture, faults: bool = False) -> Mixture:
         """The measurements' working values, from the ``field``'s equally likely components."""
+        if self.paired and self.doubt.any():
+            return self._paired_with(field)
         chances, variances = self.variances(field.spread**2, faults)
         spread = np.sqrt(variances).reshape(-1, variances.shape[-1])
         if chances.size == 1:
@@ -81,12 +100,12 @@ class Errors:
         powers = None if field.powers is None else np.tile(field.powers, (chances.size, 1))
         return Mixture(field.warp, location, spread, powers, np.repeat(chances / len(field), len(field)))
 
-    def paired_with(self, field: Mixture, fewest: int) -> Mixture:
-        """``added_to`` as fits of format 2 have it: each of at least ``fewest`` components takes one quantile of L."""
-        rows = np.tile(np.arange(len(field)), -(-fewest // len(field)))
+    def _paired_with(self, field: Mixture) -> Mixture:
+        rows = np.tile(np.arange(len(field)), -(-PAIRED // len(field)))
         size = np.exp(ndtri((np.arange(rows.size) + 0.5) / rows.size)[:, None] * self.doubt)
         size *= self.factor / np.sqrt(np.mean(size**2, axis=0))
         spread = size * np.sqrt(np.maximum(field.spread[rows] ** 2 + self.noise, 0))
+        spread = np.hypot(spread, np.sqrt(self.stated))
         return Mixture(field.warp, field.location[rows], spread, None if field.powers is None else field.powers[rows])
 
     def drawn(self, error: np.ndarray, deviate: np.ndarray | float, rng: np.random.Generator) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy.special import logsumexp, ndtr
 from bayes_stlcm.observation.warps import Warp
 
 BLOCK = 100_000  # entries that are worked on at once, to stay in the cache
-LEAST_SD = 1e-150
+LEAST_SD = 1e-150  # stands for the sd of a known value, whose distribution is then a step
 
 
 class Working(NamedTuple):
@@ -45,13 +45,9 @@ class Mixture:
 
     @classmethod
     def of(cls, warp: Warp, mean: np.ndarray, variance: np.ndarray, powers: np.ndarray | None = None) -> Self:
-        """From R sampled means (R, n), S variances (S, n) that each serve R / S of them, and powers (R,)."""
+        """From the ``mean`` and ``variance`` (R, n) under R draws of the parameters, and their ``powers`` (R,)."""
         count = len(mean)
-        if len(variance) == 1:
-            spread = np.broadcast_to(np.sqrt(variance), mean.shape)
-        else:
-            dealt = variance[np.arange(count) * len(variance) // count]
-            spread = np.sqrt(dealt * (variance.mean(axis=0) / np.maximum(dealt.mean(axis=0), 1e-300)))
+        spread = np.sqrt(variance)
         # A sample of means is narrower about its own centre than about the true one.
         centre = mean.mean(axis=0)
         location = mean - centre
@@ -82,13 +78,16 @@ class Mixture:
         log_weights = -np.log(len(self)) if self.weights is None else np.log(self.weights)[:, None]
         return logsumexp(log_x + log_weights, axis=0)
 
+    def _stretch(self, y: np.ndarray) -> np.ndarray:
+        """How much longer a small step at the values ``y`` is on each component's scale than on that of ``warp``."""
+        return np.exp(self.warps.log_slope(y) - self.warp.log_slope(y))
+
     def centred(self) -> Self:
         """The same, to first order, with all components under the one ``warp``."""
         if self.powers is None:
             return self
         y = self.warps.inverse(self.location)
-        spread = self.spread * np.exp(self.warp.log_slope(y) - self.warps.log_slope(y))
-        return replace(self, location=self.warp.forward(y), spread=spread, powers=None)
+        return replace(self, location=self.warp.forward(y), spread=self.spread / self._stretch(y), powers=None)
 
     @cached_property
     def working(self) -> Working:
@@ -102,29 +101,36 @@ class Mixture:
         between = self.average((centred.location - mean) ** 2)
         return Working(mean, self.average(centred.spread**2) + between, between)
 
-    def thinned(self, count: int) -> Self:
-        """At most ``count`` of the equally likely components, moved to keep the mean and the variances of all."""
-        if len(self) <= count:
-            return self
-        mean, variance, between = self.working
-        kept = ((np.arange(count) + 0.5) * len(self) / count).astype(int)
-        powers = None if self.powers is None else self.powers[kept]
-        centred = replace(self, location=self.location[kept], spread=self.spread[kept], powers=powers).centred()
-        offset = centred.location - centred.location.mean(axis=0)
-        differ = np.ptp(centred.location, axis=0) > 0  # else the offsets are rounding error, and the spread takes all
-        offset *= np.sqrt(np.divide(between, np.mean(offset**2, axis=0), out=np.zeros_like(between), where=differ))
-        within = variance - between * differ
-        spread = centred.spread
-        spread = spread * np.sqrt(np.maximum(within, 0) / np.maximum(np.mean(spread**2, axis=0), 1e-300))
-        return replace(centred, location=mean + offset, spread=spread)
+    def matched(self) -> Self:
+        """One Gaussian with the same mean and variance."""
+        mean, variance, _ = self.working
+        return type(self)(self.warp, mean[None], np.sqrt(variance)[None])
+
+    def shifted(self, shift: np.ndarray) -> Self:
+        """Moved by ``shift`` (n,) on the scale of ``warp``."""
+        if self.powers is not None:
+            shift = shift * self._stretch(self.warps.inverse(self.location))
+        return replace(self, location=self.location + shift)
+
+    def among(self, rows: np.ndarray, n: int) -> Self:
+        """As the ``rows`` of n values, of which the others are yet to be ``replaced``."""
+        location, spread = np.full((2, len(self), n), np.nan)
+        location[:, rows] = self.location
+        spread[:, rows] = self.spread
+        return replace(self, location=location, spread=spread)
 
     def replaced(self, where: np.ndarray, mean: np.ndarray, variance: np.ndarray) -> Self:
-        """With plain Gaussians of this ``mean`` and ``variance`` (n,) for the values ``where`` (n,)."""
+        """With Gaussians of this ``mean`` and ``variance`` (n,), on the scale of ``warp``, for the values ``where``."""
         if not where.any():
             return self
-        centred = self.centred()
-        location = np.where(where, mean, centred.location)
-        return replace(centred, location=location, spread=np.where(where, np.sqrt(variance), centred.spread))
+        centre, sd = mean[where], np.sqrt(variance[where])
+        if self.powers is not None:
+            y = self.warp.inverse(centre)
+            centre, sd = self.warps.forward(y), sd * self._stretch(y)
+        location, spread = self.location.copy(), self.spread.copy()
+        location[:, where] = centre
+        spread[:, where] = sd
+        return replace(self, location=location, spread=spread)
 
     def sds_from_mean(self, z: np.ndarray) -> np.ndarray:
         """Where values ``z``, on each component's own scale, lie in it; shape (R, n)."""

@@ -47,5 +47,5 @@ def measured(study: Study, z: np.ndarray, powers: np.ndarray | None, rng: np.ran
     y = np.empty(z.size)
     for a, family in enumerate(observation.families):
         rows = np.stack([fields[k][1] for k in observation.fields_of(a)])
-        y[rows] = family.warp.reported(family.measure(z[rows], fields[a][2].column, rng))
+        y[rows] = family.measure(z[rows], fields[a][2].column, rng)
     return y

@@ -110,7 +110,9 @@ class Scale:
 
     def place_share(self, a: int) -> float:
         """The share of the log factor's variance at a new place that stays with the place."""
-        return float(max(1 - (self.doubt[a] / max(self.elsewhere_doubt[a], 1e-300)) ** 2, 0))
+        if self.elsewhere_doubt[a] <= self.doubt[a]:
+            return 0.0
+        return float(1 - (self.doubt[a] / self.elsewhere_doubt[a]) ** 2)
 
 
 def _steps_remembered(path: np.ndarray) -> int:

@@ -19,7 +19,8 @@ LEAST_GAIN, GAIN_PER_VALUE = 10.0, 0.005  # nats that chance can give on depende
 def folds_of(xy: np.ndarray) -> np.ndarray:
     """The group (s,) of each of the places ``xy`` (s, 2). It depends neither on their order nor on where north is."""
     distance = np.hypot(*(xy[:, :2] - xy[:, :2].mean(axis=0)).T)
-    return rankdata(np.round(distance / max(distance.max(), 1e-300), 9), method="ordinal").astype(int) % FOLDS
+    farthest = distance.max() or 1.0  # a single place
+    return rankdata(np.round(distance / farthest, 9), method="ordinal").astype(int) % FOLDS
 
 
 def smoothed(x: np.ndarray, width: float) -> np.ndarray:
@@ -54,7 +55,8 @@ def _blended(candidates: Iterable[tuple[np.ndarray, np.ndarray]], counts: np.nda
         total = total * fading + np.moveaxis(variance, 1, -1) * weight
         weights = weights * fading + weight
     belief = np.clip(2 * best / chance - 1.5, 0, 1)
-    return np.moveaxis(1 + belief * (total / np.maximum(weights, 1e-300) - 1), -1, 1)
+    blend = total / np.where(belief > 0, weights, 1)  # where a candidate is believed, the best has a weight of 1
+    return np.moveaxis(1 + belief * (blend - 1), -1, 1)
 
 
 def common_variance(

@@ -173,7 +173,7 @@ class Study:
         pseudo = self.pseudo.for_maps()
         observed = Observed(self._values(pseudo), self.series_noise, pseudo.variance + self.stated_noise)
         under = partial(self._values, pseudo)
-        return Conditions(observed, self.design, self.results.variable, self.least_squares(), under)
+        return Conditions(observed, self.design, self.results.variable, self.least_squares(), under, self.transforms)
 
     def jacobian(self) -> tuple[np.ndarray, np.ndarray]:
         """The slope and the curvature (p,) of the log Jacobian of the values as ``observed`` makes them linear."""

@@ -6,7 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayes_stlcm.covariance.basics import Reach
+from bayes_stlcm.covariance.fields import correlation_matrix
 from bayes_stlcm.covariance.lcm import LCM, Sites
+from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.frame import SECONDS
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
@@ -64,29 +67,42 @@ class Support:
         spread = sites.take(owner)
         return spread._replace(t=spread.t + self.step * (np.arange(owner.size) - np.searchsorted(owner, owner))), owner
 
-    def between(self, model: LCM, first: Sites, second: Sites, both: bool) -> np.ndarray:
-        """The covariance matrix, where the ``second`` values have this support, and the ``first`` too if ``both``."""
-        out = model.between(first, second)
-        rows = self.averaged(first.variable) & both
-        columns = self.averaged(second.variable)
-        even = np.full(self.count, 1 / self.count)
-        blocks = (
-            (~rows, columns, (self.offsets, even)),
-            (rows, ~columns, (-self.offsets, even)),
-            (rows, columns, self.lags),
-        )
-        for i, j, (lags, weights) in blocks:
-            if i.any() and j.any():
-                # In whole steps, so that rounding cannot part two instants that a nugget joins.
-                moved = (self._snapped(second.take(j), lag, second.t[0]) for lag in lags)
-                fixed = self._snapped(first.take(i), 0.0, second.t[0])
-                out[np.ix_(i, j)] = sum(
-                    w * model.between(fixed, other) for w, other in zip(weights, moved, strict=True)
-                )
+    def between(self, model: LCM, reach: Reach, first: Sites, second: Sites, both: bool) -> np.ndarray:
+        """The covariance matrix, where the ``second`` values have this support, and the ``first`` too if ``both``.
+
+        Each term is a table between the series times a table between the times, and only the second is averaged.
+        """
+        if not self:
+            return model.between(first, second)
+        (series, row), (other_series, column) = (_distinct(sites.xy, sites.variable) for sites in (first, second))
+        times, time = _distinct(first.t, self.averaged(first.variable) & both)
+        other_times, other_time = _distinct(second.t, self.averaged(second.variable))
+        pairs = np.ix_(series[:, -1].astype(int), other_series[:, -1].astype(int))
+        in_space: dict[Marginal, np.ndarray] = {}
+        for B, space, in_time in model.terms(reach):
+            part = B[pairs] * correlation_matrix(space, series[:, :-1], other_series[:, :-1])
+            in_space[in_time] = in_space.get(in_time, 0) + part
+        out = np.zeros((row.size, column.size))
+        for in_time, table in in_space.items():
+            part = table[:, column][row]
+            part *= self._averaged_in_time(in_time, times, other_times)[:, other_time][time]
+            out += part
         return out
 
-    def _snapped(self, sites: Sites, lag: float, origin: float) -> Sites:
-        return sites._replace(t=self.step * np.round((sites.t + lag - origin) / self.step, 7))
+    def _averaged_in_time(self, in_time: Marginal, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The correlations between two tables (·, 2) of a time, and of whether a mean begins at it."""
+        # In whole steps, so that rounding cannot part two instants that a nugget joins.
+        steps = np.round((second[:, 0] - first[:, :1]) / self.step, 7)
+        even = np.full(self.count, 1 / self.count)
+        instant = np.zeros(1), np.ones(1)
+        ways = {(0, 0): instant, (0, 1): (self.offsets, even), (1, 0): (-self.offsets, even), (1, 1): self.lags}
+        out = np.empty(steps.shape)
+        for (one, other), (lags, weights) in ways.items():
+            block = np.ix_(first[:, 1] == one, second[:, 1] == other)
+            distinct, index = np.unique(steps[block], return_inverse=True)
+            moved = distinct[:, None] + np.round(lags / self.step)
+            out[block] = (in_time.correlation(self.step * np.abs(moved)) @ weights)[index.reshape(out[block].shape)]
+        return out
 
     def averaged(self, variable: np.ndarray) -> np.ndarray:
         """Where values of the ``variable`` indices (n,) are means."""
@@ -100,6 +116,12 @@ class Support:
         design[rows] = trend.design(data.t[rows, None] + self.offsets, covariates).mean(axis=1)
         design[rows] *= np.abs(design[rows]) > 1e-9  # a mean over whole cycles shows nothing of them
         return design
+
+
+def _distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of the ``columns`` side by side, and the index (n,) of each row among them."""
+    rows, index = np.unique(np.column_stack(columns), axis=0, return_inverse=True)
+    return rows, index.ravel()
 
 
 def _length(text: str | float, data: Data) -> float:

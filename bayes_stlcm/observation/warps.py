@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
 import numpy as np
-from scipy.special import boxcox, inv_boxcox, ndtr
+from scipy.special import ndtr
 
 from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
@@ -193,18 +193,30 @@ class BoxCox(Warp):
     def _ratio(self, y: np.ndarray) -> np.ndarray:
         return (np.clip(y, self.bottom, self.top) + self.shift) / (self.centre + self.shift)
 
+    @property
+    def _exponent(self) -> np.ndarray:
+        """The power. The logarithm is the limit at 0, which a power of 1e-20 equals to the last digit."""
+        return np.where(self.power == 0, 1e-20, self.power)
+
     def forward(self, y: np.ndarray) -> np.ndarray:
-        ratio, beyond = self._ratio(y), y - np.clip(y, self.bottom, self.top)
-        return self.centre + (self.centre + self.shift) * boxcox(ratio, self.power) + beyond * ratio ** (self.power - 1)
+        ratio = self._ratio(y)
+        growth = np.expm1(self._exponent * np.log(ratio))  # ratio ** power − 1
+        beyond = y - np.clip(y, self.bottom, self.top)
+        return self.centre + (self.centre + self.shift) / self._exponent * growth + self._straight(beyond, 1)
 
     def inverse(self, z: np.ndarray) -> np.ndarray:
         size = self.centre + self.shift
         inside = np.clip(z, self.forward(np.array(self.bottom)), self.forward(np.array(self.top)))
         # Where the curve is flat at an end, rounding may carry a value past it; it then belongs to that end.
-        lowest, highest = self._ratio(np.array([self.bottom, self.top]))
-        ratio = inv_boxcox((inside - self.centre) / size, self.power)
-        ratio = np.where(np.isnan(ratio), np.where(inside < self.centre, lowest, highest), ratio).clip(lowest, highest)
-        return size * ratio - self.shift + (z - inside) * ratio ** (1 - self.power)
+        growth = np.maximum(self._exponent / size * (inside - self.centre), -1)
+        with np.errstate(divide="ignore"):
+            ratio = np.exp(np.log1p(growth) / self._exponent)
+        return np.clip(size * ratio - self.shift, self.bottom, self.top) + self._straight(z - inside, -1)
+
+    def _straight(self, beyond: np.ndarray, direction: int) -> np.ndarray:
+        """A distance ``beyond`` the curve's ends, along the lines that go on from them: forwards (1), or back (−1)."""
+        below, above = (np.exp(direction * self.log_slope(np.array(end))) for end in (self.bottom, self.top))
+        return beyond * np.where(beyond < 0, below, above)
 
     def log_slope(self, y: np.ndarray) -> np.ndarray:
         return (self.power - 1) * np.log(self._ratio(y))

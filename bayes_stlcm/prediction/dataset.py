@@ -14,11 +14,9 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.prediction.predictor import Prediction
+from bayes_stlcm.prediction.prediction import Prediction
 from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.solvers.problem import Targets
-
-CHUNK = 8192  # targets that are summarized at once, to stay in the cache
 
 
 def flat_targets(targets: Grid | Points, study: Study) -> tuple[Targets, np.ndarray]:
@@ -37,7 +35,9 @@ def flat_targets(targets: Grid | Points, study: Study) -> tuple[Targets, np.ndar
     attributes += [trend.centres[trend.covariates.index(name)] for name in trend.attributes]
     places = _snapped(np.hstack([xy[known], attributes]), study.results.places, 1e-7 * data.extent)
     t = _snapped(t[known, None], np.unique(data.t)[:, None], 1e-7 * data.step)[:, 0]
-    return Targets(places, t, design[known], columns={name: x[known] for name, x in exposures.items()}), known
+    columns = {name: x[known] for name, x in exposures.items()}
+    named = targets.stations[known] if isinstance(targets, Points) and targets.stations is not None else None
+    return Targets(places, t, design[known], columns=columns, stations=named), known
 
 
 def _exposures(targets: Grid | Points, study: Study) -> dict[str, np.ndarray]:
@@ -157,13 +157,14 @@ def _summaries(prediction: Prediction, known: np.ndarray, level: float, limits: 
         a, chunk = job
         predictive = variables[a].take(chunk)
         found = predictive.summary(level)
-        found["parameter_share"] = between[a][chunk] / np.maximum(predictive.working().variance, 1e-300)
+        variance = predictive.working().variance
+        found["parameter_share"] = between[a][chunk] / np.where(variance == 0, np.inf, variance)
         if np.isfinite(limits[a]):
             found["exceedance"] = np.where(np.isnan(found["mean"]), np.nan, predictive.exceedance(limits[a]))
         return found
 
     places = np.flatnonzero(known)
-    jobs = [(a, slice(i, i + CHUNK)) for a in range(len(variables)) for i in range(0, places.size, CHUNK)]
+    jobs = [(a, chunk) for a, variable in enumerate(variables) for chunk in variable.chunks]
     for (a, chunk), found in zip(jobs, in_threads(summarize, jobs), strict=True):
         for name, values in found.items():
             summaries[name][a, places[chunk]] = values

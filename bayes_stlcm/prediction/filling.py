@@ -12,6 +12,7 @@ from bayes_stlcm.errors import InputError, require_memory, warn_of_input
 from bayes_stlcm.observation.pseudo_values import REASONS
 from bayes_stlcm.prediction.bridging import Bridged, whole_covariates
 from bayes_stlcm.prediction.dataset import flat_targets
+from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.prediction.predictor import Predictor
 
 SUMMARIES = ("mean", "median", "sd", "lower", "upper")
@@ -91,10 +92,7 @@ def filled(predictor: Predictor, level: float, draws: int, seed: int) -> pd.Data
     columns[:, measured_rows] = data.values[instants]
     columns[sd_row, measured_rows] = 0
 
-    # The approximation of an interval may spill over its end.
     censored = side != 0
-    cells = np.ix_(np.arange(len(columns)) != sd_row, rows[censored])
-    columns[cells] = side[censored] * np.maximum(side[censored] * columns[cells], (side * results.values)[censored])
     flag[rows[censored]] = np.where(side[censored] < 0, "below a detection limit", "above the range")
     suspects = np.flatnonzero(study.fault[: len(data)])
     flag[rows[suspects]] = REASONS[study.fault[suspects]]
@@ -123,9 +121,11 @@ def _predicted(
     gaps = gaps[known[target]]
     target = (np.cumsum(known) - 1)[target[known[target]]]
     variable = whole.variable[gaps]
-    wanted = np.zeros((len(whole.variables), targets.t.size), dtype=bool)
-    wanted[variable, target] = True
-    prediction = predictor.at(targets, wanted, joint=draws > 0)
+    prediction = predictor.at(targets)
+
+    def summaries(predictive: Predictive) -> np.ndarray:
+        summary = predictive.summary(level)
+        return np.stack([summary[name] for name in SUMMARIES])
 
     bridging_sd = bridged.effect_sd(study, whole.site[gaps], gaps % np.unique(whole.t).size, whole.t[gaps])
     for a, predictive in enumerate(prediction.variables):
@@ -133,8 +133,7 @@ def _predicted(
         predictive = predictive.take(target[of_variable])
         if bridging_sd.any():
             predictive = predictive.blurred(bridging_sd[of_variable][:, study.observation.fields_of(a)])
-        summary = predictive.summary(level)
-        columns[: len(SUMMARIES), gaps[of_variable]] = [summary[name] for name in SUMMARIES]
+        columns[: len(SUMMARIES), gaps[of_variable]] = predictive.in_chunks(summaries)
     for row, draw in zip(columns[len(SUMMARIES) :], prediction.draws(draws, seed) if draws else (), strict=True):
         row[gaps] = draw[variable, target]
     if bridging_sd.any():

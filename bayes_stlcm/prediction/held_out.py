@@ -32,14 +32,12 @@ def predicted_results(predictor: Predictor, data: Data) -> tuple[list[Predictive
         Points.of(replace(distinct, covariates={n: x[first] for n, x in covariates.items()})), study
     )[0]
     targets = replace(targets, columns={name: column[first] for name, column in columns.items()})
-    wanted = np.zeros((p, first.size), dtype=bool)
-    wanted[data.variable, target] = True
 
     predictives, methods = {}, []
     averaged = study.support.averaged(np.arange(p))
     for means in np.unique(averaged).tolist():
         design = study.support.design(study.trend, distinct, np.full(first.size, means))
-        found = predictor.at(replace(targets, design=design, means=means), wanted)
+        found = predictor.at(replace(targets, design=design, means=means))
         for a in np.flatnonzero(averaged == means).tolist():
             predictives[a] = found.variables[a].take(target[data.variable == a])
         methods.append(found.method)

@@ -12,7 +12,8 @@ from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.prediction.neighbourhood import solve_neighbours
 from bayes_stlcm.prediction.search import Search, find_neighbours
 from bayes_stlcm.prediction.variants import Block
-from bayes_stlcm.solvers.problem import Components, Ensemble, Member, Targets
+from bayes_stlcm.solvers.conditioned import Answer, Cokriged
+from bayes_stlcm.solvers.problem import Ensemble, Member, Targets
 
 DRAWS = 24
 
@@ -36,7 +37,7 @@ def check_moving(study: Study, draws: int, noise: bool, block: Block | None) -> 
             )
 
 
-def moving_components(
+def moving_cokriging(
     ensemble: Ensemble,
     study: Study,
     targets: Targets,
@@ -44,8 +45,8 @@ def moving_components(
     search: Search | None,
     block: Block | None,
     colocated: np.ndarray | None,
-) -> Components:
-    """Arrays (·, p, n), NaN where a target has too few neighbours. ``colocated`` (n, p) is on the working scale."""
+) -> Answer:
+    """The field, which is NaN where a target has too few neighbours. ``colocated`` (n, p) is on the working scale."""
     p = len(study.results.variables)
     sound = study.fault == Fault.NONE  # a suspect must not take a neighbour's place
     layout = study.results.subset(sound)
@@ -53,7 +54,7 @@ def moving_components(
     design = targets.design if block is None else _block_design(study, targets, block)
 
     def under(member: Member, block: Block | None = block) -> tuple[np.ndarray, np.ndarray]:
-        trend = study.conditions.least_squares if member.coefficients is None else member.coefficients[0]
+        trend = study.conditions.least_squares if member.coefficients is None else member.coefficients
         residuals = study.conditions.less(trend).take(sound)
         beside = None if colocated is None else np.tile(colocated - targets.design @ trend, (p, 1))
         data = replace(layout, values=residuals.values)
@@ -72,7 +73,7 @@ def moving_components(
             point, whole = (warp.forward(warp.moments(means[0, a], sd[a])[0]) for sd in sds)
             means[:, a] += point - whole
         method += ", with a block's mean matched to that of its points"
-    return Components(means, variances, None, method)
+    return Answer([Cokriged.of(study.conditions.mixture(a, means[:, a], variances[:, a])) for a in range(p)], method)
 
 
 def _block_design(study: Study, targets: Targets, block: Block) -> np.ndarray:

@@ -139,7 +139,8 @@ def _recast(source: Data, like: Data, notes: Notes) -> Data:
     other = Reading(options, notes, like).data(table, check=False)
     order = other.values.astype(np.int64)
     replicates, outvoted = (own.among(order, len(whole)) for own in (whole.replicates, whole.outvoted))
-    return replace(other, values=whole.values[order], replicates=replicates, outvoted=outvoted).censor(side[order])
+    samples = replace(other, replicates=replicates, outvoted=outvoted, twins=whole.twins.among(order, len(whole)))
+    return replace(samples, values=whole.values[order], members=whole.members).censor(side[order])
 
 
 def _in_units(source: Data, like: Data, notes: Notes) -> Data:

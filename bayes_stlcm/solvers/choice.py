@@ -1,5 +1,6 @@
-"""The one place that chooses the solver for a data set."""
+"""The one place that chooses the likelihood's engine and the kind of conditioning, from the data alone."""
 
+from collections.abc import Callable
 from functools import partial
 
 from bayes_stlcm.covariance.lcm import LCM
@@ -9,22 +10,22 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.solvers.averaged import AveragedEngine
-from bayes_stlcm.solvers.lattice.solver import LatticeSolver
+from bayes_stlcm.solvers.conditioned import Cokriging
+from bayes_stlcm.solvers.dense.conditioned import DenseCokriging
+from bayes_stlcm.solvers.lattice.conditioned import LatticeCokriging
 from bayes_stlcm.solvers.likelihood import Engine
-from bayes_stlcm.solvers.local.solver import LocalSolver
-from bayes_stlcm.solvers.solver import Solver
+from bayes_stlcm.solvers.local.conditioned import NeighbourhoodCokriging
+from bayes_stlcm.solvers.local.patches import is_regular, on_lattice
+from bayes_stlcm.solvers.solver import LongSeriesSolver, SeriesSolver, Solver
 
 ALWAYS_DENSE, DENSE_IF_SCATTERED = 300, 700  # values
-LEAST_FILLED = 0.1  # the share of a lattice's cells below which its values are taken as scattered
+FEW_VALUES = 1200  # up to here the parameters matter enough for each draw to be cokriged under its own
+LATTICE_STATIONS = 4000  # beyond, the exact covariance between all stations would be too large
 SPECTRAL_SERIES = 160  # beyond, groups of series are much quicker than all at once
 SURVEY_SERIES, SURVEY_STEPS = (
     8000,
     10,
 )  # with more series at fewer steps, tables of lags are quicker than each pair's own
-
-
-def _regular(layout: Data) -> bool:
-    return layout.lattice is not None and layout.lattice.observed.mean() >= LEAST_FILLED
 
 
 def choose_engine(layout: Data, model: LCM) -> str:
@@ -35,7 +36,7 @@ def choose_engine(layout: Data, model: LCM) -> str:
 def _engine_for_terms(layout: Data) -> str:
     if len(layout) <= ALWAYS_DENSE:
         return "dense"
-    if _regular(layout):
+    if is_regular(layout):
         m, size = layout.regular.shape
         if m <= SPECTRAL_SERIES:
             return "spectral"
@@ -79,11 +80,18 @@ def choose_solver(study: Study, model: LCM, engine: str = "auto", free_periods: 
     ``engine`` names its likelihood, and ``free_periods`` says that the periods of the model's cycles will change.
     """
     layout, support = study.results, study.support
-    if not support:
-        kind = LatticeSolver if model.separable and _regular(layout) else LocalSolver
-        return kind(layout, support, partial(_engine, engine, model, free_periods, layout, study.trend))
-    if not model.separable:
+    if support and not model.separable:
         raise InputError("Means over time need separable terms, which Gneiting basics lack. Use other basics.")
-    return LocalSolver(
-        layout, support, partial(AveragedEngine, layout, study.trend, support, partial(_engine, engine, model, True))
-    )
+    likelihood: Callable[[], Engine] = partial(_engine, engine, model, free_periods, layout, study.trend)
+    if support:
+        likelihood = partial(AveragedEngine, layout, study.trend, support, partial(_engine, engine, model, True))
+    few = len(layout) <= FEW_VALUES
+    regular = on_lattice(layout, support, model)
+    kind: type[Cokriging] = NeighbourhoodCokriging
+    if few:
+        kind = DenseCokriging
+    elif regular and len(layout.xy) <= LATTICE_STATIONS:
+        kind = LatticeCokriging
+    if not regular:
+        return Solver(layout, support, likelihood, kind)
+    return (SeriesSolver if few else LongSeriesSolver)(layout, support, likelihood, kind)

@@ -1,27 +1,79 @@
 """Blocks of nearby values, and the neighbours that a block is conditioned on."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 
+class Partition:
+    """``points`` (n, d), split along their widest axes into compact groups of at most ``size``.
+
+    Attributes
+    ----------
+    blocks : list of ndarray of int
+        The indices of each group.
+    boxes : list of ndarray, shape (2, d)
+        The lower and upper corner of each. Together they fill the box around all the points.
+    """
+
+    def __init__(self, points: np.ndarray, size: int) -> None:
+        self.blocks: list[np.ndarray] = []
+        self.boxes: list[np.ndarray] = []
+        self._points = points
+        self._size = size
+        self._root = self._split(np.arange(len(points)), np.stack([points.min(axis=0), points.max(axis=0)]))
+
+    def _split(self, index: np.ndarray, box: np.ndarray) -> "_Cut | int":
+        if index.size <= self._size:
+            self.blocks.append(index)
+            self.boxes.append(box)
+            return len(self.blocks) - 1
+        inside = self._points[index]
+        axis = int(np.argmax(np.ptp(inside, axis=0)))
+        order = index[np.argsort(inside[:, axis], kind="stable")]
+        half = self._size * (-(-index.size // self._size) // 2)
+        at = self._points[order[half - 1 : half + 1], axis].mean()
+        below, above = box.copy(), box.copy()
+        below[1, axis] = above[0, axis] = at
+        return _Cut(axis, at, self._split(order[:half], below), self._split(order[half:], above))
+
+    @property
+    def block(self) -> np.ndarray:
+        """The group (n,) of each of the points."""
+        found = np.empty(len(self._points), dtype=int)
+        for k, index in enumerate(self.blocks):
+            found[index] = k
+        return found
+
+    def box_of(self, points: np.ndarray) -> np.ndarray:
+        """The box (m,) that holds each of some other ``points`` (m, d), or that is nearest to it."""
+        found = np.empty(len(points), dtype=int)
+        pending = [(self._root, np.arange(len(points)))]
+        while pending:
+            node, index = pending.pop()
+            if not isinstance(node, _Cut):
+                found[index] = node
+            elif index.size:
+                lower = points[index, node.axis] < node.at
+                pending += [(node.below, index[lower]), (node.above, index[~lower])]
+        return found
+
+
+class _Cut(NamedTuple):
+    """A plane across an ``axis``, with a further cut or the number of a box on either side."""
+
+    axis: int
+    at: float
+    below: "_Cut | int"
+    above: "_Cut | int"
+
+
 def blocks_of(points: np.ndarray, size: int) -> list[np.ndarray]:
-    """Split ``points`` (n, d) along their widest axes into compact groups of at most ``size`` indices."""
-    pending = [np.arange(len(points))]
-    blocks = []
-    while pending:
-        index = pending.pop()
-        if index.size <= size:
-            blocks.append(index)
-            continue
-        inside = points[index]
-        widest = np.argmax(np.ptp(inside, axis=0))
-        order = index[np.argsort(inside[:, widest], kind="stable")]
-        half = size * (-(-index.size // size) // 2)
-        pending += [order[half:], order[:half]]
-    return blocks
+    """The groups of a ``Partition``."""
+    return Partition(points, size).blocks
 
 
 def views(points: np.ndarray) -> list[np.ndarray]:

@@ -10,8 +10,15 @@ import numpy as np
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.lcm import LCM, Sites
 from bayes_stlcm.data.observations import Data
+from bayes_stlcm.observation.conditions import Conditions
+from bayes_stlcm.observation.support import Support
 
-ENOUGH = 20  # models, over which the cokriging variances vary little
+STRATUM = 4  # draws that each member of a stratified sample is chosen among
+
+
+def _evenly(count: int, size: int) -> np.ndarray:
+    """``count`` indices below ``size``, from the middles of equal parts."""
+    return ((np.arange(count) + 0.5) * size / count).astype(int)
 
 
 def sites_of(data: Data) -> Sites:
@@ -32,15 +39,15 @@ class Ensemble:
         The model of each draw, if it varies.
     powers : ndarray, shape (draws, p), or None
         The warps' learned parameters.
-    sparing : bool
-        Whether to stop at some dozen models unless more are cheap. The first release's fits do not.
+    averaged : bool
+        Whether many values are cokriged under the posterior's mean covariance, and not under the centre.
     """
 
     centre: LCM
     coefficients: np.ndarray | None
     draw: Callable[[int], LCM] | None = None
     powers: np.ndarray | None = None
-    sparing: bool = False
+    averaged: bool = True
 
     @property
     def size(self) -> int:
@@ -49,41 +56,47 @@ class Ensemble:
 
     def indices(self, count: int) -> np.ndarray:
         """``count`` draws, evenly spread."""
-        return ((np.arange(count) + 0.5) * self.size / count).astype(int)
+        return _evenly(count, self.size)
+
+    def drawn_powers(self, count: int) -> list[np.ndarray | None]:
+        """The powers (p,) of ``count`` draws."""
+        return [None if self.powers is None else self.powers[i] for i in self.indices(count)]
 
     @property
     def central(self) -> "Member":
-        """The centre, with the mean of the coefficients and of the powers."""
-        coefficients = None if self.coefficients is None else self.coefficients.mean(axis=0, keepdims=True)
-        powers = None if self.powers is None else self.powers.mean(axis=0, keepdims=True)
-        return Member(self.centre, coefficients, powers)
+        """The centre, with the mean of the coefficients and the study's own warps."""
+        return Member(self.centre, None if self.coefficients is None else self.coefficients.mean(axis=0))
 
-    def _member(self, model: LCM, draws: np.ndarray) -> "Member":
-        return Member(model, *(None if part is None else part[draws] for part in (self.coefficients, self.powers)))
+    def member(self, i: int) -> "Member":
+        """Draw ``i``; the fixed model, if there are no draws."""
+        if self.draw is None or self.coefficients is None:
+            return self.central
+        return Member(self.draw(i), self.coefficients[i], None if self.powers is None else self.powers[i])
 
     def members(self, count: int) -> list["Member"]:
-        """``count`` models, each with its own coefficients."""
-        if self.draw is None:
-            return [Member(self.centre, self.coefficients)]
-        return [self._member(self.draw(i), np.array([i])) for i in self.indices(count)]
+        """``count`` draws, or the one fixed model."""
+        return [self.member(i) for i in self.indices(count if self.draw else 1)]
 
-    def affordable(self, count: float, most: int) -> tuple[list["Member"], str]:
-        """At most ``count`` models, and words for them. Each takes several of ``most`` draws' coefficients.
+    def stratified(self, count: int, feature: Callable[[LCM], float]) -> list["Member"]:
+        """``count`` members, one from each of so many strata of a ``feature``, to lessen their Monte Carlo error.
 
-        Under four models would be noisier than the centre alone.
+        Their coefficients and powers, in which a cokriging mean is linear, are moved to have the mean of all the draws.
         """
         if self.draw is None:
-            return self.members(1), "the fixed model"
-        chosen = self.indices(min(most, self.size))
-        count = int(min(count, chosen.size, max(ENOUGH, count / 12) if self.sparing else count))
-        if count < min(4, chosen.size):
-            return [self._member(self.centre, chosen)], "the posterior's central covariance"
-        groups = chosen[: chosen.size // count * count].reshape(count, -1)
-        return [self._member(self.draw(group[0]), group) for group in groups], f"{count} posterior draws"
+            return [self.central]
+        candidates = self.indices(min(self.size, STRATUM * count))
+        ranked = candidates[np.argsort([feature(self.draw(i)) for i in candidates], kind="stable")]
+        chosen = np.sort(ranked[_evenly(count, ranked.size)])
+        coefficients, powers = (
+            None if draws is None else draws + draws.mean(axis=0) - draws[chosen].mean(axis=0)
+            for draws in (self.coefficients, self.powers)
+        )
+        moved = replace(self, coefficients=coefficients, powers=powers)
+        return [moved.member(i) for i in chosen]
 
 
 class Member(NamedTuple):
-    """A model with r values of the trend's coefficients (r, J, p) and of the warps' parameters (r, p).
+    """A model with the trend's coefficients (J, p) and the warps' parameters (p,).
 
     Coefficients of None are estimated from the data, and powers of None are the study's own.
     """
@@ -91,6 +104,21 @@ class Member(NamedTuple):
     model: LCM
     coefficients: np.ndarray | None
     powers: np.ndarray | None = None
+
+    def detrended(self, conditions: Conditions) -> tuple[np.ndarray, np.ndarray]:
+        """The values less the trend (n,), and its coefficients (J, p): the member's, or else a first guess."""
+        trend = conditions.least_squares if self.coefficients is None else self.coefficients
+        return conditions.values(self.powers) - conditions.mean(trend), trend
+
+
+class Field(NamedTuple):
+    """A ``model`` for lags within ``reach``, behind the values of ``layout`` with their further ``noise`` (n,)."""
+
+    model: LCM
+    layout: Data
+    support: Support
+    reach: Reach
+    noise: np.ndarray
 
 
 class Tile(NamedTuple):
@@ -106,7 +134,8 @@ class Targets:
     """n places ``xy`` (n, 2 + k) and times ``t`` (n,), with their regressors (n, J); all variables are predicted.
 
     Without ``noise`` they are of the field itself. With ``means``, a variable that is measured as a mean over time is
-    predicted as one. ``columns`` (n,) are what the measurements need, such as exposures; solvers do not read them.
+    predicted as one. ``columns`` (n,) are what the measurements need, such as exposures, and ``stations`` (n,) the
+    names that tell instruments at one place apart; solvers read neither.
     """
 
     xy: np.ndarray
@@ -116,16 +145,19 @@ class Targets:
     means: bool = False
     tile: Tile | None = None
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
+    stations: np.ndarray | None = None
 
     @property
     def size(self) -> int:
-        """The number of targets that choices rest on, which is the same for all tiles."""
+        """The number of targets that batches are sized for, which is the same for all tiles."""
         return self.tile.size if self.tile else self.t.size
 
     def take(self, index: np.ndarray) -> "Targets":
         """A selection of the targets."""
         columns = {name: column[index] for name, column in self.columns.items()}
-        return replace(self, xy=self.xy[index], t=self.t[index], design=self.design[index], columns=columns)
+        stations = None if self.stations is None else self.stations[index]
+        design = self.design[index]
+        return replace(self, xy=self.xy[index], t=self.t[index], design=design, columns=columns, stations=stations)
 
     def runs(self, size: int) -> Iterator[tuple[slice, np.ndarray]]:
         """Runs of ``size`` of the ``places``, and the targets that lie at them."""
@@ -161,30 +193,24 @@ class Targets:
         return Sites(np.tile(self.xy, (p, 1)), np.tile(self.t, p), np.repeat(np.arange(p), self.t.size))
 
 
-class Components(NamedTuple):
-    """Gaussian predictions on the working scale, under R draws of the parameters.
+class Kriged(NamedTuple):
+    """The cokriging ``means`` (r, p, n) of r sets of residuals, and the ``variance`` (p, n) that they share."""
 
-    Attributes
-    ----------
-    mean : ndarray, shape (R, ...)
-    variance : ndarray, shape (S, ...)
-        Each serves R / S successive means.
-    powers : ndarray, shape (R, p), or None
-        The parameters of the warps that each is under.
-    method : str
-        How it was computed, with any approximation.
-    """
-
-    mean: np.ndarray
+    means: np.ndarray
     variance: np.ndarray
-    powers: np.ndarray | None
-    method: str
+
+
+class Unconditional(NamedTuple):
+    """One draw of a field with a mean of 0: ``at_targets`` (p, n), and ``at_values`` (n,) with their noise."""
+
+    at_targets: np.ndarray
+    at_values: np.ndarray
 
 
 def powers_of(members: list[Member]) -> np.ndarray | None:
     """The members' powers in one array (R, p)."""
     found = [member.powers for member in members if member.powers is not None]
-    return np.vstack(found) if found else None
+    return np.stack(found) if found else None
 
 
 def by_variable(design: np.ndarray, variable: np.ndarray, p: int) -> np.ndarray:

@@ -23,7 +23,6 @@ from bayes_stlcm.prediction.held_out import predicted_results
 from bayes_stlcm.prediction.predictive import Predictive
 from bayes_stlcm.readers.options import LayoutSource, Source
 from bayes_stlcm.readers.reader import read_like
-from bayes_stlcm.solvers.problem import Ensemble
 from bayes_stlcm.validation.scoring import scored_columns, scored_table
 from bayes_stlcm.validation.simple_forecasts import History, climatology, persistence
 
@@ -32,7 +31,6 @@ if TYPE_CHECKING:
 
 SIMPLE = {"persistence": persistence, "climatology": climatology}
 FEWEST_VALUES = 3  # of each variable before an origin, as for a fit
-MANY_VALUES = 3000  # beyond them, a posterior's spread is a few per cent of a forecast's variance and most of its cost
 GOLDEN_RATIO = (np.sqrt(5) - 1) / 2
 
 
@@ -68,8 +66,7 @@ def backtest(
 ) -> pd.DataFrame:
     """Forecast the stations' values from many origins, each time from the values up to that origin alone.
 
-    Each forecast is what ``fit.with_data(record so far).predict(...)`` gives. The parameters are not refitted. A
-    Bayesian fit to more than 3,000 values takes them at the posterior's centre, which is much faster.
+    Each forecast is what ``fit.with_data(record so far).predict(...)`` gives. The parameters are not refitted.
 
     Parameters
     ----------
@@ -213,13 +210,8 @@ def _from_origin(trial: _Trial, origin: float) -> pd.DataFrame | None:
 def _forecasts(fit: Fit, past: Data, future: Data) -> tuple[list[Predictive], str]:
     """Each variable's predictions of the ``future`` results from the ``past``, and words for the method."""
     predictor = conditioned(fit, past, gaps=False)._predictor
-    central = fit.method == "bayes" and len(fit.data) > MANY_VALUES
-    if central:
-        ensemble = predictor.ensemble
-        predictor = replace(predictor, ensemble=Ensemble(ensemble.centre, ensemble.central.coefficients))
     with serial_blas():
-        predictives, words = predicted_results(predictor, future)
-    return predictives, f"the parameters at the posterior's centre; {words}" if central else words
+        return predicted_results(predictor, future)
 
 
 def _scale_of(family: Family) -> Warp | None:

@@ -15,7 +15,6 @@ from bayes_stlcm.prediction.predictive import Predictive
 VALUE_SCORES = ["standardized_error", "pit", "crps", "log_score"]
 EVENT = ["threshold", "exceedance"]
 COLUMNS = ["mean", "sd", "lower", "upper", "observed", *EVENT, *VALUE_SCORES]
-CHUNK = 8192
 
 
 def _scored(
@@ -52,13 +51,12 @@ def scored_columns(
     for a, predictive in enumerate(predictives):
         rows = np.flatnonzero(results.variable == a)
         threshold = np.nan if thresholds is None else thresholds[a]
-        for start in range(0, rows.size, CHUNK):
-            chunk = slice(start, start + CHUNK)
-            jobs.append((rows[chunk], predictive.take(chunk), threshold))
+        if rows.size:
+            jobs += [(rows[chunk], predictive, chunk, threshold) for chunk in predictive.chunks]
 
-    def score(job: tuple[np.ndarray, Predictive, float]) -> np.ndarray:
-        rows, predictive, threshold = job
-        return _scored(predictive, results.values[rows], side[rows], level, threshold, uniform[rows])
+    def score(job: tuple[np.ndarray, Predictive, slice, float]) -> np.ndarray:
+        rows, predictive, chunk, threshold = job
+        return _scored(predictive.take(chunk), results.values[rows], side[rows], level, threshold, uniform[rows])
 
     columns = np.empty((len(COLUMNS) + 1, len(results)))
     for job, part in zip(jobs, in_threads(score, jobs), strict=True):

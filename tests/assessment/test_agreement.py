@@ -8,7 +8,7 @@ import bayes_stlcm as st
 from bayes_stlcm.assessment import assessing
 from bayes_stlcm.assessment.agreement import Sample, disagreement
 from bayes_stlcm.observation.warps import Transform
-from bayes_stlcm.prediction.prediction import Prediction
+from bayes_stlcm.prediction.predictor import Predictor
 
 VALUES = 200
 
@@ -51,8 +51,8 @@ def test_small_approximations_and_the_rounding_of_known_values_pass():
 def test_an_assessment_warns_of_wrong_draws_of_a_variable_that_it_reads(tile_bytes, monkeypatch):
     monkeypatch.setattr(assessing, "TILE_BYTES", tile_bytes)
     fit = st.krige(plain.network(stations=5, times=12), plain.MODEL, mean=[5, -20])
-    grid, right = st.grid(fit.data, np.arange(4.0, 10), shape=(4, 3)), Prediction.draws
-    monkeypatch.setattr(Prediction, "draws", lambda *given: (draw + [[0], [30]] for draw in right(*given)))
+    grid, right = st.grid(fit.data, np.arange(4.0, 10), shape=(4, 3)), Predictor._draws
+    monkeypatch.setattr(Predictor, "_draws", lambda *given: (draw + [[0], [30]] for draw in right(*given)))
     with warnings.catch_warnings(action="error"):
         assert "warning" not in st.assess(fit, grid, {"m": "mean(a)"}, "all", draws=20).attrs
     with pytest.warns(st.FitWarning, match="joint draws of b disagree") as warned:

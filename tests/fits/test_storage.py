@@ -81,7 +81,10 @@ def test_each_kind_of_fit_to_simulated_data_predicts_and_fills_as_when_it_was_wr
     folder = RELEASED.with_name(folder)
     expected, fit = json.loads((folder / f"{name}.json").read_text()), st.load(folder / f"{name}.nc")
     found = {"predict": fit.predict(folder / f"{name}.csv"), "fill": fit.fill().loc[expected["fill"].pop("rows")]}
+    # Two fits are predicted in another way than they were, within the promise of 0.1 sd: the sd of a non-detect ends at
+    # its limit, and a large posterior has its centre's mean.
+    most = 0.1 if name in ("covariates", "tails") else 0.02
     for call, quantities in expected.items():
         for quantity, values in quantities.items():
             error = np.abs(np.asarray(found[call][quantity]) - values)
-            np.testing.assert_array_less(error, 0.02 * np.array(quantities["sd"]) + 1e-6, f"{call}: {quantity}")
+            np.testing.assert_array_less(error, most * np.array(quantities["sd"]) + 1e-6, f"{call}: {quantity}")

@@ -42,13 +42,12 @@ def test_the_score_of_a_non_detect_counts_only_what_lies_above_its_limit():
     assert found == pytest.approx([below + above, above, below], rel=1e-4)
 
 
-def test_fewer_components_and_a_doubtful_scale_keep_the_moments():
+def test_one_matched_gaussian_and_a_doubtful_scale_keep_the_moments():
     rng = np.random.default_rng(0)
     whole = Mixture(Transform(), rng.normal(size=(50, 3)), rng.uniform(1, 2, (50, 3)))
-    for count in (1, 6):
-        np.testing.assert_allclose(whole.thinned(count).working[:2], whole.working[:2])
+    np.testing.assert_allclose(whole.matched().working[:2], whole.working[:2])
     errors = replace(Errors.none(3), factor=np.full(3, 2.0), doubt=np.full(3, 0.5))
-    one, wide = (Predictive.of_mixture(field) for field in (whole.thinned(1), errors.added_to(whole.thinned(1))))
+    one, wide = (Predictive.of_mixture(field) for field in (whole.matched(), errors.added_to(whole.matched())))
     np.testing.assert_allclose(wide.moments()[1], 2 * one.moments()[1])
     assert np.all(wide.quantile(0.999) - whole.working.mean > 2.2 * (one.quantile(0.999) - whole.working.mean))
 

@@ -6,10 +6,10 @@ import pytest
 
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
+from bayes_stlcm.solvers import choice
 from bayes_stlcm.solvers.lattice import draws as drawing
-from bayes_stlcm.solvers.lattice import solver as on_lattice
-from bayes_stlcm.solvers.local import patch_system
-from bayes_stlcm.solvers.local import solver as anywhere
+from bayes_stlcm.solvers.local import conditioned as in_neighbourhoods
+from bayes_stlcm.solvers.local import patches
 
 DATA = plain.network()
 # A new place, a station in a gap, a station ahead in time, and a time between steps.
@@ -24,8 +24,10 @@ def exact(data, points, mean):
 @pytest.fixture
 def large(monkeypatch):
     """Treat small data as if they were too many to factorize."""
-    for solver in (on_lattice, anywhere):
-        monkeypatch.setattr(solver, "LARGEST", 0)
+    monkeypatch.setattr(choice, "FEW_VALUES", 0)
+    monkeypatch.setattr(patches, "WINDOW", 1100)
+    monkeypatch.setattr(patches, "LARGEST", 0)
+    monkeypatch.setattr(in_neighbourhoods, "THOROUGHLY", patches.THOROUGHLY._replace(whole=0))
 
 
 @pytest.mark.parametrize("mean", [None, [5, -20]])
@@ -46,10 +48,8 @@ def test_a_grid_with_its_shared_gram_matrix(mean):
     np.testing.assert_allclose(found["sd"].values.ravel() ** 2, np.diag(covariance), rtol=1e-6)
 
 
-@pytest.mark.parametrize(("times", "missing"), [(40, 0.15), (41, 0.15), (20, 0), (21, 0)])
-def test_a_folded_record(times, missing, monkeypatch):
-    monkeypatch.setattr(patch_system, "FOLDED", 0)
-    monkeypatch.delattr(patch_system, "Cholesky")
+@pytest.mark.parametrize(("times", "missing"), [(41, 0.15), (20, 0)])
+def test_records_with_and_without_gaps(times, missing):
     data = plain.network(7, times, missing)
     fit = st.krige(data, plain.MODEL)
     found, (expected, covariance) = fit.predict(POINTS), exact(data, POINTS, None)
@@ -65,7 +65,7 @@ def test_a_folded_record(times, missing, monkeypatch):
 
 @pytest.mark.parametrize("mean", [None, [5, -20]])
 @pytest.mark.usefixtures("large")
-def test_long_records_have_exact_means_and_slightly_wide_variances(mean):
+def test_long_records_have_exact_means_and_close_variances(mean):
     data = plain.network(6, 150)
     points = Points(np.repeat([[11.0, 23.0]], 80, axis=0), np.arange(80.0, 160))
     found = st.krige(data, plain.MODEL, mean=mean).predict(points)
@@ -73,7 +73,9 @@ def test_long_records_have_exact_means_and_slightly_wide_variances(mean):
     assert "windows" in found.attrs["method"]
     np.testing.assert_allclose(found["mean"].values.ravel(), expected, rtol=1e-6)
     ratio = found["sd"].values.ravel() ** 2 / np.diag(covariance)
-    assert 1 - 1e-7 < ratio.min() <= ratio.max() < 1.01
+    in_windows = np.tile(points.t >= 146, 2)  # cokriging from less data is never too sure
+    assert 1 - 1e-7 < ratio[in_windows].min() <= ratio[in_windows].max() < 1.01
+    np.testing.assert_allclose(np.sqrt(ratio), 1, atol=0.02)
 
 
 @pytest.mark.usefixtures("large")
@@ -128,10 +130,11 @@ def test_leaving_out_equals_solving_again(unit):
 
 @pytest.mark.parametrize("unit", ["value", "station"])
 @pytest.mark.usefixtures("large")
-def test_leaving_out_in_windows_is_close(unit):
-    data = plain.network(6, 130)
+def test_leaving_out_at_a_records_ends_is_close(unit):
+    data = plain.network(6, 150)
     found = st.krige(data, plain.MODEL).leave_out(unit)
-    for i in (0, 300, len(data) - 1):
+    assert "spectral" in found.method
+    for i in (0, np.argmax((data.t == 2) & (data.site == 3)), len(data) - 1):
         mean, variance = left_out(data, unit, i)
         assert variance < found.variance[i] < 1.01 * variance
         # Both are conditional means, so the excess variance is the variance of their difference.

@@ -1,4 +1,4 @@
-"""Groups of series, bands and representative draws, on networks small enough to solve by written-out systems."""
+"""Groups of series, bands and a posterior's share, on networks small enough to solve by written-out systems."""
 
 from dataclasses import replace
 
@@ -12,14 +12,17 @@ from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.observation.conditions import Conditions, Observed
 from bayes_stlcm.observation.support import Support
+from bayes_stlcm.observation.warps import Transform
 from bayes_stlcm.solvers import steps
 from bayes_stlcm.solvers.dense.likelihood import DenseEngine
-from bayes_stlcm.solvers.lattice import band_kriging, groups
-from bayes_stlcm.solvers.lattice import solver as on_lattice
+from bayes_stlcm.solvers.lattice import band_kriging, groups, record
+from bayes_stlcm.solvers.lattice.conditioned import LatticeCokriging
 from bayes_stlcm.solvers.lattice.grouped import GroupedEngine
 from bayes_stlcm.solvers.lattice.spectral import SpectralEngine
 from bayes_stlcm.solvers.likelihood import Near, Tables
+from bayes_stlcm.solvers.local import patches
 from bayes_stlcm.solvers.problem import Ensemble, Targets, Tile
+from bayes_stlcm.solvers.solver import LongSeriesSolver
 
 MEAN = np.array([[5.0, -20.0]])
 KNOWN = Ensemble(plain.MODEL, MEAN[None])
@@ -33,8 +36,9 @@ def _as_if_large(monkeypatch):
     monkeypatch.setattr(band_kriging, "ALL_SERIES", 0)
     monkeypatch.setattr(band_kriging, "NEAREST", 32)
     monkeypatch.setattr(band_kriging, "REGION", 4)
-    for name in ("DENSE_SERIES", "LARGEST", "EXACT_FOR_POSTERIOR", "QUICK_BUDGET"):
-        monkeypatch.setattr(on_lattice, name, 0)
+    monkeypatch.setattr(record, "DENSE_SERIES", 0)
+    monkeypatch.setattr(patches, "WINDOW", 270)
+    monkeypatch.setattr(patches, "LARGEST", 0)
 
 
 def with_noise(data, size):
@@ -44,10 +48,11 @@ def with_noise(data, size):
     return Observed(data.values + np.sqrt(noise) * rng.standard_normal(len(data)), 0 * noise, noise)
 
 
-def solver_and_conditions(data, observed=None):
+def conditioned(data, ensemble=KNOWN, observed=None):
     observed = observed or Observed.exactly(data.values)
-    conditions = Conditions(observed, np.ones((len(data), 1)), data.variable, MEAN, lambda powers: observed.values)
-    return on_lattice.LatticeSolver(data, Support(), None), conditions
+    design, warps = np.ones((len(data), 1)), (Transform(), Transform())
+    conditions = Conditions(observed, design, data.variable, MEAN, lambda powers: observed.values, warps)
+    return LongSeriesSolver(data, Support(), None, LatticeCokriging).condition(ensemble, conditions)
 
 
 def anchored(engine, observed):
@@ -134,13 +139,12 @@ def test_the_groups_follow_neither_the_order_of_the_stations_nor_north():
 )
 def test_means_are_exact_and_variances_by_bands_are_close(noise, times):
     observed = with_noise(NETWORK, noise)
-    solver, conditions = solver_and_conditions(NETWORK, observed)
     xy = np.repeat([[11.0, 23.0], [30.0, 5.0], NETWORK.xy[2] + 0.5], times.size, axis=0)
     targets = Targets(xy, np.tile(times, 3), np.ones((len(xy), 1)))
     known, wanted = plain.triple(NETWORK), plain.both_variables(targets.xy, targets.t)
     cross = plain.covariance(known, wanted)
     weights = np.linalg.solve(plain.covariance(known, known) + np.diag(observed.noise), cross)
-    found = solver.cokrige(KNOWN, conditions, targets)
+    found = plain.moments_of(conditioned(NETWORK, KNOWN, observed), targets)
     assert "bands" in found.method
     mean = MEAN[0, wanted[2]] + weights.T @ (observed.values - MEAN[0, NETWORK.variable])
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=1e-6)
@@ -150,29 +154,28 @@ def test_means_are_exact_and_variances_by_bands_are_close(noise, times):
 
 def test_variances_by_bands_include_an_unknown_mean():
     data = plain.network(20, 20, 0)
-    solver, conditions = solver_and_conditions(data)
     targets = Targets(np.array([[300.0, 300.0]]), np.array([10.0]), np.ones((1, 1)))
     wanted = plain.both_variables(targets.xy, targets.t)
     simple, ordinary = (np.diag(plain.cokrige(plain.triple(data), data.values, wanted, m)[1]) for m in (MEAN[0], None))
     found = [
-        solver.cokrige(ensemble, conditions, targets).variance for ensemble in (KNOWN, Ensemble(plain.MODEL, None))
+        plain.moments_of(conditioned(data, ensemble), targets).variance
+        for ensemble in (KNOWN, Ensemble(plain.MODEL, None))
     ]
     np.testing.assert_allclose((found[1] - found[0]).ravel(), ordinary - simple, rtol=1e-5)
 
 
 @pytest.mark.parametrize("unit", ["value", "series", "station"])
-def test_leaving_out_is_close(unit, monkeypatch):
-    monkeypatch.setattr(on_lattice, "BUDGET", 0)
-    solver, conditions = solver_and_conditions(NETWORK)
-    found = solver.leave_out(KNOWN, conditions, unit)
+def test_leaving_out_is_close(unit):
+    fields, method = conditioned(NETWORK).leave_out(unit)
+    found_mean, found_variance, _ = np.hstack([field.mixture.working for field in fields])
     Q = np.linalg.inv(plain.covariance(plain.triple(NETWORK), plain.triple(NETWORK)))
     label = {"value": np.arange(len(NETWORK)), "series": 2 * NETWORK.site + NETWORK.variable, "station": NETWORK.site}
     covariance = np.linalg.inv(Q * (label[unit][:, None] == label[unit]))
     mean = NETWORK.values - covariance @ Q @ (NETWORK.values - MEAN[0, NETWORK.variable])
     sd = np.sqrt(np.diag(covariance))
-    assert "spectral" in found.method
-    assert np.sqrt(np.mean(((found.mean[0] - mean) / sd) ** 2)) < 0.2
-    error = np.abs(np.sqrt(found.variance[0]) / sd - 1)
+    assert "spectral" in method
+    assert np.sqrt(np.mean(((found_mean - mean) / sd) ** 2)) < 0.2
+    error = np.abs(np.sqrt(found_variance) / sd - 1)
     inside = (NETWORK.t > 0) & (NETWORK.t < 39)  # at its two ends, the cosine basis reflects the record
     assert np.quantile(error[inside], 0.9) < 0.06
 
@@ -188,36 +191,33 @@ def posterior(size, spread):
             ["a", "b"], basics, [f * B for f, B in zip(factors[i], plain.MODEL.coregionalization, strict=False)]
         )
 
-    return Ensemble(plain.MODEL, MEAN + [0.3, 2] * rng.standard_normal((size, 1, 2)), draw, None, True)
+    return Ensemble(plain.MODEL, MEAN + [0.3, 2] * rng.standard_normal((size, 1, 2)), draw)
 
 
 @pytest.mark.parametrize(("spread", "error"), [(0.1, 0.1), (1.2, 0.2)], ids=["narrow", "wide"])
-def test_representative_draws_keep_the_parameters_share(spread, error):
+def test_the_parameters_share_is_that_of_the_members_exact_means(spread, error):
     data = plain.network(6, 14, 0.1)
-    solver, conditions = solver_and_conditions(data)
-    ensemble = posterior(300, spread)
+    ensemble = replace(posterior(300, spread), averaged=False)
     targets = Targets(
         np.repeat([[11.0, 23.0], [30.0, 5.0]], 5, axis=0), np.tile([2.0, 5, 8, 11, 16], 2), np.ones((10, 1))
     )
     known, wanted = plain.triple(data), targets.sites(2)
     sites = type(wanted)(*known)
     means = []
-    for model, (mean,), _ in ensemble.members(300):
+    for model, mean, _ in [ensemble.central, *ensemble.members(LatticeCokriging.most_members)]:
         weights = np.linalg.solve(model.between(sites, sites), model.between(sites, wanted))
         means.append(mean[0, wanted.variable] + weights.T @ (data.values - mean[0, data.variable]))
-    found = solver.cokrige(ensemble, conditions, targets).mean
-    assert len(found) < 40
-    np.testing.assert_allclose(found.var(axis=0).ravel(), np.var(means, axis=0), rtol=1.5 * error)
-    assert np.mean(found.var(axis=0).ravel() / np.var(means, axis=0)) == pytest.approx(1, abs=error)
+    found = plain.moments_of(conditioned(data, ensemble), targets)
+    np.testing.assert_allclose(found.mean, means[0], rtol=1e-3)
+    np.testing.assert_allclose(found.between, np.mean((means[1:] - means[0]) ** 2, axis=0), rtol=error)
 
 
 def test_a_posteriors_draws_on_a_tile_have_the_exact_spread():
     data = plain.network(14, 12, 0.1)
     sharp = Ensemble(plain.MODEL, np.repeat(MEAN[None], 150, axis=0), lambda i: plain.MODEL)
-    solver, conditions = solver_and_conditions(data)
     xy = np.array([[11.0, 23.0], [13.0, 23.0], data.xy[3]])
     targets = Targets(xy, np.full(3, 6.0), np.ones((3, 1)), noise=True, tile=Tile(0, 3, Reach(64, 16)))
-    draws = np.array(list(solver.draws(sharp, conditions, targets, 150, 0)))
+    draws = np.array(list(conditioned(data, sharp).draws(targets, 150, 0)))
     mean, covariance = plain.cokrige(
         plain.triple(data), data.values, plain.both_variables(xy[:2], targets.t[:2]), MEAN[0]
     )
@@ -226,10 +226,9 @@ def test_a_posteriors_draws_on_a_tile_have_the_exact_spread():
 
 
 def test_a_solve_that_runs_out_of_steps_is_reported(monkeypatch):
-    solver, conditions = solver_and_conditions(NETWORK)
     engine = GroupedEngine(NETWORK, Trend(), plain.MODEL)
     assert "ran out" not in engine.description
     monkeypatch.setattr(steps, "MOST_STEPS", 2)
-    anchored(engine, conditions.observed)
+    anchored(engine, Observed.exactly(NETWORK.values))
     assert "ran out of their 2 steps" in engine.description
-    assert "ran out" in solver.cokrige(KNOWN, conditions, Targets(np.ones((1, 2)), np.ones(1), np.ones((1, 1)))).method
+    assert "ran out" in conditioned(NETWORK).moments(Targets(np.ones((1, 2)), np.ones(1), np.ones((1, 1)))).method

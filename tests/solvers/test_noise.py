@@ -9,14 +9,14 @@ from scipy.stats import multivariate_normal
 
 import bayes_stlcm as st
 from bayes_stlcm.data.targets import Points
-from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.noise import Noise
 from bayes_stlcm.observation.pseudo_values import PseudoValues
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.observation.support import Support
+from bayes_stlcm.solvers import choice
 from bayes_stlcm.solvers.choice import choose_solver
-from bayes_stlcm.solvers.lattice import solver as on_lattice
 from bayes_stlcm.solvers.likelihood import Near, Tables
+from bayes_stlcm.solvers.local import patches
 from bayes_stlcm.solvers.problem import Ensemble, Targets
 
 MEAN = np.array([[5.0, -20.0]])
@@ -76,20 +76,22 @@ def test_cokriging_and_its_draws(layout, monkeypatch):
         plain.scattered(90) if layout == "scattered" else plain.network(4, 130 if layout == "windows" else 20)
     )
     if layout == "windows":
-        monkeypatch.setattr(on_lattice, "LARGEST", 0)
-    data, targets, solver = study.data, Targets(XY, T, np.ones((2, 1))), choose_solver(study, plain.MODEL)
-    wanted = plain.both_variables(XY, T)
+        monkeypatch.setattr(choice, "FEW_VALUES", 0)
+        monkeypatch.setattr(patches, "WINDOW", 560)
+        monkeypatch.setattr(patches, "LARGEST", 0)
+    t = T + 118 * (layout == "windows")  # near the end, and beyond it
+    data, targets, solver = study.data, Targets(XY, t, np.ones((2, 1))), choose_solver(study, plain.MODEL)
+    wanted = plain.both_variables(XY, t)
     cross = plain.covariance(plain.triple(data), wanted)
     mean = MEAN[0, wanted[2]] + cross.T @ np.linalg.solve(K, data.values - MEAN[0, data.variable])
     variance = np.diag(plain.covariance(wanted, wanted) - cross.T @ np.linalg.solve(K, cross))
-    found = solver.cokrige(KNOWN, study.conditions, targets)
-    np.testing.assert_allclose(found.mean.ravel(), mean, rtol=1e-6)
-    np.testing.assert_allclose(found.variance.ravel(), variance, rtol=2e-3 if layout == "windows" else 1e-6)
-    if layout != "windows":
-        z = (np.reshape(list(solver.draws(KNOWN, study.conditions, targets, 100, 0)), (100, 4)) - mean) / np.sqrt(
-            variance
-        )
-        assert abs(z.mean()) < 0.25 and z.std() == pytest.approx(1, abs=0.12)
+    conditioned = solver.condition(KNOWN, study.conditions)
+    found = plain.moments_of(conditioned, targets)
+    assert ("windows" in found.method) == (layout == "windows")
+    np.testing.assert_allclose(found.mean, mean, rtol=1e-6)
+    np.testing.assert_allclose(found.variance, variance, rtol=2e-3 if layout == "windows" else 1e-6)
+    z = (np.reshape(list(conditioned.draws(targets, 100, 0)), (100, 4)) - mean) / np.sqrt(variance)
+    assert abs(z.mean()) < 0.25 and z.std() == pytest.approx(1, abs=0.12)
 
 
 @pytest.mark.parametrize("data", [plain.network(4, 14, 0.1), plain.scattered(40)])
@@ -110,7 +112,7 @@ def test_the_field_without_its_noise(data):
 
 
 def test_the_quick_conditionals_of_a_long_record(monkeypatch):
-    monkeypatch.setattr(on_lattice, "EXACT_FOR_POSTERIOR", 0)
+    monkeypatch.setattr(choice, "FEW_VALUES", 0)
     study, K = noisy(plain.network(6, 120))
     Q, residuals = np.linalg.inv(K), study.less(MEAN)
     errors, variance, _ = choose_solver(study, plain.MODEL).cavities(plain.MODEL, residuals)
@@ -119,7 +121,7 @@ def test_the_quick_conditionals_of_a_long_record(monkeypatch):
 
 
 def test_a_value_of_no_weight_is_still_predicted(monkeypatch):
-    monkeypatch.setattr(on_lattice, "EXACT_FOR_POSTERIOR", 0)
+    monkeypatch.setattr(choice, "FEW_VALUES", 0)
     study, K = noisy(plain.network(6, 120))
     ignored = 1e8 * (np.arange(len(K)) % 97 == 50)
     residuals = study.less(MEAN)._replace(own_noise=study.observed.own_noise + ignored)
@@ -130,21 +132,21 @@ def test_a_value_of_no_weight_is_still_predicted(monkeypatch):
 
 
 def test_the_gaps_of_a_long_record(monkeypatch):
-    monkeypatch.setattr("bayes_stlcm.solvers.lattice.filling.BLOCK", 100)
-    monkeypatch.setattr(on_lattice, "LARGEST", 0)
-    monkeypatch.setattr(on_lattice, "NARROW", np.inf)
+    monkeypatch.setattr(choice, "FEW_VALUES", 0)
+    monkeypatch.setattr(patches, "WINDOW", 1100)
+    monkeypatch.setattr(patches, "LARGEST", 0)
     data = plain.network(6, 150)
     series, times = np.nonzero(~data.lattice.observed)
     gaps = data.xy[data.lattice.site[series]], 1.0 * times, data.lattice.variable[series]
     mean, covariance = plain.cokrige(plain.triple(data), data.values, gaps, MEAN[0])
-    residuals, sd = Observed.exactly(data.values - MEAN[0, data.variable]), np.sqrt(np.diag(covariance))
-    targets = Targets(*gaps[:2], np.ones((times.size, 1)))
-    filled = choose_solver(Study.of(data), plain.MODEL).fill(plain.MODEL, residuals, targets, None)
-    position = (np.cumsum(filled.covered).reshape(2, -1) - 1)[gaps[2], np.arange(times.size)]
-    found, variance = filled.mean[position], filled.variance[position]
-    assert np.sqrt(np.mean(((found + MEAN[0, gaps[2]] - mean) / sd) ** 2)) < 0.06
-    assert np.quantile(np.abs(np.sqrt(variance) / sd - 1), 0.97) < 0.05
-    totals = [draw[position].sum() for draw in filled.deviations(200, np.random.default_rng(0))]
+    sd, targets = np.sqrt(np.diag(covariance)), Targets(*gaps[:2], np.ones((times.size, 1)))
+    study = Study.of(data)
+    conditioned = choose_solver(study, plain.MODEL).condition(KNOWN, study.conditions)
+    found, position = plain.moments_of(conditioned, targets), gaps[2] * times.size + np.arange(times.size)
+    assert "bands" in found.method
+    np.testing.assert_allclose(found.mean[position], mean, rtol=1e-6)
+    assert np.quantile(np.abs(np.sqrt(found.variance[position]) / sd - 1), 0.97) < 0.05
+    totals = [draw.ravel()[position].sum() for draw in conditioned.draws(targets, 200, 0)]
     assert np.std(totals) == pytest.approx(np.sqrt(covariance.sum()), rel=0.15)
 
 
@@ -162,9 +164,8 @@ def averaged(span=4):
 def test_means_over_time_are_cokriged_exactly():
     (study, A, instants), wanted = averaged(), plain.both_variables(XY, np.array([10.0, 3.0]))
     K, cross = A @ plain.covariance(instants, instants) @ A.T, A @ plain.covariance(instants, wanted)
-    found = choose_solver(study, plain.MODEL).cokrige(
-        KNOWN, study.conditions, Targets(XY, wanted[1][:2], np.ones((2, 1)))
-    )
+    conditioned = choose_solver(study, plain.MODEL).condition(KNOWN, study.conditions)
+    found = plain.moments_of(conditioned, Targets(XY, wanted[1][:2], np.ones((2, 1))))
     mean = MEAN[0, wanted[2]] + cross.T @ np.linalg.solve(K, study.less(MEAN).values)
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=1e-7)
     variance = np.diag(plain.covariance(wanted, wanted) - cross.T @ np.linalg.solve(K, cross))

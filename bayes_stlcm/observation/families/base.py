@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
+from bayes_stlcm.observation.errors import Errors
 from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.observation.tails import Tail
 from bayes_stlcm.observation.warps import Transform, Warp
@@ -33,20 +35,44 @@ class Results(NamedTuple):
         return Results(self.y[index], self.side[index], self.column[index])
 
 
-class Latent(NamedTuple):
-    """What lies behind n measurements: the predictions of the family's ``fields``, and its ``column`` (n,)."""
+@dataclass(frozen=True, eq=False)
+class Latent:
+    """What lies behind n measurements.
 
-    fields: tuple[Mixture, ...]
+    Attributes
+    ----------
+    predicted : tuple of Mixture
+        The family's fields.
+    column : ndarray, shape (n,)
+    errors : tuple of Errors
+        What turns each field into the working values of measurements, if anything does.
+    """
+
+    predicted: tuple[Mixture, ...]
     column: np.ndarray
+    errors: tuple[Errors, ...] = ()
+
+    @cached_property
+    def fields(self) -> tuple[Mixture, ...]:
+        """The working values. They have many components, so take a part of a large map before asking for them."""
+        if not self.errors:
+            return self.predicted
+        return tuple(errors.added_to(field) for field, errors in zip(self.predicted, self.errors, strict=True))
 
     @property
     def field(self) -> Mixture:
         """The first field, which for most families is the only one."""
         return self.fields[0]
 
+    @property
+    def components(self) -> int:
+        """About the number of Gaussians in each of the ``fields``."""
+        return len(self.predicted[0]) * (self.errors[0].count if self.errors else 1)
+
     def take(self, index: np.ndarray | slice) -> "Latent":
         """A selection of the measurements."""
-        return Latent(tuple(field.take(index) for field in self.fields), self.column[index])
+        predicted = tuple(field.take(index) for field in self.predicted)
+        return Latent(predicted, self.column[index], tuple(errors.take(index) for errors in self.errors))
 
 
 class Tilt(NamedTuple):

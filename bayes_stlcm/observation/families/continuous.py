@@ -91,7 +91,7 @@ class Continuous(Family):
         return replace(self, warp=replace(self.warp, resolution=0.0), tail=Tail(), column=None)
 
     def measure(self, z: np.ndarray, column: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return self.warp.measure(z[0])
+        return self.warp.reported(self.warp.measure(z[0]))
 
     def moments(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:
         field = latent.field
@@ -109,8 +109,16 @@ class Continuous(Family):
 
     def exceedance(self, latent: Latent, y: np.ndarray | float) -> np.ndarray:
         field = latent.field
-        above = field.location - field.warps.threshold(np.asarray(y, dtype=float))
+        above = field.location - field.warps.threshold(self._rounded_above(np.asarray(y, dtype=float)))
         return field.average(np.where(field.spread > 0, ndtr(above / np.maximum(field.spread, LEAST_SD)), above > 0))
+
+    def _rounded_above(self, y: np.ndarray) -> np.ndarray:
+        """The amount from which on a measurement is reported as more than ``y``."""
+        warp = self.warp
+        if not warp.resolution:
+            return y
+        halfway = (np.floor(np.round(y / warp.resolution, 6)) + 0.5) * warp.resolution
+        return np.where((y < warp.lower) | (y >= warp.upper), y, halfway)
 
     def _side(self, y: np.ndarray, side: np.ndarray) -> np.ndarray:
         """A value on a bound says, as a limit does, only on which side the field lies."""
@@ -162,6 +170,11 @@ class Continuous(Family):
         return total
 
 
+def _ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """a / b, or 0 where b is."""
+    return np.divide(a, b, out=np.zeros_like(a), where=b != 0)
+
+
 def _working_quantile(field: Mixture, probability: float) -> np.ndarray:
     """By false position, between the least and the greatest of the components' own quantiles."""
     goal = ndtri(probability)
@@ -175,13 +188,13 @@ def _working_quantile(field: Mixture, probability: float) -> np.ndarray:
     under = np.minimum(miss(low), 0)
     over = np.maximum(miss(high), 0)
     for _ in range(30):
-        z = low - under * (high - low) / np.maximum(over - under, 1e-300)
+        z = low - _ratio(under, over - under) * (high - low)  # if neither end misses, the lower serves
         off = np.where(high - low > 1e-9 * np.abs(z), miss(z), 0)
         if not np.any(np.abs(off) > 1e-5):
             break
         # The rule of Anderson and Björck keeps the end that stays from slowing the search.
         beyond = off > 0
-        shrink = np.clip(1 - off / np.where(beyond, over + 1e-300, under - 1e-300), 0.3, 1)
+        shrink = np.clip(1 - _ratio(off, np.where(beyond, over, under)), 0.3, 1)
         low = np.where(beyond, low, z)
         high = np.where(beyond, z, high)
         under = np.where(beyond, under * shrink, off)

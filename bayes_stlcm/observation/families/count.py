@@ -71,7 +71,8 @@ class Count(Family):
     def exceedance(self, latent: Latent, y: np.ndarray | float) -> np.ndarray:
         centre, sd = self._log_rate(latent)
         if self.white is not None:
-            return ndtr((centre - np.log(np.maximum(y, 1e-300))) / sd)
+            positive = np.greater(y, 0)  # a rate exceeds anything else
+            return np.where(positive, ndtr((centre - np.log(np.where(positive, y, 1))) / sd), 1.0)
         return _more_than(np.broadcast_to(np.floor(y), centre.shape), centre, sd)
 
     def quantile(self, latent: Latent, probability: float) -> np.ndarray:

@@ -92,9 +92,12 @@ class Direction(Family):
         variance = along.working.variance + across.working.variance
         # The errors' size is a mixture, of the shape that the wider of the two components shows.
         wider = max(latent.fields, key=len)
-        sizes = wider.spread**2 / np.maximum(wider.average(wider.spread**2), 1e-300)
+        typical = wider.average(wider.spread**2)
+        sizes = np.divide(wider.spread**2, typical, out=np.ones(wider.spread.shape), where=typical > 0)
         chances = np.full(len(wider), 1 / len(wider)) if wider.weights is None else wider.weights
-        sds = np.sqrt(np.log1p(sizes * variance / np.maximum(np.abs(mean) ** 2, 1e-300)))
+        # A mean of no length points nowhere, which is the widest spread.
+        relative = np.divide(sizes * variance, np.abs(mean) ** 2, out=np.full(sizes.shape, np.inf), where=mean != 0)
+        sds = np.sqrt(np.log1p(relative))
         return _Wrapped((self.prevailing + np.angle(mean, deg=True)) % 360, np.clip(sds, LEAST_SD, WIDEST), chances)
 
     def drawn(self, latent: Latent, z: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -104,7 +107,8 @@ class Direction(Family):
         error = np.cos(angle) * (z[1] - across.mean) - np.sin(angle) * (z[0] - along.mean)
         variance = np.cos(angle) ** 2 * across.variance + np.sin(angle) ** 2 * along.variance
         wrapped = self._wrapped(latent)
-        stretch = np.sqrt(wrapped.chances @ wrapped.sds**2 / np.maximum(variance, 1e-300))
+        wanted = wrapped.chances @ wrapped.sds**2
+        stretch = np.sqrt(np.divide(wanted, variance, out=np.zeros(variance.size), where=variance > 0))
         return (wrapped.centre + np.degrees(stretch * error)) % 360
 
     def moments(self, latent: Latent) -> tuple[np.ndarray, np.ndarray]:

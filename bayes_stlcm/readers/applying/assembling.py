@@ -14,6 +14,7 @@ from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.applying.places import check_strays, lost_fixes
 from bayes_stlcm.readers.applying.results import Results
 from bayes_stlcm.readers.applying.sites import in_plane, make_frame, make_sites
+from bayes_stlcm.readers.applying.twins import with_twins
 from bayes_stlcm.readers.applying.variables import Contents
 from bayes_stlcm.readers.checking.repeats import merge_repeats
 from bayes_stlcm.readers.gridded.record_reader import with_covariate_record
@@ -75,10 +76,13 @@ def assemble(located: Located, contents: Contents, options: Options, notes: Note
         like.units if like else {name: unit for name, unit in contents.units.items() if name in held},
         members=sites.members,
     )
-    data = merge_repeats(
-        data, side, at if usable.all() else np.flatnonzero(usable)[at], located, options.duplicates, notes
+    position = at if usable.all() else np.flatnonzero(usable)[at]
+    merged = merge_repeats(data, side, position, located, options.duplicates, notes)
+    if sites.members:
+        merged = with_twins(merged, data, side, located.places.names[position], options.duplicates == "drop")
+    data = with_covariate_record(
+        merged, located, contents.covariates, contents.series, usable, site, t, options.timezone
     )
-    data = with_covariate_record(data, located, contents.covariates, contents.series, usable, site, t, options.timezone)
     left = [variables[a] for a in np.flatnonzero(np.bincount(data.variable))]
     return data if like or len(left) == len(variables) else data.select(left)
 

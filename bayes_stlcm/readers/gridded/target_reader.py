@@ -73,7 +73,14 @@ def read_targets(
     notes.warn()
     _warn_of_measurements(located, xy, t, data, colocated)
     table = located.table.cells[located.keys].reset_index(drop=True)
-    return Points(xy, t, values, table.astype(dict.fromkeys(table.select_dtypes("category"), object)))
+    table = table.astype(dict.fromkeys(table.select_dtypes("category"), object))
+    return Points(xy, t, values, table, _stations(places, data))
+
+
+def _stations(places: Places, data: Data) -> np.ndarray:
+    """The name (n,) of each target's station, with those that share a site spelled as in ``data``."""
+    twins = {station_key(name): name for names in data.members.values() for name in names}
+    return np.array([twins.get(station_key(name), name) for name in places.stations], dtype=object)[places.spot]
 
 
 def _places(places: Places, data: Data) -> np.ndarray:

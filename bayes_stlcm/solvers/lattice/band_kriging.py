@@ -23,7 +23,7 @@ from bayes_stlcm.solvers.lattice.gap_spread import GapSpread
 from bayes_stlcm.solvers.lattice.precision import DRAW_TOLERANCE, ROUGH_TOLERANCE, RecordPrecision, batches
 from bayes_stlcm.solvers.lattice.series_precision import by_band, whitener
 from bayes_stlcm.solvers.neighbours import blocks_of, nearest_to_all
-from bayes_stlcm.solvers.problem import Targets
+from bayes_stlcm.solvers.problem import Kriged, Targets
 
 ALL_SERIES = 200  # up to here every series is used; beyond, the NEAREST to a REGION
 NEAREST, REGION = 128, 16  # series
@@ -64,8 +64,13 @@ class BandKriging:
         deviations[precision.times, :, precision.series] = spread.draws
         return self._basis.forward(deviations)
 
-    def _filled(self, residuals: np.ndarray, tolerance: float) -> np.ndarray:
-        """The cosine coefficients (T, r, m) of r sets of ``residuals`` (r, n), with their open cells filled."""
+    def filled(self, residuals: np.ndarray, with_variance: bool) -> np.ndarray:
+        """The cosine coefficients (T, ·, m) of r sets of ``residuals`` (r, n), with their open cells filled.
+
+        For a variance, the draws of the open cells' deviations follow them.
+        """
+        # Beside a variance, the residuals are small corrections of its mean; else they are whole draws.
+        tolerance = ROUGH_TOLERANCE if with_variance else DRAW_TOLERANCE
         precision = self._precision
         lattice = self._layout.regular
         size, m = precision.own_noise.shape
@@ -80,7 +85,7 @@ class BandKriging:
             return self._basis.forward(precision.fill(x, tolerance)).astype(np.float32)
 
         parts = np.split(residuals, np.cumsum(batches(len(residuals), size * m)))[:-1]
-        return np.concatenate(list(in_threads(fill, parts)), axis=1)
+        return np.concatenate([*in_threads(fill, parts), *([self._deviations] if with_variance else [])], axis=1)
 
     def _regions(self, places: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Groups of the ``places``, each with the series that it is predicted from."""
@@ -103,25 +108,18 @@ class BandKriging:
             near = [series[nearest_to_all(probes, xy[series], count)] for series in by_variable]
             yield np.flatnonzero(of_place == k), np.concatenate(near)
 
-    def predict(
-        self, terms: Sequence[Term], targets: Targets, residuals: np.ndarray, with_variance: bool
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The field with these ``terms`` at ``targets`` on the record's time axis.
+    def predict(self, terms: Sequence[Term], targets: Targets, z: np.ndarray, sets: int) -> Kriged:
+        """The field with these ``terms`` at the record's nearest steps to the ``targets``.
 
-        Returns its means (r, p, n) from r sets of ``residuals`` (r, n), and its variance (p, n) if that is asked for.
+        ``z`` is as ``filled`` gives it for so many ``sets`` of residuals.
         """
         layout = self._layout
         p = len(layout.variables)
-        sets = len(residuals)
         places = targets.places[0]
         times, time = targets.times
-        steps = np.round((times - layout.regular.t[0]) / layout.step).astype(int)
+        steps = np.round((times - layout.regular.t[0]) / layout.step).astype(int).clip(0, layout.regular.t.size - 1)
         variances = band_variances(self._basis, layout.step, [term.time for term in terms])
         sills = self._basis.counts @ variances @ np.stack([np.diag(term.B) for term in terms]) / self._basis.size
-        # Beside a variance, the residuals are small corrections of its mean; else they are whole draws.
-        z = self._filled(residuals, ROUGH_TOLERANCE if with_variance else DRAW_TOLERANCE)
-        if with_variance:
-            z = np.concatenate([z, self._deviations], axis=1)
         starts = targets.place_starts
         means = np.empty((sets, p, targets.t.size))
         variance = np.zeros((p, targets.t.size))
@@ -141,18 +139,16 @@ class BandKriging:
                 member = np.repeat(np.arange(chunk.size), starts[chunk + 1] - starts[chunk])
                 kriged = kriged[time[rows], :, :, member].transpose(1, 2, 0)
                 means[..., rows] = kriged[:sets]
-                if with_variance:
-                    explained = self._basis.counts @ np.einsum("bkq,bkq->bq", white, white) / self._basis.size
-                    complete = np.maximum(sills[:, None] - explained.reshape(p, -1), 0)
-                    variance[:, rows] = complete[:, member] + np.sum(kriged[sets:] ** 2, axis=0) / max(
-                        self._gap_draws, 1
-                    )
+                explained = self._basis.counts @ np.einsum("bkq,bkq->bq", white, white) / self._basis.size
+                variance[:, rows] = np.maximum(sills[:, None] - explained.reshape(p, -1), 0)[:, member]
+                if len(kriged) > sets:
+                    variance[:, rows] += np.mean(kriged[sets:] ** 2, axis=0)
 
             size = max(CHUNK_VALUES // (p * max(records.values_per_place, whiteners[:, 0].size)), 1)
             list(in_threads(in_chunk, np.array_split(members, -(-members.size // size))))
 
         list(in_threads(in_region, self._regions(places)))
-        return means, variance
+        return Kriged(means, variance)
 
     def _cross(
         self, terms: Sequence[Term], variances: np.ndarray, series: np.ndarray, places: np.ndarray

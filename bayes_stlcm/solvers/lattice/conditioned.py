@@ -1,151 +1,172 @@
-"""An ensemble conditioned on a lattice's values. It keeps what does not depend on the targets, to be asked again.
+"""A long record: exact means by conjugate gradients, and weights and variances from bands or from windows.
 
-Under any member of a posterior, and for any α, the cokriging mean is
-
-    x β + cᵀ α + wᵀ r,  with the leftover r = y − X β − K α and that member's weights w = K⁻¹ c.
-
-From the centre's α, a step or two of conjugate gradients make r so small that the centre's weights w₀ serve for w, and
-approximate ones at that. By Cauchy and Schwarz, the error is at most √(rᵀ K⁻¹ r) times the sd of (w − w₀)ᵀ y, however
-far the member lies from the centre. It is usually far less, as r spreads over many directions.
+From the centre's α, a step or two of conjugate gradients under a draw of the parameters make its leftover r so small
+that approximate weights w₀ serve for it. By Cauchy and Schwarz, the error in that draw's mean is at most √(rᵀ K⁻¹ r)
+times the sd of (w − w₀)ᵀ y, however far the draw lies from the centre. It is usually far less, as r spreads over many
+directions.
 """
 
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
-from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.data.observations import Data
-from bayes_stlcm.observation.conditions import Conditions
+from bayes_stlcm.observation.nugget import without_white
 from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.solvers.central import CentralCokriging, Split
+from bayes_stlcm.solvers.conditioned import Answer
 from bayes_stlcm.solvers.lattice.band_kriging import BandKriging
 from bayes_stlcm.solvers.lattice.covariance import series_noise
-from bayes_stlcm.solvers.lattice.draws import Drawer
+from bayes_stlcm.solvers.lattice.draws import LatticeSimulator
 from bayes_stlcm.solvers.lattice.dual import DualSystem, Solution, TargetField
 from bayes_stlcm.solvers.lattice.precision import RecordPrecision
-from bayes_stlcm.solvers.problem import Ensemble, Member, Targets, powers_of
-from bayes_stlcm.solvers.representatives import Representatives, representatives
+from bayes_stlcm.solvers.lattice.record import Record
+from bayes_stlcm.solvers.local.kriging import PatchKriging
+from bayes_stlcm.solvers.local.patch_system import PatchInputs
+from bayes_stlcm.solvers.local.patches import Whole, Windows, windows
+from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
 
 FIXED_TOLERANCE, POSTERIOR_TOLERANCE = 1e-9, 1e-4  # of conjugate gradients
-FEWEST_MEMBERS, MOST_MEMBERS = 12, 32
+ENDS = 4  # steps at either end of a record; from there on, the bands' sds are right to 1 %
 LEFTOVER = 30.0  # rᵀ K⁻¹ r before the last step, which divides it by ten or more
 
-Kriging = Callable[[np.ndarray], np.ndarray]  # wᵀ: from r sets of residuals (r, n) to the targets (r, p, ·)
 
+class LatticeCokriging(CentralCokriging):
+    """Bands serve the record's own steps. They reflect it at its ends, so windows serve those, and all other times."""
 
-class ConditionedLattice:
-    """``ensemble`` given the ``conditions`` at ``layout``, for lags within ``reach``.
-
-    ``precision`` gives the spectral precision of a model.
-    """
-
-    def __init__(
-        self,
-        layout: Data,
-        ensemble: Ensemble,
-        conditions: Conditions,
-        reach: Reach,
-        precision: Callable[[LCM], RecordPrecision],
-    ) -> None:
-        self.layout = layout
-        self.ensemble = ensemble
-        self.conditions = conditions
-        self.reach = reach
-        self._precision = precision
-        self._spectral = spectral = precision(ensemble.centre)
-        self.band_kriging = BandKriging(
-            layout, ensemble.centre.terms(reach), series_noise(layout.regular, conditions.observed), spectral
-        )
-
-    def _system(self, member: Member) -> DualSystem:
-        tolerance = POSTERIOR_TOLERANCE if self.ensemble.draw else FIXED_TOLERANCE
-        spectral = self._spectral if member.model is self.ensemble.centre else self._precision(member.model)
-        return DualSystem(self.layout, self.conditions, member, self.reach, spectral, tolerance)
-
-    def _field(self, member: Member, targets: Targets) -> TargetField:
-        return TargetField(self.layout, member.model, self.reach, targets)
+    most_members = 16  # each costs a solve, and the share is a few per cent of the variance
 
     @cached_property
-    def _central(self) -> DualSystem:
-        return self._system(self.ensemble.central)
+    def _record(self) -> Record:
+        return Record(self.layout, self.limit)
+
+    @cached_property
+    def _precision(self) -> RecordPrecision:
+        return self._record.precision(self._central.model, self.conditions.observed)
+
+    @cached_property
+    def _bands(self) -> BandKriging:
+        noise = series_noise(self.layout.regular, self.conditions.observed)
+        return BandKriging(self.layout, self._central.model.terms(self.reach), noise, self._precision)
+
+    @cached_property
+    def _windows(self) -> PatchKriging:
+        model = self._central.model
+        unknown = self.conditions.unknown_regressors(self.ensemble.coefficients)
+        inputs = PatchInputs(model, self.layout, self.support, self.reach, self.conditions.observed, unknown)
+        return PatchKriging(inputs, windows(self.layout, model, fixed=self.ensemble.draw is None))
+
+    def _in_bands(self, t: np.ndarray) -> np.ndarray:
+        """Which of the times ``t`` the bands serve."""
+        patches = self._windows.patches
+        if isinstance(patches, Whole):
+            return np.zeros(t.size, dtype=bool)
+        ends = min(patches.margin, ENDS) if isinstance(patches, Windows) else 0
+        step, on_axis = self._record.steps(t)
+        return on_axis & (step >= ends) & (step < self.layout.regular.t.size - ends)
+
+    @property
+    def method(self) -> str:
+        patches = self._windows.patches
+        if isinstance(patches, Whole):
+            return f"all the data, {self._under}"
+        elsewhere = "off the record's steps" + " and near its ends" * isinstance(patches, Windows)
+        return (
+            f"means from all the data; variances from {self._bands.method}, and {elsewhere} from {patches.method}; "
+            f"{self._under}"
+        )
+
+    # Means
+
+    def _system(self, member: Member, precision: RecordPrecision) -> DualSystem:
+        tolerance = POSTERIOR_TOLERANCE if self.ensemble.draw else FIXED_TOLERANCE
+        return DualSystem(self.layout, self.conditions, member, self.reach, precision, tolerance)
+
+    @cached_property
+    def _central_system(self) -> DualSystem:
+        return self._system(self._central, self._precision)
 
     @cached_property
     def _solution(self) -> Solution:
-        return self._central.solve(self._central.values)
+        return self._central_system.solve()
 
-    def exact_mean(self, targets: Targets) -> np.ndarray:
-        """The centre's cokriging mean (p, n)."""
-        return self._field(self.ensemble.central, targets).at(self._solution)
-
-    def trend_variance(self, targets: Targets) -> np.ndarray | float:
-        """What the error of an estimated trend adds to the cokriging variance (p, n)."""
-        field = self._field(self.ensemble.central, targets)
-        return sum(error**2 for error in in_threads(field.at, self._central.trend_errors()))
+    def _leading(self, model: LCM, solution: Solution) -> Callable[[Targets], np.ndarray]:
+        layout, reach = self.layout, self.reach
+        return lambda targets: TargetField(layout, model, reach, targets).at(solution)
 
     @cached_property
-    def _representatives(self) -> Representatives:
-        count = int(np.clip(4e6 / self.layout.regular.observed.size, FEWEST_MEMBERS, MOST_MEMBERS))
-        return representatives(self.ensemble, self.layout, self.reach, count)
+    def _centre(self) -> Split:
+        return Split(self._leading(self._central.model, self._solution), np.zeros(len(self.layout)))
 
-    @cached_property
-    def _near_solutions(self) -> list[tuple[Solution, np.ndarray]]:
-        alpha = self._solution.alpha
-        members = self._representatives.members
-        return list(in_threads(lambda member: self._system(member).nearly_solved(alpha, LEFTOVER), members))
+    def _split(self, member: Member) -> Split:
+        system = self._system(member, self._record.precision(member.model, self.conditions.observed))
+        solution, leftover = system.nearly_solved(self._solution.alpha, LEFTOVER)
+        return Split(self._leading(member.model, solution), leftover)
 
-    @property
-    def leftovers(self) -> np.ndarray:
-        """r under each of a posterior's R representative members, shape (R, n)."""
-        return np.stack([leftover for _, leftover in self._near_solutions])
+    # Weights and variances
 
-    def means(self, targets: Targets, kriged: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """A posterior's cokriging means (R, p, n), which overwrite the ``kriged`` leftovers; and their warps (R, p)."""
-        chosen = self._representatives
+    def _kriging(self, residuals: np.ndarray, with_variance: bool) -> Callable[[Targets], Kriged]:
+        filled = cache(lambda: self._bands.filled(residuals, with_variance))
 
-        def first_terms(k: int) -> np.ndarray:
-            return self._field(chosen.members[k], targets).at(self._near_solutions[k][0])
+        def from_bands(targets: Targets) -> Kriged:
+            model = self._central.model
+            terms = (model if targets.noise else without_white(model)).terms(self.reach)
+            means, variance = self._bands.predict(terms, targets, filled(), len(residuals))
+            if with_variance:
+                field = TargetField(self.layout, model, self.reach, targets)
+                variance += sum(error**2 for error in in_threads(field.at, self._central_system.trend_errors()))
+            return Kriged(means, variance)
 
-        for mean, part in zip(kriged, in_threads(first_terms, range(len(kriged))), strict=True):
-            mean += part
-        for part in np.array_split(kriged, 1 + kriged.size // 1_000_000, axis=-1):
-            part[:] = chosen.mixed(part)
-        powers = powers_of(chosen.members)
-        return kriged, None if powers is None else chosen.mixed(powers)
+        def at(targets: Targets) -> Kriged:
+            in_bands = self._in_bands(targets.times[0])[targets.times[1]]
+            # The bands take every target at its nearest step, which costs less than to set a few apart.
+            if in_bands.any():
+                means, variance = from_bands(targets)
+            else:
+                variance = np.empty((len(self.layout.variables), targets.t.size))
+                means = np.empty((len(residuals), *variance.shape))
+            rows = np.flatnonzero(~in_bands)
+            if rows.size:
+                means[..., rows], variance[:, rows] = self._windows.predict(
+                    targets.take(rows), residuals, with_variance
+                )
+            return Kriged(means, variance)
 
-    def exact_draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
-        """Joint conditional draws (p, n) under ``members(count)`` in turn, with a solve for each."""
+        return at
+
+    # Joint draws
+
+    def _trend_changes(self, count: int, seed: int) -> np.ndarray:
+        if self.ensemble.coefficients is not None:
+            return super()._trend_changes(count, seed)
+        errors = np.stack([error.trend for error in self._central_system.trend_errors()])
+        return np.tensordot(np.random.default_rng(seed).standard_normal((count, len(errors))), errors, 1)
+
+    def _unconditional(self, targets: Targets, count: int, seed: int) -> Iterator[Unconditional]:
+        field = self._windows.inputs.field
+        if self.ensemble.draw is None:
+            simulator = LatticeSimulator(field, targets)
+            return in_threads(lambda i: simulator.draw([seed, i]), range(count))
         members = self.ensemble.members(count)
-        fixed = Drawer(self._field(members[0], targets)) if self.ensemble.draw is None else None
 
-        def draw(i: int) -> np.ndarray:
-            system = self._central if fixed else self._system(members[i])
-            drawer = fixed or Drawer(self._field(members[i], targets))
-            unconditional = drawer.draw([seed, i], self.conditions.observed.noise)
-            return unconditional.plus(system.solve(system.values - unconditional.at_values))
+        def under_its_member(i: int) -> Unconditional:
+            return LatticeSimulator(field._replace(model=members[i].model), targets).draw([seed, i])
 
-        return in_threads(draw, range(count))
+        return in_threads(under_its_member, range(count))
 
-    def draws(self, targets: Targets, count: int, seed: int, kriging: Kriging, batch: int) -> Iterator[np.ndarray]:
-        """Joint conditional draws (p, n) under a posterior's ``members(count)``, cokriged a ``batch`` at a time.
-
-        Each is the centre's mean plus the error that the centre's weights make under the member. That error exceeds
-        the member's own by (w − w₀)ᵀ y, which is the parameters' share.
-        """
-        members = self.ensemble.members(count)
-        conditions = self.conditions
-        alpha, trend = self._solution
-        mean = self._field(self.ensemble.central, targets).at(Solution(alpha, 0 * trend))
-        explained = self._central.values - conditions.mean(trend)
-
-        def parts(i: int) -> tuple[np.ndarray, np.ndarray]:
-            _, coefficients, powers = member = members[i]
-            assert coefficients is not None
-            unconditional = Drawer(self._field(member, targets)).draw([seed, i], conditions.observed.noise)
-            residuals = conditions.values(None if powers is None else powers[0]) - conditions.mean(coefficients[0])
-            return mean + unconditional.at_targets(coefficients[0]), residuals - explained - unconditional.at_values
-
-        for start in range(0, count, batch):
-            fields, leftovers = zip(*in_threads(parts, range(start, min(start + batch, count))), strict=True)
-            for field, kriged in zip(fields, kriging(np.stack(leftovers)), strict=True):
-                yield field + kriged
+    def leave_out(self, unit: str) -> Answer:
+        observed = self.conditions.observed
+        model = self._central.model
+        trend = self._solution.trend if self.ensemble.coefficients is None else self.ensemble.coefficients.mean(axis=0)
+        residuals = self.conditions.less(trend)
+        in_bands = self._in_bands(self.layout.t)
+        errors, variance = np.empty((2, len(self.layout)))
+        method = f"all the data, {self._under}"
+        if in_bands.any():
+            errors, variance, words = self._record.left_out(model, residuals, unit)
+            method = f"{words}, {self._under} with its trend as known"
+        rows = np.flatnonzero(~in_bands)
+        errors[rows], variance[rows] = self._windows.left_out(residuals.values, unit, rows)
+        mean = observed.values - errors
+        return Answer(self._by_variable(mean[None], observed.less_own_noise(variance)[None], None), method)

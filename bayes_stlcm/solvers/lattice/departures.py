@@ -10,6 +10,7 @@ data, so that the result does not depend on the order of the stations or of the 
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -22,7 +23,6 @@ from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.spells import common_variance, doubt_of, folds_of, own_variance
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
 from bayes_stlcm.solvers.lattice.covariance import band_covariances, record_precision, series_noise
-from bayes_stlcm.solvers.lattice.filling import Cells, Filled
 from bayes_stlcm.solvers.lattice.precision import RecordPrecision
 from bayes_stlcm.solvers.lattice.series_precision import DensePrecision, by_band
 from bayes_stlcm.solvers.steps import StepLimit
@@ -54,6 +54,14 @@ class Departures:
     weights: np.ndarray
     scale: np.ndarray
     doubt: np.ndarray
+
+
+class Gaps(NamedTuple):
+    """A record's ``mean`` (T, m) given its values. Its errors are those of ``precision`` times ``scale`` (T, m)."""
+
+    mean: np.ndarray
+    precision: RecordPrecision
+    scale: np.ndarray
 
 
 def _power(M: np.ndarray, exponent: float) -> np.ndarray:
@@ -311,14 +319,12 @@ class StationRecord:
         level = np.sqrt(np.mean(departures.scale.astype(float) ** 2, axis=0))
         return assumed, found / level / level[:, None]
 
-    def fill(self, cells: Cells, departures: Departures) -> Filled:
-        """The ``cells`` under the ``departures``. The variances are those without delays, times the local scale."""
+    def gaps(self, departures: Departures) -> Gaps:
+        """The record under the ``departures``. The variances are those without delays, times the local scale."""
         scale = departures.scale.astype(float)
         whole = self._precision(_power(departures.ties.astype(complex), -0.5), scale)
         steady = RecordPrecision(whole.between, whole.own_noise / scale**2, whole.limit)
-        return cells.filled(
-            whole.fill(self.x)[:, 0], steady, scale, departures.doubt, "the stations' own ties and scales"
-        )
+        return Gaps(whole.fill(self.x)[:, 0], steady, scale)
 
 
 def _weakened(ties: np.ndarray, real: float, imaginary: float) -> np.ndarray:

@@ -1,21 +1,21 @@
-"""Joint conditional draws from a lattice, by Matheron's rule: an unconditional draw plus its cokriged residual.
+"""Unconditional fields on a lattice and at targets.
 
-The unconditional field is drawn exactly at the stations. Elsewhere it is that, kriged in space, plus a *detail*: the
+The field is drawn exactly at the stations. Elsewhere it is that, kriged in space, plus a *detail*: the
 kriging error of an independent field, which is needed at the targets' times only.
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from bayes_stlcm.covariance.fields import correlation_matrix, grid_waves, mixed_series, root
-from bayes_stlcm.covariance.lcm import Term
+from bayes_stlcm.covariance.fields import correlation_matrix, grid_waves, root
 from bayes_stlcm.covariance.marginals import Structure
+from bayes_stlcm.covariance.series import summed_series
 from bayes_stlcm.observation.nugget import white_part
-from bayes_stlcm.solvers.lattice.dual import Solution, TargetField
+from bayes_stlcm.solvers.lattice.dual import TargetField
 from bayes_stlcm.solvers.lattice.exact import station_correlations
+from bayes_stlcm.solvers.problem import Field, Targets, Unconditional
 
 EXACT_PLACES = 600  # up to here the detail is drawn exactly; beyond, from random waves
 WAVES = 256
@@ -47,70 +47,56 @@ class _StationRoot:
         return weights
 
 
-def _series(terms: Sequence[Term], times: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """``count`` independent series with the covariance Σ B · ρt of the ``terms``, shape (count, p, times)."""
-    return np.asarray(sum(mixed_series(term, times, count, rng) for term in terms))
+def _everywhere(series: np.ndarray) -> Detail:
+    """The same ``series`` (1, p, times) at all places."""
+    return lambda run: series
 
 
-class Unconditional(NamedTuple):
-    """A draw of a ``field``: ``at_values`` (n,), noise included; and at its targets, as ``weights`` and ``details``."""
+class LatticeSimulator:
+    """Draws of a ``field`` at its values and at the ``targets``. With one key, a map's tiles are parts of one draw."""
 
-    field: TargetField
-    at_values: np.ndarray
-    weights: dict[Structure, np.ndarray]
-    details: list[Detail]
-
-    def at_targets(self, trend: np.ndarray) -> np.ndarray:
-        """The draw (p, n), plus a trend with these coefficients (J, p)."""
-        return self.field.evaluate(self.weights, trend, self.details)
-
-    def plus(self, solution: Solution) -> np.ndarray:
-        """The draw at the targets (p, n), plus the cokriging mean of ``solution``."""
-        weights = {s: w + self.weights[s] for s, w in self.field.weights(solution.alpha).items()}
-        return self.field.evaluate(weights, solution.trend, self.details)
-
-
-class Drawer:
-    """Unconditional draws of a ``field``."""
-
-    def __init__(self, field: TargetField) -> None:
-        self._field = field
+    def __init__(self, field: Field, targets: Targets) -> None:
+        self._field = TargetField(field.layout, field.model, field.reach, targets)
         self._layout = field.layout
-        self._targets = field.targets
-        smooth = [s for s in field.terms if not (s.white or s.flat)]
+        self._targets = targets
+        self._further_noise = field.noise
+        smooth = [s for s in self._field.terms if not (s.white or s.flat)]
         self._roots = {s: _StationRoot(station_correlations(s, field.layout.places)) for s in smooth}
 
-    def draw(self, key: Sequence[int], noise: np.ndarray) -> Unconditional:
-        """One, for values with this further ``noise`` (n,). With one ``key``, a map's tiles get parts of one field."""
+    def draw(self, key: Sequence[int]) -> Unconditional:
+        """The one that follows from ``key``."""
         layout = self._layout
         lattice = layout.regular
         rng = np.random.default_rng(key)
         both = np.round(np.concatenate([lattice.t, self._targets.times[0]]), 9)
         times, index = np.unique(both, return_inverse=True)
+        of_record, of_targets = np.split(index, [lattice.t.size])
         at_stations = np.zeros((len(layout.xy), len(layout.variables), times.size))
-        unconditional = {}
+        weights = {}  # arrays (stations, p, target times)
         details = []
         for i, (s, terms) in enumerate(self._field.terms.items()):
-            count = 1 if s.flat else len(layout.xy) if s.white else len(self._roots[s].L)
-            white = _series(terms, times, count, rng)
-            at_stations += np.tensordot(self._roots[s].F, white, 1) if s in self._roots else white
-            white = white[..., index[lattice.t.size :]]
             if s.flat:
-                unconditional[s] = np.repeat(white, len(layout.xy), axis=0) / len(layout.xy)
+                common = summed_series(terms, times, 1, rng)
+                at_stations += common
+                details.append(_everywhere(common[..., of_targets]))
             elif s.white:
-                unconditional[s] = white
+                independent = summed_series(terms, times, len(layout.xy), rng)
+                at_stations += independent
+                weights[s] = independent[..., of_targets]
                 details.append(self._nugget_detail(s, [*key, i]))
             else:
+                white = summed_series(terms, times, len(self._roots[s].L), rng)
+                at_stations += np.tensordot(self._roots[s].F, white, 1)
                 detail, explained = self._smooth_detail(s, np.random.default_rng([*key, i, 1]))
-                unconditional[s] = self._roots[s].kriging_weights(white - explained)
+                weights[s] = self._roots[s].kriging_weights(white[..., of_targets] - explained)
                 details.append(detail)
-        at_values = at_stations[layout.site, layout.variable, index[lattice.column]] + self._noise(noise, rng)
-        return Unconditional(self._field, at_values, unconditional, details)
+        at_values = at_stations[layout.site, layout.variable, of_record[lattice.column]] + self._noise(rng)
+        return Unconditional(self._field.evaluate(weights, details), at_values)
 
-    def _noise(self, variance: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    def _noise(self, rng: np.random.Generator) -> np.ndarray:
         """A draw (n,) of what the values hold and the predicted field does not."""
         layout = self._layout
-        noise = np.sqrt(variance) * rng.standard_normal(len(layout))
+        noise = np.sqrt(self._further_noise) * rng.standard_normal(len(layout))
         if not self._targets.noise:
             mix = root(white_part(self._field.model))
             white = rng.standard_normal((len(layout.xy), layout.regular.t.size, mix.shape[1])) @ mix.T
@@ -124,7 +110,7 @@ class Drawer:
 
         def at(run: slice) -> np.ndarray:
             places = targets.places[0][run]
-            series = _series(self._field.terms[s], targets.times[0], len(places), rng)
+            series = summed_series(self._field.terms[s], targets.times[0], len(places), rng)
             series[correlation_matrix(s, places, self._layout.places).any(axis=1)] = 0
             return series
 
@@ -141,14 +127,14 @@ class Drawer:
             factor = _StationRoot(correlation_matrix(s, places, places) - explained.T @ explained).F
             if not factor.size:
                 return lambda run: np.zeros(1), 0.0
-            series = _series(terms, targets.times[0], factor.shape[1], rng)
+            series = summed_series(terms, targets.times[0], factor.shape[1], rng)
             return lambda run: np.tensordot(factor[run], series, 1), 0.0
         count = max(32, WAVES * 4 // max(len(self._field.terms), 4))
         frequencies, amplitudes = s.weighted_frequencies(rng, count)
-        series = _series(terms, targets.times[0], 2 * count, rng) * np.repeat(amplitudes, 2)[:, None, None]
-        series = series.astype(np.float32)
+        series = summed_series(terms, targets.times[0], 2 * count, rng)
+        sizes = np.repeat(amplitudes, 2).astype(np.float32)
 
         def waves_at(xy: np.ndarray) -> np.ndarray:
-            return np.tensordot(grid_waves(xy - stations[0], frequencies.T), series, 1)
+            return np.tensordot(grid_waves(xy - stations[0], frequencies.T) * sizes, series, 1)
 
         return lambda run: waves_at(places[run]), self._roots[s].whiten(waves_at(stations))

@@ -22,7 +22,7 @@ from bayes_stlcm.solvers.lattice.exact import ExactCovariance, by_structure
 from bayes_stlcm.solvers.lattice.precision import RecordPrecision
 from bayes_stlcm.solvers.problem import Member, Targets, by_variable, gls_covariance
 
-TILE_PLACES, TILE_VALUES = 1024, 200_000
+TILE_PLACES, TILE_VALUES = 1024, 600_000
 
 
 class Solution(NamedTuple):
@@ -57,7 +57,7 @@ class DualSystem:
     @cached_property
     def values(self) -> np.ndarray:
         """The values (n,) under the member's warps."""
-        return self.conditions.values(None if self.member.powers is None else self.member.powers[0])
+        return self.conditions.values(self.member.powers)
 
     def _solved(self, values: np.ndarray) -> np.ndarray:
         y = np.ascontiguousarray(self.layout.regular.spread(values).T[:, None])
@@ -70,7 +70,7 @@ class DualSystem:
         """
         assert self.member.coefficients is not None
         lattice = self.layout.regular
-        trend = self.member.coefficients[0]
+        trend = self.member.coefficients
         y = np.ascontiguousarray(lattice.spread(self.values - self.conditions.mean(trend)).T[:, None])
         alpha, leftover = self.covariance.solve_with_leftover(y, 0.0, start[:, None], energy)
         return Solution(alpha[:, 0], trend), leftover[lattice.column, 0, lattice.row]
@@ -83,15 +83,16 @@ class DualSystem:
         solved = np.stack([self._solved(row) for row in regressors])
         return solved, gls_covariance(solved[:, lattice.column, lattice.row] @ regressors.T)
 
-    def solve(self, values: np.ndarray) -> Solution:
-        """For ``values`` (n,), which include the trend."""
+    def solve(self) -> Solution:
+        """α, and the trend if it is unknown."""
+        values = self.values
         if self.member.coefficients is None:
             lattice = self.layout.regular
             solved, covariance = self._unknown_mean
             trend = covariance @ (solved[:, lattice.column, lattice.row] @ values)
             trend = trend.reshape(-1, len(self.layout.variables))
         else:
-            trend = self.member.coefficients[0]
+            trend = self.member.coefficients
         return Solution(self._solved(values - self.conditions.mean(trend)), trend)
 
     def trend_errors(self) -> Iterator[Solution]:
@@ -150,7 +151,6 @@ class TargetField:
     def evaluate(
         self,
         weights: dict[Structure, np.ndarray],
-        trend: np.ndarray,
         details: Sequence[Callable[[slice], np.ndarray]] = (),
     ) -> np.ndarray:
         """The field (p, n). Each of the ``details`` adds an array (places, p, times) at a run of the places."""
@@ -158,7 +158,7 @@ class TargetField:
         places, place = targets.places
         time = targets.times[1]
         p = len(self.layout.variables)
-        out = np.ascontiguousarray((targets.design @ trend).T)
+        out = np.zeros((p, targets.t.size))
         size = int(np.clip(TILE_VALUES // (p * targets.times[0].size), 16, TILE_PLACES))
         for run, rows in targets.runs(size):
             total = np.zeros((len(places[run]), p, targets.times[0].size))
@@ -173,9 +173,9 @@ class TargetField:
                 total += detail(run)
             cells = (place[rows] - run.start) * total[0].size + time[rows]
             for a in range(p):
-                out[a, rows] += total.take(cells + a * total.shape[2])
+                out[a, rows] = total.take(cells + a * total.shape[2])
         return out
 
     def at(self, solution: Solution) -> np.ndarray:
         """The cokriging mean, shape (p, n)."""
-        return self.evaluate(self.weights(solution.alpha), solution.trend)
+        return self.evaluate(self.weights(solution.alpha)) + (self.targets.design @ solution.trend).T

@@ -1,0 +1,133 @@
+"""Cokriging a large posterior with the weights w₀ of one central covariance.
+
+Under any draw of the parameters, and for any α, the cokriging mean is
+
+    x β + cᵀ α + wᵀ r,  with the leftover r = y − X β − K α and that draw's weights w = K⁻¹ c.
+
+Where r is small, w₀ serves for w. The prediction is the centre's, and the mean square by which some draws' means depart
+from it is added to its variance. A joint draw is the centre's mean plus the error that w₀ makes on a field that was
+simulated under a draw of the parameters.
+"""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import islice
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.solvers.average import average_model
+from bayes_stlcm.solvers.conditioned import Answer, Cokriged, Cokriging
+from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
+
+BATCH_VALUES = 8_000_000  # of the joint draws that are cokriged together
+
+
+class Split(NamedTuple):
+    """A cokriging mean: ``leading`` gives x β + cᵀ α (p, n) at some targets, and the ``leftover`` is r (n,)."""
+
+    leading: Callable[[Targets], np.ndarray]
+    leftover: np.ndarray
+
+
+class CentralCokriging(Cokriging):
+    """A kind of conditioning that gives w₀, the ``Split`` of each mean, and unconditional fields.
+
+    The parameters' share comes from at most ``most_members`` draws.
+    """
+
+    most_members: ClassVar[int]
+
+    @property
+    def maps(self) -> int:
+        return 2 + min(self.most_members, self.ensemble.size)
+
+    @property
+    @abstractmethod
+    def method(self) -> str:
+        """Words for the approximation."""
+
+    @property
+    @abstractmethod
+    def _centre(self) -> Split: ...
+
+    @abstractmethod
+    def _split(self, member: Member) -> Split: ...
+
+    @abstractmethod
+    def _kriging(self, residuals: np.ndarray, with_variance: bool) -> Callable[[Targets], Kriged]:
+        """w₀ᵀ times r sets of ``residuals`` (r, n), at any targets."""
+
+    @abstractmethod
+    def _unconditional(self, targets: Targets, count: int, seed: int) -> Iterator[Unconditional]:
+        """``count`` fields, whose covariance is the posterior's mean."""
+
+    def _trend_changes(self, count: int, seed: int) -> np.ndarray:
+        """``count`` draws (count, J, p) of the trend's coefficients, less their mean."""
+        coefficients = self.ensemble.coefficients
+        if coefficients is None:  # w₀ is then unbiased, and its errors hold those of the trend
+            return np.zeros((count, *self.conditions.least_squares.shape))
+        return coefficients[self.ensemble.indices(count)] - coefficients.mean(axis=0)
+
+    @cached_property
+    def _central(self) -> Member:
+        ensemble = self.ensemble
+        if ensemble.draw and ensemble.averaged:
+            return ensemble.central._replace(model=average_model(ensemble, self.layout))
+        return ensemble.central
+
+    @property
+    def _under(self) -> str:
+        """Words for that member."""
+        if self.ensemble.draw is None:
+            return "under the fixed model"
+        return f"under the posterior's {'mean' if self.ensemble.averaged else 'central'} covariance"
+
+    @cached_property
+    def _members(self) -> list[Member]:
+        return self.ensemble.members(min(self.most_members, self.ensemble.size)) if self.ensemble.draw else []
+
+    @cached_property
+    def _splits(self) -> list[Split]:
+        return [self._centre, *in_threads(self._split, self._members)]
+
+    @cached_property
+    def _kriged_leftovers(self) -> Callable[[Targets], Kriged]:
+        return self._kriging(np.stack([split.leftover for split in self._splits]), True)
+
+    def _moments(self, targets: Targets) -> Answer:
+        kriged, variance = self._kriged_leftovers(targets)
+        mean = self._centre.leading(targets) + kriged[0]
+
+        def departure(k: int) -> np.ndarray:
+            drawn = self._splits[1 + k].leading(targets) + kriged[1 + k]
+            return self.conditions.on_working_scale(drawn, self._members[k].powers) - mean
+
+        share = np.zeros_like(mean)
+        for difference in in_threads(departure, range(len(self._members))):
+            share += difference**2 / len(self._members)
+        variance += share
+        fields = [
+            Cokriged(self.conditions.mixture(a, mean[a, None], variance[a, None]), share[a]) for a in range(len(mean))
+        ]
+        return Answer(fields, "; ".join([self.method, *self.limit.notes]))
+
+    def _draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
+        conditions = self.conditions
+        mean = self._centre.leading(targets)
+        changes = self._trend_changes(count, seed)
+        powers = self.ensemble.drawn_powers(count)
+        fields = enumerate(self._unconditional(targets, count, seed))
+
+        def leftover(i: int, field: Unconditional) -> np.ndarray:
+            moved = conditions.values(powers[i]) - conditions.values() - conditions.mean(changes[i])
+            return self._centre.leftover + moved - field.at_values
+
+        size = max(BATCH_VALUES // max(mean.size, len(self.layout)), 1)
+        while batch := list(islice(fields, size)):
+            kriged, _ = self._kriging(np.stack([leftover(i, field) for i, field in batch]), False)(targets)
+            for (i, field), draw in zip(batch, kriged, strict=True):
+                draw += mean + field.at_targets + (targets.design @ changes[i]).T
+                yield conditions.on_working_scale(draw, powers[i])

@@ -1,0 +1,118 @@
+"""Dense algebra for a fitted posterior, from the names of its parameters alone. It shares no code with the package.
+
+Tables have the columns x, y, time, v (the variable's number) and value.
+"""
+
+import numpy as np
+import pandas as pd
+from scipy.linalg import cho_factor, cho_solve, cholesky, lapack, solve_triangular
+from scipy.spatial.distance import cdist
+
+NAMES = np.array(["a", "b"])
+PERIOD, HARMONICS = 12, np.arange(1, 5)
+
+
+def _terms(p):
+    """The separable terms (B, space, time) of a nugget, an exponential basic and any cycle."""
+
+    def nugget(lag):
+        return 1.0 * (lag == 0)
+
+    def constant(lag):
+        return np.ones(lag.shape)
+
+    def exponential(name):
+        return lambda lag: np.exp(-3 * lag / p[name])
+
+    def cycle_in_space(h):
+        return p["space_shares_3"][0] * nugget(h) + p["space_shares_3"][1] * exponential("space_range_3b")(h)
+
+    def cycle(u):
+        return np.cos(2 * np.pi * u[..., None] * HARMONICS / PERIOD) @ p["time_shares_3"]
+
+    terms = [(p["B_3"], cycle_in_space, cycle)] if "B_3" in p else []
+    for j, space, time in ((1, nugget, nugget), (2, exponential("space_range_2"), exponential("time_range_2"))):
+        B, (k1, k2, k3) = p[f"B_{j}"], p[f"k_{j}"]
+        terms += [(k1 * B, space, time), (k2 * B, space, constant), (k3 * B, constant, time)]
+    return terms
+
+
+def covariance(draws, one, other):
+    """Between the rows of two tables, averaged over some ``draws`` of the parameters. Times are whole tenths."""
+    (series, i), (others, j) = (np.unique(t[["x", "y", "v"]], axis=0, return_inverse=True) for t in (one, other))
+    tenths = np.abs(
+        np.round(10 * one["time"].values).astype(int)[:, None] - np.round(10 * other["time"].values).astype(int)
+    )
+    h, u = cdist(series[:, :2], others[:, :2]), np.arange(tenths.max() + 1) / 10
+    pair = np.ix_(series[:, 2].astype(int), others[:, 2].astype(int))
+    terms = [term for p in draws for term in _terms(p)]
+    in_space = np.stack([B[pair] * space(h) for B, space, _ in terms], axis=-1)
+    table = in_space @ np.stack([time(u) for _, _, time in terms]) / len(draws)
+    return table[i.reshape(-1, 1), j.ravel(), tenths]
+
+
+def trend(draws, table):
+    """The mean over the ``draws`` at the rows of a table."""
+    coefficients = np.mean([p["coefficient"] for p in draws], axis=0)
+    phases = 2 * np.pi * table["time"].values[:, None] * HARMONICS / PERIOD
+    waves = np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(table), -1)
+    design = np.column_stack([np.ones(len(table)), waves])[:, : len(coefficients)]
+    return np.einsum("nj,jn->n", design, coefficients[:, table["v"].values])
+
+
+def simulated(truth, rows, rng):
+    """The ``rows`` with values from the parameters ``truth``."""
+    rows = rows.reset_index(drop=True)
+    field = cholesky(covariance([truth], rows, rows), lower=True) @ rng.standard_normal(len(rows))
+    return rows.assign(value=trend([truth], rows) + field)
+
+
+def for_the_package(table):
+    """The table as a user would give it."""
+    return table.assign(variable=NAMES[table["v"]]).drop(columns="v")
+
+
+def posterior(fit):
+    """Each draw's parameters, by name."""
+    arrays = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in fit.idata.posterior.data_vars.items()}
+    return [dict(zip(arrays, values, strict=True)) for values in zip(*arrays.values(), strict=True)]
+
+
+class Referee:
+    """The mixture over so many ``groups`` of a fit's draws, each with its mean covariance, given ``known``."""
+
+    def __init__(self, fit, known, groups):
+        draws = posterior(fit)
+        self.known = known
+        self.groups = [draws[k::groups] for k in range(groups)]
+        self.roots = [cho_factor(covariance(group, known, known), lower=True) for group in self.groups]
+
+    def _mixed(self, means, within):
+        between = np.cov(np.transpose(means), bias=True) if np.ndim(within[0]) == 2 else np.var(means, axis=0)
+        return np.mean(means, axis=0), np.mean(within, axis=0) + between
+
+    def cokriged(self, targets):
+        """The mean and the covariance at the rows of ``targets``."""
+        means, within = [], []
+        for group, (root, _) in zip(self.groups, self.roots, strict=True):
+            weights = solve_triangular(root, covariance(group, self.known, targets), lower=True)
+            residuals = np.stack([self.known["value"].values - trend([p], self.known) for p in group], axis=1)
+            kriged = weights.T @ solve_triangular(root, residuals, lower=True)
+            means += [trend([p], targets) + part for p, part in zip(group, kriged.T, strict=True)]
+            within.append(covariance(group, targets, targets) - weights.T @ weights)
+        return self._mixed(means, within)
+
+    def left_out(self, label):
+        """The means and the variances of the known values, each without all that have its ``label``."""
+        means, within = [], []
+        values = self.known["value"].values
+        for group, root in zip(self.groups, self.roots, strict=True):
+            solved = cho_solve(root, values - trend(group, self.known))
+            inverse = lapack.dtrtri(np.tril(root[0]), lower=1)[0]
+            errors, variance = np.empty((2, values.size))
+            for rows in pd.Series(np.arange(values.size)).groupby(label).indices.values():
+                block = np.linalg.inv(inverse[:, rows].T @ inverse[:, rows])
+                errors[rows], variance[rows] = block @ solved[rows], np.diag(block)
+            means.append(values - errors)
+            within.append(variance)
+        return self._mixed(means, within)
