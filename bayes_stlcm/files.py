@@ -7,7 +7,6 @@ import secrets
 import shutil
 import signal
 import socket
-import tempfile
 import threading
 import zlib
 from collections.abc import Iterator, Mapping
@@ -18,6 +17,7 @@ from urllib.parse import quote
 import pandas as pd
 import psutil
 
+from bayes_stlcm.caches import try_writing
 from bayes_stlcm.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -56,7 +56,7 @@ def check_writable(path: PathLike, *, folder: bool = False) -> None:
         if target.is_symlink():
             raise _unwritable(path, "its symbolic links form a loop")
         parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=parent).close()
+        try_writing(parent)
     except OSError as error:
         raise _unwritable(path, error.strerror or error) from error
 
@@ -133,6 +133,25 @@ def _inert(cell: object) -> object:
     return cell if is_number and sum(map(cell.count, "+-")) <= 1 + cell.lower().count("e") else "'" + cell
 
 
+def _column_schema(title: str, cells: pd.Series) -> dict[str, object]:
+    """A column as CSV on the Web describes it. Its name must be a variable of a URI template, and not start with _."""
+    name = re.sub(r"^_|[^A-Za-z0-9_]", lambda sign: "".join(f"%{byte:02X}" for byte in sign[0].encode()), title)
+    kinds: dict[str, object] = {
+        "i": "integer",
+        "u": "integer",
+        "f": "number",
+        "b": {"base": "boolean", "format": "True|False"},
+    }
+    datatype = kinds.get(cells.dtype.kind, "string")
+    if cells.dtype.kind == "M":
+        times = cells.dropna()
+        if times.dt.tz is None and times.eq(times.dt.normalize()).all():
+            datatype = "date"
+        elif not times.dt.microsecond.any():
+            datatype = {"base": "datetime", "format": "yyyy-MM-dd HH:mm:ss" + ("xxx" if times.dt.tz else "")}
+    return {"name": name, "titles": title, "datatype": datatype}
+
+
 def write_csv(table: pd.DataFrame, path: PathLike, stamp: Mapping[str, str] | None = None) -> None:
     """Write a table atomically, without its index. Text stays text when a spreadsheet opens it.
 
@@ -145,5 +164,10 @@ def write_csv(table: pd.DataFrame, path: PathLike, stamp: Mapping[str, str] | No
     with atomic_path(path) as scratch:
         table.to_csv(scratch, index=False)
     if stamp:
-        about = {"@context": "http://www.w3.org/ns/csvw", "url": quote(Path(path).name), "notes": [dict(stamp)]}
+        about: dict[str, object] = {
+            "@context": "http://www.w3.org/ns/csvw",
+            "url": quote(Path(path).name),
+            "notes": [dict(stamp)],
+        }
+        about["tableSchema"] = {"columns": [_column_schema(str(name), cells) for name, cells in table.items()]}
         write_text(json.dumps(about, indent=2) + "\n", f"{os.fspath(path)}-metadata.json")

@@ -1,5 +1,6 @@
 import csv
 import errno
+import json
 import os
 import signal
 import subprocess
@@ -97,3 +98,22 @@ def test_a_pipe_or_a_loop_of_links_is_not_replaced(tmp_path):
         with pytest.raises(InputError, match=f"Cannot write.*a {name}"):
             write_text("text", tmp_path / name)
     assert (tmp_path / "pipe").is_fifo() and (tmp_path / "loop").is_symlink()
+
+
+def test_a_tables_metadata_describe_its_columns(tmp_path):
+    hours = pd.date_range("2021-01-01", periods=2, freq="h")
+    table = pd.DataFrame(
+        {
+            "PM2.5 (µg)": [1.5, None],
+            "_n": [1, 2],
+            "site": ["a", "b"],
+            "day": hours.normalize(),
+            "time": hours.tz_localize("UTC"),
+        }
+    )
+    write_csv(table, tmp_path / "a.csv", {"stlcm_version": "1"})
+    columns = json.loads((tmp_path / "a.csv-metadata.json").read_text())["tableSchema"]["columns"]
+    assert [column["titles"] for column in columns] == list(pd.read_csv(tmp_path / "a.csv"))
+    assert [column["name"] for column in columns[:3]] == ["PM2%2E5%20%28%C2%B5g%29", "%5Fn", "site"]
+    instant = {"base": "datetime", "format": "yyyy-MM-dd HH:mm:ssxxx"}
+    assert [column["datatype"] for column in columns] == ["number", "integer", "string", "date", instant]
