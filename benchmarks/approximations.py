@@ -1,4 +1,4 @@
-"""The error of each approximation in prediction, beside dense algebra, on pieces that are just large enough to take it."""
+"""The error of each approximation in prediction, beside dense algebra, on pieces just large enough to take it."""
 
 import numpy as np
 from common import real
@@ -78,9 +78,8 @@ def neighbourhoods():
 
 
 if __name__ == "__main__":
-    print(
-        "| Prediction | Error of the means, rms, in sd | Errors of the sds | Sds within 5 % |\n| --- | --- | --- | --- |"
-    )
+    print("| Prediction | Error of the means, rms, in sd | Errors of the sds | Sds within 5 % |")
+    print("| --- | --- | --- | --- |")
     long_record()
     gaps()
     neighbourhoods()

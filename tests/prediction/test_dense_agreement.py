@@ -25,7 +25,6 @@ def exact(data, points, mean):
 def large(monkeypatch):
     """Treat small data as if they were too many to factorize."""
     monkeypatch.setattr(choice, "FEW_VALUES", 0)
-    monkeypatch.setattr(patches, "WINDOW", 1100)
     monkeypatch.setattr(patches, "LARGEST", 0)
     monkeypatch.setattr(in_neighbourhoods, "THOROUGHLY", patches.THOROUGHLY._replace(whole=0))
 

@@ -77,7 +77,6 @@ def test_cokriging_and_its_draws(layout, monkeypatch):
     )
     if layout == "windows":
         monkeypatch.setattr(choice, "FEW_VALUES", 0)
-        monkeypatch.setattr(patches, "WINDOW", 560)
         monkeypatch.setattr(patches, "LARGEST", 0)
     t = T + 118 * (layout == "windows")  # near the end, and beyond it
     data, targets, solver = study.data, Targets(XY, t, np.ones((2, 1))), choose_solver(study, plain.MODEL)
@@ -133,7 +132,6 @@ def test_a_value_of_no_weight_is_still_predicted(monkeypatch):
 
 def test_the_gaps_of_a_long_record(monkeypatch):
     monkeypatch.setattr(choice, "FEW_VALUES", 0)
-    monkeypatch.setattr(patches, "WINDOW", 1100)
     monkeypatch.setattr(patches, "LARGEST", 0)
     data = plain.network(6, 150)
     series, times = np.nonzero(~data.lattice.observed)
