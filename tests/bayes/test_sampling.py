@@ -101,6 +101,15 @@ def test_every_route_honours_draws_chains_and_cores(route, monkeypatch):
         assert threads == {threading.get_ident()}
 
 
+def test_where_chains_are_too_dear_the_default_takes_the_gaussian_at_the_mode(monkeypatch):
+    monkeypatch.setattr(effort, "DEFAULT_WORK", 1e10)
+    options = {"model": plain.MODEL, "priors": KNOWN, "period": 0, "progress": False}
+    default, quick = st.fit(DATA, **options), st.fit(DATA, quick=True, **options)
+    assert "chains would take too long" in default.report["sampler"] and "k_hat" not in default.report
+    means = [fit.idata.posterior["coefficient"].mean(["chain", "draw"]).values for fit in (default, quick)]
+    np.testing.assert_allclose(*means, rtol=1e-3)
+
+
 def test_the_same_seed_gives_the_same_draws():
     options = {"scales": 1, "draws": 20, "tune": 30, "progress": False}
     first, again, other = (st.fit(plain.network(), seed=s, **options).idata.posterior["K"].values for s in (1, 1, 2))

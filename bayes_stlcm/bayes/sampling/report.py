@@ -121,7 +121,7 @@ def warnings_of(outcome: Outcome, error: float | None) -> list[str]:
     if found:
         return [*found[:-1], f"{found[-1]} {maps}"]
     if error > AFFECTED:
-        cure = "Fit without quick, or go on with fit.extend." if outcome.rough else "Go on with fit.extend."
+        cure = "Run chains with fit.extend." if outcome.rough else "Go on with fit.extend."
         return [f"{maps} {cure}"]
     return []
 

@@ -1,7 +1,6 @@
 """The routes from a posterior to its draws: the Gaussian at the mode, Hamiltonian chains, or NUTS."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -46,8 +45,11 @@ def sample(posterior: Posterior, settings: Settings, seed: int) -> Sampled:
     posterior.locate()
     seeds = seeds_from(seed)
     too_dear = posterior.effort.left < CHAIN_GRADIENTS * posterior.density.work
-    if settings.quick or settings.sampler == "laplace" or (settings.sampler == "auto" and too_dear):
+    if settings.quick or settings.sampler == "laplace":
         stretch, outcome = _by_laplace(posterior, settings, np.random.default_rng(next(seeds)))
+    elif settings.sampler == "auto" and too_dear:
+        stretch, outcome = _by_laplace(posterior, settings, np.random.default_rng(next(seeds)))
+        outcome = outcome._replace(sampler="the Gaussian at the mode (Laplace), since chains would take too long")
     else:
         stretch, outcome = _by_chains(posterior, settings, seeds)
     return _described(posterior, stretch, outcome, seed)
@@ -131,7 +133,7 @@ def _trusted(posterior: Posterior, settings: Settings, chains: Chains, run: sche
     anchored = not posterior.density.evidence.solver.engine.ready  # an exact likelihood holds at any other mode too
     if anchored and schedule.heights_above_mode(posterior, run.stretch).max() > STRAYED:
         count = settings.draws or ROUGH_DRAWS[1] // len(chains.points)
-        quick = replace(settings, sampler="auto", quick=True, draws=count, chains=len(chains.points))
+        quick = Settings(quick=True, draws=count, chains=len(chains.points))
         stretch, outcome = _by_laplace(posterior, quick, np.random.default_rng(next(chains.seeds)))
         return stretch, outcome._replace(sampler="the Gaussian at the mode, in place of the chains", strayed=True)
     divergences = int(run.stretch.statistics["diverging"].sum())
@@ -155,7 +157,7 @@ def _by_laplace(posterior: Posterior, settings: Settings, rng: np.random.Generat
         return Stretch(coordinates.place(frame.place(z)).x.reshape(chains, -1, posterior.size), {})
 
     outcome = Outcome("quick: the Gaussian at the mode", rough=True)
-    if not settings.quick:
+    if settings.sampler == "laplace":
         count = chains * (settings.draws or WEIGHTED_DRAWS)
         weights = _weighted(posterior, density, count, rng)
         words = "Laplace approximation with Pareto-smoothed importance resampling"

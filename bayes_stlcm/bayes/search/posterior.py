@@ -86,7 +86,7 @@ class Posterior:
         here, there = np.concatenate(shared, axis=1)
         rows = other.climb().scale[there]
         scale = self.start.scale.copy()
-        scale[np.ix_(here, here)] = factor * np.linalg.qr(rows.T, mode="r").T  # a square root of rows @ rows.T
+        scale[np.ix_(here, here)] = factor * np.transpose(np.linalg.qr(rows.T, mode="r"))  # a root of rows @ rows.T
         self.start = Gaussian(self.start.centre, scale)
 
     def affordable(self, share: float = 1.0) -> int:
