@@ -93,7 +93,7 @@ def guide():
 
 def dear_guide():
     """Where they are so dear that the chains stop at the default budget."""
-    data = st.read_data(DATA / "groundwater.csv.gz", variables=["Ethylbenzene", "Toluene", "TPH"], duplicates="mean")
+    data = st.read_data(DATA / "groundwater.csv.gz", variables=["Ethylbenzene", "Toluene", "TPH"])
     yield speeds("groundwater", data, [], Settings())
 
 
