@@ -212,12 +212,11 @@ def build_posterior(
         raise InputError(f"scales is {options.scales}. Give 1 to {MOST_SCALES} basics besides the nugget.")
     effort = effort or Effort()
     if earlier is not None and earlier.suits(study):
-        study = earlier.warped_alike(study)
+        if earlier.warped_alike(study) is not study:  # it dropped a warp, or its data needed none
+            study = _with_harmless_warps(study, options, effort)
         return _Candidates(study, options, effort).resumed(earlier, study)
     if into is not None and not options.leave_a_choice:
-        if study.observation.powers is not None and "power" not in options.priors:
-            # The user's model takes one ST-LCM, and may hold the priors' variables. So the warps are tried apart.
-            study = _begun(study, replace(options, priors={}), effort)[0].study
+        study = _with_harmless_warps(study, options, effort)
         return _Candidates(study, options, effort).first(into, study)
     candidates, part, best = _begun(study, options, effort)
     if not options.leave_a_choice:
@@ -251,6 +250,13 @@ def _begun(study: Study, options: ModelOptions, effort: Effort) -> tuple[_Candid
     x = first.explore().centre
     harmful = first.density.evidence.harmful_warps(first.model(x), first.density.tables(x).coefficients)
     return _begun(without_warps(study, harmful), options, effort) if harmful else (candidates, part, first)
+
+
+def _with_harmless_warps(study: Study, options: ModelOptions, effort: Effort) -> Study:
+    """``study`` after a trial of its warps in a model apart, which cannot hold the variables of the user's priors."""
+    if study.observation.powers is None or "power" in options.priors:
+        return study
+    return _begun(study, replace(options, priors={}), effort)[0].study
 
 
 def rebuilt_posterior(first_seen: Study, options: ModelOptions, effort: Effort, fitted: Earlier) -> Posterior:
