@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.fields import correlation_matrix
@@ -82,27 +83,30 @@ class Support:
         for B, space, in_time in model.terms(reach):
             part = B[pairs] * correlation_matrix(space, series[:, :-1], other_series[:, :-1])
             in_space[in_time] = in_space.get(in_time, 0) + part
+        lags, weights, index = self._lags_between(times, other_times)
         out = np.zeros((row.size, column.size))
         for in_time, table in in_space.items():
             part = table[:, column][row]
-            part *= self._averaged_in_time(in_time, times, other_times)[:, other_time][time]
+            part *= (weights @ in_time.correlation(lags))[index][:, other_time][time]
             out += part
         return out
 
-    def _averaged_in_time(self, in_time: Marginal, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The correlations between two tables (·, 2) of a time, and of whether a mean begins at it."""
+    def _lags_between(self, first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, csr_array, np.ndarray]:
+        """For two tables (·, 2) of a time and of whether a mean begins at it: how their correlations follow from lags.
+
+        Returns the lags, the weights of each kind of pair on them, and each pair's kind.
+        """
         # In whole steps, so that rounding cannot part two instants that a nugget joins.
         steps = np.round((second[:, 0] - first[:, :1]) / self.step, 7)
-        even = np.full(self.count, 1 / self.count)
-        instant = np.zeros(1), np.ones(1)
-        ways = {(0, 0): instant, (0, 1): (self.offsets, even), (1, 0): (-self.offsets, even), (1, 1): self.lags}
-        out = np.empty(steps.shape)
-        for (one, other), (lags, weights) in ways.items():
-            block = np.ix_(first[:, 1] == one, second[:, 1] == other)
-            distinct, index = np.unique(steps[block], return_inverse=True)
-            moved = distinct[:, None] + np.round(lags / self.step)
-            out[block] = (in_time.correlation(self.step * np.abs(moved)) @ weights)[index.reshape(out[block].shape)]
-        return out
+        distinct, apart = np.unique(steps, return_inverse=True)
+        which = (2 * first[:, 1:] + second[:, 1]).astype(int)  # neither is a mean, the second, the first, or both
+        kinds, index = np.unique(4 * apart.reshape(steps.shape) + which, return_inverse=True)
+        moves = np.arange(1 - self.count, self.count)
+        shares = np.array([moves == 0, (moves >= 0) / self.count, (moves <= 0) / self.count, self.lags[1]])
+        kind, move = np.nonzero(shares[kinds % 4])
+        lags, lag = np.unique(np.abs(distinct[kinds[kind] // 4] + moves[move]), return_inverse=True)
+        weights = csr_array((shares[kinds[kind] % 4, move], (kind, lag)), (kinds.size, lags.size))
+        return self.step * lags, weights, index.reshape(steps.shape)
 
     def averaged(self, variable: np.ndarray) -> np.ndarray:
         """Where values of the ``variable`` indices (n,) are means."""

@@ -42,6 +42,10 @@ class Known(NamedTuple):
         certain = (study.fault == Fault.NONE) & (study.stated_noise == 0) & targets.noise
         certain &= targets.means | ~study.support.averaged(results.variable)
         rows = np.where(certain[rows], rows, -1)
+        for a, family in enumerate(study.observation.families):
+            if family.column in study.observation.exposures:  # a count for another exposure is another measurement
+                exposure = targets.columns.get(str(family.column), np.nan)
+                rows[a, ~np.isclose(results.covariates[str(family.column)][rows[a]], exposure)] = -1
         shared = (rows >= 0) & results.shared[results.site][rows]
         censored = (rows >= 0) & study.censored[rows] & ~shared
         exact = np.where(censored | shared, -1, rows)

@@ -140,3 +140,13 @@ def test_two_stations_at_one_place_each_have_their_own_result(tmp_path):
     assert found["station"].values.tolist() == true.index.astype(str).tolist()
     np.testing.assert_allclose(found["mean"], true)
     np.testing.assert_allclose(st.load(tmp_path / "fit.nc").predict(twin[["station", "time"]])["mean"][0], twin["a"])
+
+
+def test_a_count_is_known_only_for_its_own_exposure():
+    known = lognormal(6, 20)
+    table = known[["station", *KEYS]].assign(people=5000.0, cases=np.random.default_rng(0).poisson(10 * known["value"]))
+    fit = st.fit(table, family={"cases": "count"}, exposure="people", **QUICKLY)
+    first = table[:20]
+    np.testing.assert_array_equal(fit.predict(first[[*KEYS, "people"]])["mean"][0], first["cases"])
+    tenth = fit.predict(first[KEYS].assign(people=500.0))
+    assert float(tenth["mean"].sum()) == pytest.approx(first["cases"].sum() / 10, rel=0.1) and tenth["sd"].min() > 0

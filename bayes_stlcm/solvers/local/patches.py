@@ -41,18 +41,18 @@ class Sizes(NamedTuple):
     whole : int
         Up to so many values, one holds them all.
     neighbours : tuple of int
-        Those in space and time, in space alone, and in time alone.
+        Those in space and time, in space alone, in time alone, and among the means over time.
     probes : int
         The points, spread over a tile beside its values, whose nearest values are its neighbours.
     """
 
     whole: int
-    neighbours: tuple[int, int, int]
+    neighbours: tuple[int, int, int, int]
     probes: int
 
 
-THOROUGHLY = Sizes(LARGEST, (640, 200, 120), TILE)
-QUICKLY = Sizes(2000, (128, 16, 16), 0)  # for the values themselves, in work that a fit repeats many times
+THOROUGHLY = Sizes(LARGEST, (400, 320, 240, 128), TILE)
+QUICKLY = Sizes(2000, (128, 16, 16, 64), 0)  # for the values themselves, in work that a fit repeats many times
 
 
 class Span(NamedTuple):
@@ -159,8 +159,8 @@ class Tiles(Patches):
 
     def __init__(self, data: Data, support: Support, model: LCM, sizes: Sizes) -> None:
         self.data = data
-        self.method = f"local neighbourhoods of {sum(sizes.neighbours)} values"
-        self._sizes = sizes
+        self._counts = sizes.neighbours if support else sizes.neighbours[:3]
+        self.method = f"local neighbourhoods of {sum(self._counts)} values"
         self._terms = model.terms(Reach(data.extent, data.span)) if model.separable else []
         self._lags = decay_lags(self._terms, data.extent, data.span, data.scales)
         self._points = self._scaled(data.places[data.site], data.t)
@@ -185,13 +185,14 @@ class Tiles(Patches):
         inside = self._partition.blocks[key]
         low, high = self._partition.boxes[key]
         probes = np.vstack([self._points[inside], low + (high - low) * self._spread])
-        total = sum(self._sizes.neighbours)
-        depth = min(total, len(self.data))
+        total = sum(self._counts[:3])
+        # Probes share many of their neighbours, so each brings several times its part.
+        depth = min(max(total // 10, 4 * total // len(probes)), len(self.data))
         near = [tree.query(view, depth)[1].T.ravel() for tree, view in zip(self._trees, views(probes), strict=True)]
-        apart = np.linalg.norm(self._points[self._means] - self._points[inside].mean(axis=0), axis=1)
-        near.append(self._means[np.argsort(apart)])
-        counts = (*self._sizes.neighbours, total // 4 if self._means.size else 0)
-        return np.union1d(inside, nearest_first(near, counts))
+        if self._means.size:
+            apart = np.linalg.norm(self._points[self._means] - self._points[inside].mean(axis=0), axis=1)
+            near.append(self._means[np.argsort(apart)])
+        return np.union1d(inside, nearest_first(near, self._counts[: len(near)]))
 
 
 def neighbourhoods(data: Data, support: Support, model: LCM, sizes: Sizes) -> Whole | Tiles:
