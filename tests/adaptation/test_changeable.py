@@ -16,7 +16,7 @@ from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
 from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, _Filter, _FilteredPrecision, _power
-from bayes_stlcm.solvers.problem import Targets
+from bayes_stlcm.solvers.problem import Ensemble, Targets
 from bayes_stlcm.solvers.steps import StepLimit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")
@@ -31,9 +31,10 @@ def fill_error(values, parts):
     record = StationRecord(plain.WEATHER.terms(Reach(128, 1024)), shown, Observed.exactly(shown.values))
     departures = record.learn(parts)
     targets = Targets(FIELD.xy[FIELD.site[HIDDEN]], FIELD.t[HIDDEN], np.ones((HIDDEN.sum(), 1)))
-    solver = choose_solver(Study.of(shown), plain.WEATHER)
+    study, known_mean = Study.of(shown), Ensemble(plain.WEATHER, np.zeros((1, 1, 1)))
     nothing = Departures(np.tile(np.eye(8), (record.group.max() + 1, 1, 1)), 0, np.ones((2000, 8)), np.zeros(8))
-    _, mean, variance, *_ = solver.fill(plain.WEATHER, Observed.exactly(shown.values), targets, departures or nothing)
+    conditioned = choose_solver(study, plain.WEATHER).condition(known_mean, study.conditions, departures or nothing)
+    mean, variance, *_ = plain.moments_of(conditioned, targets)
     error = mean - values[HIDDEN]
     return np.sqrt(np.mean(error**2)), np.sqrt(np.mean(error**2 / variance)), departures
 
