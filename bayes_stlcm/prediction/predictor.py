@@ -203,7 +203,8 @@ class Predictor:
         }
         words = list(words)
         if (draws := len(answer.fields[0].mixture)) > 1:
-            words.append(f"{'a Gaussian matched to ' * (self.mixture == 'gaussian')}the mixture of {draws} draws")
+            mixture = f"the mixture of {draws} draws"
+            words.append(f"a Gaussian matched to {mixture}" if self.mixture == "gaussian" else mixture)
         if any(propagated.values()):
             words.append(f"{', '.join(what for what in propagated if propagated[what])} by expectation propagation")
         if self.scale is not None:

@@ -16,7 +16,7 @@ from bayes_stlcm.solvers.lattice.conditioned import LatticeCokriging
 from bayes_stlcm.solvers.likelihood import Engine
 from bayes_stlcm.solvers.local.conditioned import NeighbourhoodCokriging
 from bayes_stlcm.solvers.local.patches import is_regular, on_lattice
-from bayes_stlcm.solvers.solver import LongSeriesSolver, SeriesSolver, Solver
+from bayes_stlcm.solvers.solver import LongSeriesSolver, MeansSolver, SeriesSolver, Solver
 
 ALWAYS_DENSE, DENSE_IF_SCATTERED = 300, 700  # values
 FEW_VALUES = 1200  # up to here the parameters matter enough for each draw to be cokriged under its own
@@ -92,6 +92,10 @@ def choose_solver(study: Study, model: LCM, engine: str = "auto", free_periods: 
         kind = DenseCokriging
     elif regular and len(layout.xy) <= LATTICE_STATIONS:
         kind = LatticeCokriging
+    if support:
+        instants = ~support.averaged(layout.variable)
+        if FEW_VALUES < instants.sum() < len(layout) and is_regular(layout.subset(instants)):
+            return MeansSolver(layout, support, likelihood, kind)
     if not regular:
         return Solver(layout, support, likelihood, kind)
     return (SeriesSolver if few else LongSeriesSolver)(layout, support, likelihood, kind)

@@ -107,3 +107,33 @@ class LongSeriesSolver(SeriesSolver):
 
     def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
         return self._record.without_station(model, residuals)
+
+
+class MeansSolver(Solver):
+    """For many instants on a regular time axis, beside means over time.
+
+    Its quick conditionals take the instants given the other instants, and the means given the other means.
+    """
+
+    @cached_property
+    def _parts(self) -> list[tuple[np.ndarray, Solver]]:
+        """The rows of the instants and of the means, each with its solver."""
+        means = self.support.averaged(self.layout.variable)
+        return [
+            (~means, LongSeriesSolver(self.layout.subset(~means), Support(), self._engine, self._kind)),
+            (means, Solver(self.layout.subset(means), self.support, self._engine, self._kind)),
+        ]
+
+    def cavities(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray, str]:
+        errors, variance = np.empty((2, len(self.layout)))
+        methods = []
+        for rows, solver in self._parts:
+            errors[rows], variance[rows], method = solver.cavities(model, residuals.take(rows))
+            methods.append(method)
+        return errors, variance, "instants given the instants ({}), and means given the means ({})".format(*methods)
+
+    def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
+        mean, variance = np.empty((2, len(self.layout)))
+        for rows, solver in self._parts:
+            mean[rows], variance[rows] = solver.without_station(model, residuals.take(rows))
+        return mean, variance

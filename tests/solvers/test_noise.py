@@ -148,9 +148,9 @@ def test_the_gaps_of_a_long_record(monkeypatch):
     assert np.std(totals) == pytest.approx(np.sqrt(covariance.sum()), rel=0.15)
 
 
-def averaged(span=4):
+def averaged(span=4, steps=24):
     """Data in which "a" is a mean over so many steps; the matrix that makes them of instants; and those."""
-    whole = plain.network(4, 24, 0)
+    whole = plain.network(4, steps, 0)
     keep = (whole.variable == 1) | (whole.t % span == 0)
     same = (whole.site[keep, None] == whole.site) & (whole.variable[keep, None] == whole.variable)
     ahead = whole.t - whole.t[keep, None]
@@ -168,6 +168,16 @@ def test_means_over_time_are_cokriged_exactly():
     np.testing.assert_allclose(found.mean.ravel(), mean, rtol=1e-7)
     variance = np.diag(plain.covariance(wanted, wanted) - cross.T @ np.linalg.solve(K, cross))
     np.testing.assert_allclose(found.variance.ravel(), variance, rtol=1e-7)
+
+
+def test_the_quick_conditionals_of_many_instants_beside_means():
+    study, A, instants = averaged(4, 320)
+    K, residuals = A @ plain.covariance(instants, instants) @ A.T, study.less(MEAN)
+    Q = np.linalg.inv(K * (study.data.variable[:, None] == study.data.variable))
+    errors, variance, method = choose_solver(study, plain.MODEL).cavities(plain.MODEL, residuals)
+    assert "means given the means" in method
+    assert np.quantile(np.abs(np.sqrt(variance * np.diag(Q)) - 1), 0.9) < 0.06
+    assert np.sqrt(np.mean((errors - Q @ residuals.values / np.diag(Q)) ** 2 * np.diag(Q))) < 0.15
 
 
 def test_the_likelihood_of_means_is_the_ratio_that_it_claims():

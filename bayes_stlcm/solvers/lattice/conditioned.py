@@ -71,7 +71,9 @@ class LatticeCokriging(CentralCokriging):
         patches = self._windows.patches
         if isinstance(patches, Whole):
             return f"all the data, {self._under}"
-        elsewhere = "off the record's steps" + " and near its ends" * isinstance(patches, Windows)
+        elsewhere = "off the record's steps"
+        if isinstance(patches, Windows):
+            elsewhere += " and near its ends"
         return (
             f"means from all the data; variances from {self._bands.method}, and {elsewhere} from {patches.method}; "
             f"{self._under}"
