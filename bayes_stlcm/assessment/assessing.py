@@ -165,7 +165,9 @@ def assessment(
     tasks = _tiles(job)
     if matrix is not None and not maps:
         tasks = [task for task in tasks if matrix[task[0]].sum() > 0]
-    with tqdm(total=len(tasks) * draws, bar_format=BAR, leave=False, delay=PATIENCE, disable=not progress) as bar:
+    # Draws come in batches, so the time left rests on the pace of all so far.
+    style = {"bar_format": BAR, "leave": False, "delay": PATIENCE, "smoothing": 0}
+    with tqdm(total=len(tasks) * draws, disable=not progress, **style) as bar:
         quantities, sums, method, tallies = _gathered(job, tasks, client, bar)
     attrs = {"prediction": method}
     if warning := disagreement(tallies):

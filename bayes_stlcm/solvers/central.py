@@ -22,7 +22,7 @@ from bayes_stlcm.solvers.average import average_model
 from bayes_stlcm.solvers.conditioned import Answer, Cokriged, Cokriging
 from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
 
-BATCH_VALUES = 8_000_000  # of the joint draws that are cokriged together
+BATCH_VALUES = 5_000_000  # of the joint draws that are cokriged together
 
 
 class Split(NamedTuple):
@@ -125,9 +125,13 @@ class CentralCokriging(Cokriging):
             moved = conditions.values(powers[i]) - conditions.values() - conditions.mean(changes[i])
             return self._centre.leftover + moved - field.at_values
 
+        def conditioned(batch: list[tuple[int, Unconditional]]) -> Iterator[np.ndarray]:
+            kriged, _ = self._kriging(np.stack([leftover(i, field) for i, field in batch]), False)(targets)
+            for part in kriged:
+                i, field = batch.pop(0)  # a field is as large as a map, and is let go once it is used
+                draw = mean + field.at_targets + part + (targets.design @ changes[i]).T
+                yield conditions.on_working_scale(draw, powers[i])
+
         size = max(BATCH_VALUES // max(mean.size, len(self.layout)), 1)
         while batch := list(islice(fields, size)):
-            kriged, _ = self._kriging(np.stack([leftover(i, field) for i, field in batch]), False)(targets)
-            for (i, field), draw in zip(batch, kriged, strict=True):
-                draw += mean + field.at_targets + (targets.design @ changes[i]).T
-                yield conditions.on_working_scale(draw, powers[i])
+            yield from conditioned(batch)

@@ -82,7 +82,7 @@ class BandKriging:
             x = precision.padded(lattice.spread(rows).transpose(2, 0, 1))
             # The mean of its variable at its time is a first guess at a gap.
             x = np.where(known, x, (x @ same_variable / counts)[..., lattice.variable])
-            return self._basis.forward(precision.fill(x, tolerance)).astype(np.float32)
+            return self._basis.forward(precision.fill(x.astype(np.float32), tolerance))
 
         parts = np.split(residuals, np.cumsum(batches(len(residuals), size * m)))[:-1]
         return np.concatenate([*in_threads(fill, parts), *([self._deviations] if with_variance else [])], axis=1)
@@ -121,7 +121,7 @@ class BandKriging:
         variances = band_variances(self._basis, layout.step, [term.time for term in terms])
         sills = self._basis.counts @ variances @ np.stack([np.diag(term.B) for term in terms]) / self._basis.size
         starts = targets.place_starts
-        means = np.empty((sets, p, targets.t.size))
+        means = np.empty((sets, p, targets.t.size), np.float32)  # as the records are
         variance = np.zeros((p, targets.t.size))
 
         def in_region(job: tuple[np.ndarray, np.ndarray]) -> None:

@@ -121,18 +121,15 @@ class LatticeCokriging(CentralCokriging):
             return Kriged(means, variance)
 
         def at(targets: Targets) -> Kriged:
-            in_bands = self._in_bands(targets.times[0])[targets.times[1]]
+            rows = np.flatnonzero(~self._in_bands(targets.times[0])[targets.times[1]])
+            if rows.size == targets.t.size:
+                return self._windows.predict(targets, residuals, with_variance)
+            if not rows.size:
+                return from_bands(targets)
+            in_windows = self._windows.predict(targets.take(rows), residuals, with_variance)
             # The bands take every target at its nearest step, which costs less than to set a few apart.
-            if in_bands.any():
-                means, variance = from_bands(targets)
-            else:
-                variance = np.empty((len(self.layout.variables), targets.t.size))
-                means = np.empty((len(residuals), *variance.shape))
-            rows = np.flatnonzero(~in_bands)
-            if rows.size:
-                means[..., rows], variance[:, rows] = self._windows.predict(
-                    targets.take(rows), residuals, with_variance
-                )
+            means, variance = from_bands(targets)
+            means[..., rows], variance[:, rows] = in_windows
             return Kriged(means, variance)
 
         return at

@@ -118,7 +118,7 @@ class RecordPrecision:
         """
         shape = self.basis.size, residual.shape[1], self.own_noise.shape[1]
         positions = self._positions(shape)
-        spread = np.zeros(shape)
+        spread = np.zeros(shape, residual.dtype)
         moved = np.zeros_like(residual)
         direction = self._preconditioner @ residual
         size = np.einsum("nr,nr->r", residual, direction)
