@@ -81,7 +81,9 @@ def _rows_at(results: Data, targets: Targets) -> np.ndarray:
     step = pd.Index(distinct).get_indexer(times)[time]
     met = np.flatnonzero((site >= 0) & (step >= 0))
     rows = np.full((len(results.variables), targets.t.size), -1)
-    for k in range(len(rows)) if met.size else ():
+    if not met.size:
+        return rows
+    for k in range(len(rows)):
         of_field = np.flatnonzero(results.variable == k)
         cells = pd.Index(results.site[of_field] * distinct.size + column[of_field])
         rows[k, met] = np.append(of_field, -1)[cells.get_indexer(site[met] * distinct.size + step[met])]

@@ -166,8 +166,8 @@ class Predictor:
 
     def _latent(self, fields: list[_Field], a: int, column: np.ndarray) -> Latent:
         """What lies behind the measurements of variable ``a``."""
-        mixtures, errors, _ = zip(*(fields[k] for k in self.study.observation.fields_of(a)), strict=True)
-        return Latent(mixtures, column, errors)
+        behind = [fields[k] for k in self.study.observation.fields_of(a)]
+        return Latent(tuple(field.mixture for field in behind), column, tuple(field.errors for field in behind))
 
     def _measured(self, answer: Answer, targets: Targets) -> Prediction:
         """The measurements at the ``targets``, from the field there."""

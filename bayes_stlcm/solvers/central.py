@@ -17,6 +17,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.average import average_model
 from bayes_stlcm.solvers.conditioned import Answer, Cokriged, Cokriging
@@ -72,11 +73,13 @@ class CentralCokriging(Cokriging):
         return coefficients[self.ensemble.indices(count)] - coefficients.mean(axis=0)
 
     @cached_property
+    def _mean_covariance(self) -> LCM:
+        return average_model(self.ensemble, self.layout) if self.ensemble.draw else self.ensemble.centre
+
+    @cached_property
     def _central(self) -> Member:
-        ensemble = self.ensemble
-        if ensemble.draw and ensemble.averaged:
-            return ensemble.central._replace(model=average_model(ensemble, self.layout))
-        return ensemble.central
+        central = self.ensemble.central
+        return central._replace(model=self._mean_covariance) if self.ensemble.averaged else central
 
     @property
     def _under(self) -> str:

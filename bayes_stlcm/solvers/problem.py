@@ -16,7 +16,7 @@ from bayes_stlcm.observation.support import Support
 STRATUM = 4  # draws that each member of a stratified sample is chosen among
 
 
-def _evenly(count: int, size: int) -> np.ndarray:
+def evenly(count: int, size: int) -> np.ndarray:
     """``count`` indices below ``size``, from the middles of equal parts."""
     return ((np.arange(count) + 0.5) * size / count).astype(int)
 
@@ -56,7 +56,7 @@ class Ensemble:
 
     def indices(self, count: int) -> np.ndarray:
         """``count`` draws, evenly spread."""
-        return _evenly(count, self.size)
+        return evenly(count, self.size)
 
     def drawn_powers(self, count: int) -> list[np.ndarray | None]:
         """The powers (p,) of ``count`` draws."""
@@ -86,7 +86,7 @@ class Ensemble:
             return [self.central]
         candidates = self.indices(min(self.size, STRATUM * count))
         ranked = candidates[np.argsort([feature(self.draw(i)) for i in candidates], kind="stable")]
-        chosen = np.sort(ranked[_evenly(count, ranked.size)])
+        chosen = np.sort(ranked[evenly(count, ranked.size)])
         coefficients, powers = (
             None if draws is None else draws + draws.mean(axis=0) - draws[chosen].mean(axis=0)
             for draws in (self.coefficients, self.powers)

@@ -13,7 +13,7 @@ from bayes_stlcm.solvers.local.draws import ScatteredSimulator
 from bayes_stlcm.solvers.local.kriging import PatchKriging
 from bayes_stlcm.solvers.local.patch_system import PatchInputs
 from bayes_stlcm.solvers.local.patches import Whole, grouped, on_lattice
-from bayes_stlcm.solvers.problem import Member, Targets, powers_of
+from bayes_stlcm.solvers.problem import Member, Targets, evenly, powers_of
 
 MOST_MEMBERS = 64
 KEPT_ENTRIES = 30_000_000  # of all the members' factorizations: 240 MB
@@ -92,7 +92,7 @@ class DenseCokriging(Cokriging):
             return draws
 
         most = max(JOB_VALUES // (len(self.layout.variables) * targets.size), 1)
-        dealt = grouped(((np.arange(count) + 0.5) * len(krigings) / count).astype(int))
+        dealt = grouped(evenly(count, len(krigings)))
         jobs = [(k, numbers[start : start + most]) for k, numbers in dealt for start in range(0, numbers.size, most)]
         for draws in in_threads(under, jobs):
             yield from draws

@@ -1,4 +1,4 @@
-"""Many scattered values, cokriged under the posterior's centre: all at once, or from neighbourhoods."""
+"""Many scattered values, cokriged under one covariance: all at once, or from neighbourhoods."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -6,7 +6,6 @@ from functools import cached_property, partial
 import numpy as np
 
 from bayes_stlcm.parallel import in_threads
-from bayes_stlcm.solvers.average import average_model
 from bayes_stlcm.solvers.central import CentralCokriging, Split
 from bayes_stlcm.solvers.conditioned import Answer
 from bayes_stlcm.solvers.local.draws import ScatteredSimulator
@@ -45,9 +44,7 @@ class NeighbourhoodCokriging(CentralCokriging):
 
     def _unconditional(self, targets: Targets, count: int, seed: int) -> Iterator[Unconditional]:
         """A simulator costs a factorization, so one serves all: that of the posterior's mean covariance."""
-        field = self._patch_kriging.inputs.field
-        if self.ensemble.draw:
-            field = field._replace(model=average_model(self.ensemble, self.layout))
+        field = self._patch_kriging.inputs.field._replace(model=self._mean_covariance)
         simulator = ScatteredSimulator(field, targets)
         return in_threads(lambda i: simulator.draw([seed, i]), range(count))
 

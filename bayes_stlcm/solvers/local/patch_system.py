@@ -112,8 +112,10 @@ class PatchSystem:
 
     def _entries(self, rows: np.ndarray) -> np.ndarray:
         """The patch's entries (k, r) of r sets of values (r, n)."""
-        if self._window is None or not len(rows):
-            return rows[:, self._index].T if len(rows) else np.zeros((self._site.size, 0))
+        if not len(rows):
+            return np.zeros((self._site.size, 0))
+        if self._window is None:
+            return rows[:, self._index].T
         return self._window.compress(self._inputs.data.regular.spread(rows)).T
 
     def _whiten(self, columns: np.ndarray) -> np.ndarray:
