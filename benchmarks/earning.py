@@ -1,6 +1,6 @@
-"""Whether three costly parts earn their place: the delays, the samplers' guide, and importance weights as a fallback.
+"""Whether three costly parts earn their place: the delays, the default sampler, and importance weights as a fallback.
 
-Usage: python benchmarks/earning.py [delays] [guide] [dear_guide] [weights]
+Usage: python benchmarks/earning.py [delays] [walks] [dear_walks] [weights]
 
 A part stays if it gains 1 % of CRPS on some real set, and a sampler if it is twice as fast as a plain one somewhere.
 """
@@ -8,7 +8,6 @@ A part stays if it gains 1 % of CRPS on some real set, and a sampler if it is tw
 import sys
 import time
 from dataclasses import replace
-from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,6 @@ from common import DATA, every_fourth
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.effort import Effort
-from bayes_stlcm.bayes.sampling import hamiltonian
 from bayes_stlcm.bayes.sampling.sampling import CHAIN_GRADIENTS, sample
 from bayes_stlcm.bayes.sampling.settings import Settings
 from bayes_stlcm.bayes.search.selection import ModelOptions, build_posterior
@@ -68,30 +66,28 @@ def delays():
 
 
 def speeds(words, data, covariates, settings):
-    """Of three samplers, which run in the same coordinates and from the same mode."""
+    """Of the default sampler and NUTS, which run in the same coordinates and from the same mode."""
     posterior = located(data, covariates)
-    sampled(posterior, Settings(draws=10, tune=10))  # compiles the guide
+    sampled(posterior, Settings(draws=10, tune=10))  # compiles the kernels
 
     def speed(settings):
         draws, seconds = sampled(posterior, settings)
         return f"{draws.report['ess'] / seconds:.2f}"
 
-    guided = speed(settings)
-    with patch.object(hamiltonian, "GUIDED_WORK", np.inf):
-        walking = speed(settings)
+    walking = speed(settings)
     nuts = speed(replace(settings, sampler="nuts"))
     words += f", {len(data)} values, {posterior.size} parameters"
-    return f"the guide | {words} | {guided} effective draws a second | {walking}; nutpie {nuts}"
+    return f"walks | {words} | {walking} effective draws a second | nutpie {nuts}"
 
 
-def guide():
-    """Where gradients are just dear enough for a guide."""
+def walks():
+    """Where gradients are cheap."""
     month = pd.read_csv(DATA / "colorado_monthly.csv.gz").query("time.str.startswith('1995-01')").dropna()
     data = st.read_data(month.drop(columns="time"), variables=["tmin", "tmax"], covariates=["elevation"])
     yield speeds("a month of Colorado", data, ["elevation"], Settings(draws=150, tune=100))
 
 
-def dear_guide():
+def dear_walks():
     """Where they are so dear that the chains stop at the default budget."""
     data = st.read_data(DATA / "groundwater.csv.gz", variables=["Ethylbenzene", "Toluene", "TPH"])
     yield speeds("groundwater", data, [], Settings())
@@ -113,7 +109,7 @@ def weights():
 
 
 if __name__ == "__main__":
-    trials = {trial.__name__: trial for trial in (delays, guide, dear_guide, weights)}
+    trials = {trial.__name__: trial for trial in (delays, walks, dear_walks, weights)}
     print("| Part | Data | With it | Without |\n| --- | --- | --- | --- |")
     with serial_blas(), on_cores(1):
         for name in sys.argv[1:] or trials:
