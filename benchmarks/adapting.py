@@ -23,8 +23,7 @@ from bayes_stlcm.validation.scoring import scored_table
 QUICK = {"quick": True, "seed": 1, "progress": False}
 LATER = {
     "+ scale": ["scale"],
-    "+ ties": ["scale", "departures"],
-    "+ delays (default)": ["scale", "departures", "delays"],
+    "+ ties (default)": ["scale", "departures"],
 }
 SCORED_TIMES = 40  # at the new stations
 
@@ -93,7 +92,7 @@ def rows(name):
             continue
         test, cells = whole.subset(held), []
         for label, fit in fits.items():
-            if task == "gaps" or label not in ("+ ties", "+ delays (default)"):  # these change nothing elsewhere
+            if task == "gaps" or label != "+ ties (default)":  # these change nothing elsewhere
                 own = np.flatnonzero(held)[:: 1 if task != "gaps" else 1 + held.sum() // 1500]
                 part = whole.subset(own)
                 found = scored_table(part, side[own], predicted_columns(fit, part, side[own], 0.9, 0)[0], 0.9)

@@ -1,6 +1,6 @@
-"""Whether three costly parts earn their place: the delays, the default sampler, and importance weights as a fallback.
+"""Whether two costly parts earn their place: the default sampler, and importance weights as a fallback.
 
-Usage: python benchmarks/earning.py [delays] [walks] [dear_walks] [weights]
+Usage: python benchmarks/earning.py [walks] [dear_walks] [weights]
 
 A part stays if it gains 1 % of CRPS on some real set, and a sampler if it is twice as fast as a plain one somewhere.
 """
@@ -11,7 +11,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from adapting import QUICK, split, table
 from common import DATA, every_fourth
 
 import bayes_stlcm as st
@@ -19,7 +18,6 @@ from bayes_stlcm.bayes.effort import Effort
 from bayes_stlcm.bayes.sampling.sampling import CHAIN_GRADIENTS, sample
 from bayes_stlcm.bayes.sampling.settings import Settings
 from bayes_stlcm.bayes.search.selection import ModelOptions, build_posterior
-from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.sampled import fit_of
 from bayes_stlcm.parallel import on_cores, serial_blas
@@ -53,16 +51,6 @@ def sampled(posterior, settings):
     draws = sample(posterior, settings, seed=1)
     posterior.effort.spent = spent
     return draws, time.process_time() - start
-
-
-def delays():
-    for name in ("aqi36", "madrid"):
-        whole = table(name)
-        seen, tasks = split(whole)
-        fit = st.fit(whole.subset(seen), **QUICK)
-        without = conditioned(replace(fit, parts=fit.parts - {"delays"}))
-        scores = [crps(each, whole.subset(tasks["gaps"])) for each in (fit, without)]
-        yield f"delays | {name}, gaps | CRPS {scores[0]:.2f} | {scores[1]:.2f}"
 
 
 def speeds(words, data, covariates, settings):
@@ -109,7 +97,7 @@ def weights():
 
 
 if __name__ == "__main__":
-    trials = {trial.__name__: trial for trial in (delays, walks, dear_walks, weights)}
+    trials = {trial.__name__: trial for trial in (walks, dear_walks, weights)}
     print("| Part | Data | With it | Without |\n| --- | --- | --- | --- |")
     with serial_blas(), on_cores(1):
         for name in sys.argv[1:] or trials:

@@ -5,9 +5,10 @@ from collections.abc import Collection
 from bayes_stlcm.errors import InputError
 
 PARTS = (
-    *("warp", "bounds", "limits", "faults", "tails", "noise", "trend", "levels", "scale", "departures", "delays"),
+    *("warp", "bounds", "limits", "faults", "tails", "noise", "trend", "levels", "scale", "departures"),
     *("forecasts", "smoothness", "attributes", "bends"),
 )
+RETIRED = frozenset({"delays"})  # still accepted, with a note
 
 
 def parts_of(adapt: bool | Collection[str]) -> frozenset[str]:
@@ -15,8 +16,6 @@ def parts_of(adapt: bool | Collection[str]) -> frozenset[str]:
     if not isinstance(adapt, Collection):
         return frozenset(PARTS if adapt else ())
     named = frozenset(name.strip() for name in (adapt.split(",") if isinstance(adapt, str) else adapt))
-    if unknown := sorted(named - set(PARTS)):
+    if unknown := sorted(named - set(PARTS) - RETIRED):
         raise InputError(f"A fit cannot adapt {unknown[0]!r}. Give True, False, or some of: {', '.join(PARTS)}.")
-    if "delays" in named and "departures" not in named:
-        raise InputError("Delays are learned with the departures. Add 'departures' to adapt, or drop 'delays'.")
     return named | {"tails"} if "faults" in named else named  # a fault is what even the tail cannot explain

@@ -77,8 +77,8 @@ def adapted_lines(study: Study, scale: Scale | None, departures: Departures | No
         lines.append(f"{name}: {'; '.join(words) or 'Gaussian as it stands'}")
     if departures is not None:
         found = {
-            "ties": departures.weights[:, 0].any(),
-            "delays": departures.weights[:, 1].any(),
+            "ties": departures.weights.any(),
+            "delays": departures.ties.imag.any(),
             "spells": (departures.scale != 1).any(),
         }
         lines.append(f"gaps are filled with the stations' own {', '.join(name for name in found if found[name])}")

@@ -175,8 +175,8 @@ def fit(
     adapt : bool or collection of str, optional
         Whether to adapt to skewed, bounded, censored, faulty and changeable data. By default a Bayesian fit does,
         unless it is given a ``model`` or ``priors``. Or some of the parts: "warp", "bounds", "limits", "faults",
-        "tails", "noise", "trend", "levels", "scale", "departures", "delays", "smoothness",
-        "attributes", "bends" and "forecasts".
+        "tails", "noise", "trend", "levels", "scale", "departures", "smoothness", "attributes", "bends" and
+        "forecasts".
     bounds : dict of str to (lower, upper), optional
         In the variables' units, with None for an open end. They replace those that would be found.
     support : dict of str to str, optional

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_stlcm.adaptation.attributes import fixed_covariates, with_attributes, with_attributes_of
 from bayes_stlcm.adaptation.kinds import ByVariable, Kinds
-from bayes_stlcm.adaptation.parts import parts_of
+from bayes_stlcm.adaptation.parts import RETIRED, parts_of
 from bayes_stlcm.adaptation.shrinkage import with_bends
 from bayes_stlcm.adaptation.start import Bounds, adapted, checked_bounds
 from bayes_stlcm.bayes.compat import arviz
@@ -247,6 +247,7 @@ class Recipe:
             notes.append("a trend in time was found and fitted, and forecasts carry it on")
         if data.censored and not study.observation.intervals:
             notes.append(f"{len(data.censored):,} censored results were left out; the default Bayesian fit uses them")
+        notes += [f"{part} are no longer learned, so adapt can do without them" for part in self.parts & RETIRED]
         if "attributes" in self.parts and not study.trend.attributes and (fixed := fixed_covariates(study)):
             obstacle = self._against_attributes(study) or "the given model"
             notes.append(f"with {obstacle}, the mean alone depends on {', '.join(fixed)}, and the covariance does not")

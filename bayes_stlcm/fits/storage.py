@@ -75,8 +75,8 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
         parts["record"] = vars(data.record) | _numbered(data.record.covariates, list(data.record.covariates))
     if study.observation.noise.variance.size:
         parts["noise"] = vars(study.observation.noise)
-    if fit.ties:  # NetCDF has no complex numbers
-        parts["departures"] = vars(fit.ties) | {"ties": fit.ties.ties.real, "delays": fit.ties.ties.imag}
+    if fit.ties:
+        parts["departures"] = _departure_arrays(fit.ties)
     as_they_are = {
         "replicates": data.replicates,
         "outvoted": data.outvoted,
@@ -239,8 +239,16 @@ def _study(header: dict[str, Any], parts: dict[str, dict[str, Any]]) -> Study:
     )
 
 
+def _departure_arrays(departures: Departures) -> dict[str, np.ndarray]:
+    """NetCDF has no complex numbers. The second column of the weights marks the bands that have delays."""
+    ties = departures.ties
+    weights = np.column_stack([departures.weights, ties.imag.any(axis=(1, 2))])
+    return vars(departures) | {"ties": ties.real, "delays": ties.imag, "weights": weights}
+
+
 def _departures(arrays: dict[str, np.ndarray]) -> Departures:
-    return Departures(arrays["ties"] + 1j * arrays["delays"], arrays["weights"], arrays["scale"], arrays["doubt"])
+    ties = arrays["ties"] + 1j * arrays["delays"]
+    return Departures(ties, arrays["weights"][:, 0], arrays["scale"], arrays["doubt"])
 
 
 def _read(tree: xr.DataTree, version: int) -> State:

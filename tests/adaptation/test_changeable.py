@@ -1,4 +1,4 @@
-"""Spells, stations' own ties and delays."""
+"""Spells, and the stations' own ties."""
 
 from dataclasses import replace
 
@@ -10,17 +10,18 @@ import bayes_stlcm as st
 from bayes_stlcm.adaptation.elsewhere import with_errors_elsewhere
 from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.data.targets import Points
+from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.lattice.cosine_basis import CosineBasis
-from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, _Filter, _FilteredPrecision, _power
+from bayes_stlcm.solvers.lattice.departures import Departures, StationRecord, _Filter, _FilteredPrecision
 from bayes_stlcm.solvers.problem import Ensemble, Targets
 from bayes_stlcm.solvers.steps import StepLimit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bayes_stlcm.errors.FitWarning")
-FIELD, PARTS = plain.weather(8, 2000), {"scale", "departures", "delays"}
+FIELD, PARTS = plain.weather(8, 2000), {"scale", "departures"}
 NETWORK = plain.weather(16, 1000)
 HIDDEN = (FIELD.site == 1) & (FIELD.t % 50 < 6)
 
@@ -73,15 +74,19 @@ def test_so_is_their_tail(doubt):
     assert (scale.elsewhere, scale.elsewhere_doubt) == (pytest.approx(1, abs=0.04), pytest.approx(doubt, abs=0.04))
 
 
-@pytest.mark.parametrize(("delay", "part"), [(0, "departures"), (1, "delays")])
-def test_a_tie_that_the_model_lacks_fills_gaps_better(delay, part):
+def test_a_tie_that_the_model_lacks_fills_gaps_better():
     values = FIELD.values.reshape(8, -1).copy()
-    values[1] = 0.9 * np.roll(values[np.argmax(np.hypot(*(FIELD.xy - FIELD.xy[1]).T))], delay) + 0.3 * values[1]
+    values[1] = 0.9 * values[np.argmax(np.hypot(*(FIELD.xy - FIELD.xy[1]).T))] + 0.3 * values[1]
     (with_it, standardized, _), without = (
         fill_error(values.ravel(), PARTS),
-        fill_error(values.ravel(), PARTS - {part})[0],
+        fill_error(values.ravel(), PARTS - {"departures"})[0],
     )
     assert with_it < 0.75 * without and 0.6 < standardized < 1.2  # drawn towards the LCM, it errs on the safe side
+
+
+def test_delays_are_still_accepted_with_a_note():
+    recipe = Recipe(adapt=["departures", "delays"])
+    assert recipe.notes(Study.of(FIELD)) == ["delays are no longer learned, so adapt can do without them"]
 
 
 def test_a_record_far_smoother_than_the_model_keeps_valid_ties():
@@ -135,15 +140,3 @@ def test_hidden_runs_reach_nothing_that_is_learned(stormy, monkeypatch):
     first, second = (st.cross_validate(learner.with_data(replace(stormy.data, values=y)), "run") for y in changed)
     assert np.array_equal(first[["mean", "lower", "upper"]], second[["mean", "lower", "upper"]])
     assert (first["upper"] - first["mean"] > first["mean"] - first["lower"]).all()  # a warp was learned
-
-
-def test_ties_stay_positive_definite_where_a_slow_band_has_few_coefficients():
-    short = FIELD.subset(FIELD.t < 200)
-    record = StationRecord(plain.WEATHER.terms(Reach(128, 256)), short, Observed.exactly(short.values))
-    for seed in range(10):
-        rng = np.random.default_rng(seed)
-        turn = rng.standard_normal((record.group.max() + 1, 8, 8))
-        turn -= turn.swapaxes(1, 2)
-        ties = np.eye(8) + 0.7j * turn / np.linalg.norm(turn, 2, axis=(1, 2), keepdims=True)
-        slow = 5 * rng.standard_normal((200, 8)).cumsum(axis=0)
-        assert np.linalg.eigvalsh(record._ties(slow, _power(ties, 0.5), True)[0]).min() > 0

@@ -64,8 +64,6 @@ def test_given_bounds_win_and_wrong_ones_are_refused():
     for wrong in ({"z": (3, 2)}, {"z": 3}, {"z": (50, 60)}, {"y": (0, 1)}):
         with pytest.raises(st.InputError, match="bounds"):
             seen(Z, bounds=wrong)
-    with pytest.raises(st.InputError, match="Add 'departures'"):
-        seen(Z, adapt=["delays"])
     with pytest.raises(st.InputError, match="cannot adapt 'wind'"):
         seen(Z, adapt=["wind"])
 

@@ -1,8 +1,9 @@
-"""The stations' own record, with the ties, delays and spells in which it departs from the LCM.
+"""The stations' own record, with the ties and spells in which it departs from the LCM.
 
 Each band's covariance has an inverse-Wishart prior centred on the LCM's (Le and Zidek 1992, Journal of Multivariate
-Analysis). In the LCM's whitened coefficients that is a matrix M near the identity, shared by neighbouring bands. Its
-imaginary part holds delays. The innovations that M leaves have a scale by time and series.
+Analysis). In the LCM's whitened coefficients that is a matrix M near the identity, shared by neighbouring bands. The
+innovations that M leaves have a scale by time and series. In fits saved by 0.2.0 or earlier, M may have an imaginary
+part, which holds delays.
 
 Every part is shrunk continuously towards nothing, and random numbers follow the series wherever they stand in the
 data, so that the result does not depend on the order of the stations or of the variables.
@@ -14,7 +15,6 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from scipy.signal.windows import tukey
 from scipy.special import multigammaln, softmax
 
 from bayes_stlcm.covariance.lcm import Term
@@ -31,7 +31,6 @@ BANDS, POOLED = 30, 3  # of the LCM's covariance, and of them to one M
 SHORTEST, SWEEPS = 48, 8  # steps of a record that can show departures; rounds of drawing the gaps
 EVIDENCE = 6.0, 18.0  # nats, over which the weight of a band's own covariance rises from nothing to its estimate
 TRIAL, RUN = 0.06, 12  # the share of the record that is hidden to try the ties on, and the steps of its runs
-LONGEST = 0.7  # the largest coherence that delays alone may give
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,10 +39,10 @@ class Departures:
 
     Attributes
     ----------
-    ties : ndarray of complex, shape (groups, m, m)
+    ties : ndarray, shape (groups, m, m)
         M, from the slowest bands to the fastest.
-    weights : ndarray, shape (groups, 2)
-        The record's share in the real and in the imaginary part of each; the rest is the LCM's.
+    weights : ndarray, shape (groups,)
+        The record's share in each; the rest is the LCM's.
     scale : ndarray, shape (T, m)
         Of the innovations.
     doubt : ndarray, shape (m,)
@@ -80,11 +79,6 @@ def even_whitener(covariance: np.ndarray) -> np.ndarray:
 def _sines(basis: CosineBasis, x: np.ndarray) -> np.ndarray:
     """The sine coefficients of ``x`` (T, ...) at the frequencies of the cosine ones."""
     return scipy.fft.dst(x, axis=0, norm="ortho")[basis.frequency - 1]
-
-
-def _ramp(x: float, low: float, high: float) -> float:
-    """0 up to ``low``, 1 from ``high`` on, and straight between."""
-    return float(np.clip((x - low) / (high - low), 0, 1))
 
 
 class _Filter:
@@ -141,7 +135,7 @@ def _sample_weight(values: np.ndarray, n: int) -> float:
     evidence = multigammaln((degrees + n) / 2, m) - multigammaln(degrees / 2, m) - n * m / 2 * np.log(kappa / 2)
     evidence -= (degrees + n) / 2 * np.log1p(n * values / kappa[:, None]).sum(axis=1)
     gain = evidence.max() + n * values.sum() / 2
-    return float(softmax(evidence) @ (n / (n + kappa))) * _ramp(gain, *EVIDENCE)
+    return float(softmax(evidence) @ (n / (n + kappa))) * float(np.interp(gain, EVIDENCE, (0, 1)))
 
 
 def _blended(shares: Sequence[float], errors: np.ndarray) -> float:
@@ -210,39 +204,17 @@ class StationRecord:
             doubt[a] = doubt_of((squares / variance)[known & (lattice.variable == a)])
         return np.sqrt(np.where(changing, variance, 1)), np.where(changing, doubt[lattice.variable], 0)
 
-    def _ties(self, innovations: np.ndarray, roots: np.ndarray, delays: bool) -> tuple[np.ndarray, np.ndarray]:
+    def _ties(self, innovations: np.ndarray, roots: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """New matrices M and their weights, from the standardized innovations (T, m) that M^(1/2) = ``roots`` left."""
         basis = self.basis
-        m = innovations.shape[1]
         z = basis.forward(innovations.astype(float))
-        z[: basis.lines] = 0
-        taper = tukey(basis.size, 0.1)[:, None]
-        tapered = basis.inverse(z.copy()) * taper / np.sqrt(np.mean(taper**2))
-        cosines = basis.forward(tapered)
-        sines = _sines(basis, tapered)
-        ties = np.empty(roots.shape, complex)
-        weights = np.zeros((len(roots), 2))
+        ties = np.empty(roots.shape)
+        weights = np.empty(len(roots))
         for g, root in enumerate(roots):
-            rows = np.concatenate([np.arange(basis.size)[basis.slices[b]] for b in self.pooled[self.group == g]])
-            n = rows.size
-            turn = cosines[rows].T @ sines[rows]
-            sample = root @ (z[rows].T @ z[rows] + 0.5j * (turn - turn.T)) @ root / n
-            values, vectors = np.linalg.eigh(sample.real)
-            values = np.maximum(values, 0)  # with few coefficients, earlier delays can leave negative ones
-            weights[g, 0] = _sample_weight(values, n)
-            values = 1 + weights[g, 0] * (values - 1)
-            ties[g] = np.eye(m) + vectors * (values - 1) @ vectors.T
-            if not delays or m == 1:
-                continue
-            # Delays keep the share of their size that chance does not explain (James and Stein).
-            size = np.sum(sample.imag**2)
-            chance = 1.1 * (values.sum() ** 2 - np.sum(values**2)) / n
-            if clear := _ramp(size / chance, 1 + 4 / m, 1 + 12 / m):
-                # The two parts are estimated apart, so nothing else keeps their sum positive definite.
-                white = vectors / np.sqrt(values)
-                coherence = np.linalg.norm(white.T @ sample.imag @ white, 2)
-                weights[g, 1] = clear * min(1 - chance / size, LONGEST / coherence)
-                ties[g] += 1j * weights[g, 1] * sample.imag
+            coefficients = np.concatenate([z[basis.slices[b]] for b in self.pooled[self.group == g]]) @ root
+            sample = coefficients.T @ coefficients / len(coefficients)
+            weights[g] = _sample_weight(np.linalg.eigvalsh(sample), len(coefficients))
+            ties[g] = _weakened(sample, weights[g])
         return ties, weights
 
     def _trial_cells(self, rng: np.random.Generator) -> np.ndarray:
@@ -253,14 +225,14 @@ class StationRecord:
         return hidden[:, self.rank] & (self.model.own_noise == 0)
 
     def learn(self, parts: Collection[str]) -> Departures | None:
-        """The "departures", "delays" and "scale" among ``parts``, by drawing the gaps and estimating in turn."""
+        """The "departures" and "scale" among ``parts``, by drawing the gaps and estimating in turn."""
         size, _, m = self.x.shape
         if size < SHORTEST:
             return None
         rng = np.random.default_rng(0)
         hidden = self._trial_cells(rng) & ("departures" in parts)
         ties = inverse_roots = np.tile(np.eye(m), (int(self.group.max()) + 1, 1, 1))
-        weights = np.zeros((len(ties), 2))
+        weights = np.zeros(len(ties))
         scale = np.ones((size, m))
         doubt = np.zeros(m)
         x = None
@@ -271,42 +243,38 @@ class StationRecord:
             if "scale" in parts:
                 scale, doubt = self._scale(innovations)
             if "departures" in parts:
-                ties, weights = self._ties(innovations / scale, ties @ inverse_roots, "delays" in parts)
+                ties, weights = self._ties(innovations / scale, ties @ inverse_roots)
                 inverse_roots = _power(ties, -0.5)
             if not weights.any() and (scale == 1).all():
                 return None
         if weights.any() and hidden.any():
             assert x is not None
-            shares = self._tried(ties, scale, hidden, x)
-            ties = _weakened(ties, *shares)
-            weights *= shares
+            share = self._tried(ties, scale, hidden, x)
+            ties = _weakened(ties, share)
+            weights *= share
             if "scale" in parts:
                 precision = self._precision(_power(ties, -0.5), scale)
                 scale, doubt = self._scale(precision.filter.innovations(self._redrawn(precision, rng, None))[:, 0])
         if not weights.any() and (scale == 1).all():
             return None
-        return Departures(ties.astype(np.complex64), weights, scale.astype(np.float32), doubt)
+        return Departures(ties.astype(np.float32), weights, scale.astype(np.float32), doubt)
 
-    def _tried(self, ties: np.ndarray, scale: np.ndarray, hidden: np.ndarray, guess: np.ndarray) -> tuple[float, float]:
-        """The shares of the real and the imaginary part of the ``ties`` that best fill the ``hidden`` (T, m) cells.
+    def _tried(self, ties: np.ndarray, scale: np.ndarray, hidden: np.ndarray, guess: np.ndarray) -> float:
+        """The share of the ``ties`` that best fills the ``hidden`` (T, m) cells.
 
         The evidence alone overrates the ties, since a few episodes can look like many coefficients.
         """
         sizes = np.sqrt(self.model.between.diagonal[-1])
         gaps = (hidden | np.isinf(self.model.own_noise))[:, None]
 
-        def errors(real: float, imaginary: float) -> np.ndarray:
+        def errors(share: float) -> np.ndarray:
             nonlocal guess
-            precision = self._precision(_power(_weakened(ties, real, imaginary), -0.5), scale, hidden)
+            precision = self._precision(_power(_weakened(ties, share), -0.5), scale, hidden)
             guess = precision.fill(np.where(gaps, guess, self.x))
             return (np.abs(guess - self.x)[:, 0] * sizes)[hidden]
 
         shares = 0.0, 0.3, 0.6, 1.0
-        real = _blended(shares, np.stack([errors(share, 0.0) for share in shares]))
-        if not real or not ties.imag.any():
-            return real, 0.0
-        parts = 0.0, real / 2, real
-        return real, _blended(parts, np.stack([errors(real, part) for part in parts]))
+        return _blended(shares, np.stack([errors(share) for share in shares]))
 
     def precisions(self, departures: Departures) -> tuple[np.ndarray, np.ndarray]:
         """The precision (m, m) of the series at one time given all other times: the LCM's, and the record's own."""
@@ -320,14 +288,14 @@ class StationRecord:
         return assumed, found / level / level[:, None]
 
     def gaps(self, departures: Departures) -> Gaps:
-        """The record under the ``departures``. The variances are those without delays, times the local scale."""
+        """The record under the ``departures``. The variances are those of a steady record, times the local scale."""
         scale = departures.scale.astype(float)
         whole = self._precision(_power(departures.ties.astype(complex), -0.5), scale)
         steady = RecordPrecision(whole.between, whole.own_noise / scale**2, whole.limit)
         return Gaps(whole.fill(self.x)[:, 0], steady, scale)
 
 
-def _weakened(ties: np.ndarray, real: float, imaginary: float) -> np.ndarray:
-    """The ``ties`` with these shares of their two parts' distance from the identity."""
-    identity = np.eye(ties.shape[1])
-    return identity + real * (ties.real - identity) + 1j * imaginary * ties.imag
+def _weakened(ties: np.ndarray, share: float) -> np.ndarray:
+    """The ``ties`` (..., m, m) with this ``share`` of their distance from the identity."""
+    identity = np.eye(ties.shape[-1])
+    return identity + share * (ties - identity)
