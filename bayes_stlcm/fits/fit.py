@@ -17,24 +17,23 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import checksum
 from bayes_stlcm.data.targets import Grid, Points
-from bayes_stlcm.errors import InputError, require_memory
+from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws as posterior
 from bayes_stlcm.fits import pointwise, storage
 from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.fits.extending import extended
 from bayes_stlcm.fits.other_data import conformed, with_covariates_of
+from bayes_stlcm.fits.predicting import Moving, predicted
 from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction import dataset, filling
-from bayes_stlcm.prediction.moving import check_moving, moving_cokriging
 from bayes_stlcm.prediction.prediction import Prediction
 from bayes_stlcm.prediction.predictive import Moments
 from bayes_stlcm.prediction.predictor import Predictor
 from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.prediction.variants import Block
-from bayes_stlcm.readers.gridded.target_reader import targets_for
 from bayes_stlcm.solvers.choice import choose_solver
 from bayes_stlcm.solvers.problem import Tile
 
@@ -309,34 +308,8 @@ class Fit(State):
             (variable, time, y, x) or (variable, point). ``attrs["method"]`` names any approximation, and
             ``attrs["missing"]`` counts the values left NaN for lack of a covariate or of neighbours.
         """
-        dataset.check_level(level)
-        limits = dataset.checked_thresholds(thresholds, self.data.variables)
-        p = len(self.data.variables)
-        if _tile is None or not isinstance(targets, Grid | Points):  # the whole of the tiles was checked
-            targets = targets_for(
-                targets, self.data, self.study.trend.covariates, colocated or (), self.study.observation.exposures
-            )
-        dataset.check_draws(draws, seed)
-        n = targets.t.size * (targets.x.size * targets.y.size if isinstance(targets, Grid) else 1)
-        require_memory(
-            n * (p * (self._predictor.bytes_per_value + 4 * draws) + 24 * len(self.study.trend.names)),
-            f"Predicting {n * p:,} values with {draws} draws" if draws else f"Predicting {n * p:,} values",
-            "Use a coarser grid, fewer times or fewer draws, or stream the map to disk with st.predict_to_zarr.",
-        )
-        flat, known = dataset.flat_targets(targets, self.study)
-        flat = replace(flat, noise=noise, tile=_tile)
-        with serial_blas():
-            if not known.any():
-                found = Prediction([], [], "no target has all the covariates")
-            elif any(option is not None for option in (kind, search, block, colocated)):
-                check_moving(self.study, draws, noise, block)
-                beside = dataset.colocated_values(colocated, self.study, known, search)
-                kind = kind or ("simple" if self.method == "bayes" or self.known_mean is not None else "ordinary")
-                answer = moving_cokriging(self._predictor.ensemble, self.study, flat, kind, search, block, beside)
-                found = self._predictor.around(answer, flat, points=block is None)
-            else:
-                found = self._predictor.at(flat)
-            return dataset.as_dataset(targets, self.study, known, found, draws, seed, level, limits)
+        moving = Moving(kind, search, block, colocated)
+        return predicted(self, self._predictor, targets, level, thresholds, draws, seed, noise, moving, _tile)
 
     def save(self, path: PathLike) -> None:
         """Write the fit, with its data, as one NetCDF file. ``load`` reads it."""
