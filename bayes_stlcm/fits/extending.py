@@ -30,7 +30,8 @@ def extended(fit: State, draws: int, seed: int | None, progress: bool) -> State:
         posterior = _posterior_of(fit, effort)
         from bayes_stlcm.bayes.sampling.sampling import extend
 
-        result = fit_of(posterior, extend(posterior, settings, seed, fit.groups), "log_likelihood" in fit.groups)
+        sampled = extend(posterior, settings, seed, fit.groups, fit.discrepancy)
+        result = fit_of(posterior, sampled, "log_likelihood" in fit.groups)
     notes = list(result.report["notes"])
     if not options.get("custom"):
         posterior.keep()

@@ -58,6 +58,7 @@ def fit_of(posterior: "Posterior", sampled: "Sampled", with_log_likelihood: bool
         report | {"parts": sorted(evidence.parts)},
         _pymc_model=posterior.pymc_model,
         parts=evidence.parts,
+        discrepancy=posterior.density.discrepancy,
     )
     state = with_skill(conditioned(state))
     if with_log_likelihood:

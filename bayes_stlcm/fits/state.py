@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import xarray as xr
 
+from bayes_stlcm.bayes.exact.discrepancy import Discrepancy
 from bayes_stlcm.classical.result import ClassicalResult
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
@@ -45,6 +46,8 @@ class State:
         How predictions mix the posterior's draws. A saved fit keeps the rule of its release.
     averaged : bool
         Whether many values are cokriged under the posterior's mean covariance. Fits saved by 0.2.0 keep its centre.
+    discrepancy : Discrepancy or None
+        What was added to the engine's log density to bring the draws to the exact posterior.
     """
 
     method: str
@@ -62,6 +65,7 @@ class State:
     mixture: MixtureRule = "crossed"
     creation: Creation = field(default_factory=Creation)
     averaged: bool = True
+    discrepancy: Discrepancy | None = None
     _idata: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_stlcm.bayes.exact.discrepancy import Discrepancy
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.model_file import model_from_text, model_to_text
 from bayes_stlcm.data.frame import Frame
@@ -77,6 +78,8 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
         parts["noise"] = vars(study.observation.noise)
     if fit.ties:
         parts["departures"] = _departure_arrays(fit.ties)
+    if fit.discrepancy:
+        parts["discrepancy"] = fit.discrepancy._asdict()
     as_they_are = {
         "replicates": data.replicates,
         "outvoted": data.outvoted,
@@ -277,4 +280,5 @@ def _read(tree: xr.DataTree, version: int) -> State:
         creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
         scale=_scale(parts["scale"], len(study.results.xy)) if "scale" in parts else None,
         ties=_departures(parts["departures"]) if "departures" in parts else None,
+        discrepancy=Discrepancy(**parts["discrepancy"]) if "discrepancy" in parts else None,
     )

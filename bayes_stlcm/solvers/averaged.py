@@ -3,7 +3,7 @@
 It is p(instants) · p(means | the instants' own means over the same spans), a ratio of three ordinary likelihoods.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -35,27 +35,58 @@ class _Between(Structure):
         return sum(w * self.time.correlation(np.abs(dx + lag)) for lag, w in zip(*self.support.lags, strict=True))
 
 
-class _Part(NamedTuple):
-    """One of the three likelihoods.
+class Factor(NamedTuple):
+    """One of the three likelihoods, of the values at ``layout`` with their ``trend``. It has the power ``sign``.
 
     Attributes
     ----------
     gather : sparse array, shape (its values, n)
         Makes its values from the whole's.
+    support : Support or None
+        That of its values, if they are means over the spans.
+    """
+
+    sign: int
+    layout: Data
+    trend: Trend
+    gather: csr_array
+    support: Support | None
+
+    def gathered(self, observed: Observed) -> Observed:
+        """Its values, from the whole's."""
+        squares = self.gather.power(2)
+        return Observed(
+            self.gather @ observed.values,
+            squares @ observed.series_noise,
+            squares @ observed.own_noise,
+            None if observed.slope is None else self.gather @ observed.slope,
+        )
+
+    def terms(self, whole: Sequence[Term]) -> list[Term]:
+        """Its covariance, from that of the instants."""
+        if self.support is None:
+            return list(whole)
+        return [
+            term if term.time == CONSTANT else term._replace(time=Marginal((_Between(term.time, self.support),)))
+            for term in whole
+        ]
+
+
+class _Part(NamedTuple):
+    """A factor with its engine.
+
+    Attributes
+    ----------
     space : slice
         Its space lags among the whole's.
     time : sparse array, shape (its time lags, the whole's)
         Makes its table in time from the whole's.
-    coarse : bool
-        Whether its values are means over the spans.
     """
 
-    sign: int
+    factor: Factor
     engine: Engine
-    gather: csr_array
     space: slice
     time: csr_array
-    coarse: bool
 
     def tables(self, whole: Tables) -> Tables:
         start = whole.time[:, :1]  # taken out first, so that a constant stays exactly one
@@ -97,6 +128,19 @@ class _Spans(NamedTuple):
         return cls(coarse, Trend(names, (0.0,) * len(names)), gather, means[first], whole)
 
 
+def factors_of(layout: Data, trend: Trend, support: Support) -> list[Factor]:
+    """Those of the three likelihoods that have any values."""
+    spans = _Spans.of(layout, trend, support)
+    instants = ~support.averaged(layout.variable)
+    factors = []
+    if instants.any():
+        factors.append(Factor(1, layout.subset(instants), trend, eye_array(len(layout), format="csr")[instants], None))
+    for sign, rows in ((1, spans.whole), (-1, spans.whole & ~spans.measured)):
+        if rows.any():
+            factors.append(Factor(sign, spans.layout.subset(rows), spans.trend, spans.gather[rows], support))
+    return factors
+
+
 def _shifted(lags: np.ndarray, shifts: np.ndarray, step: float) -> np.ndarray:
     """|lag + shift|, shape (lags, shifts); on whole steps exactly, so that equal lags meet."""
     u = np.abs(lags[:, None] + shifts)
@@ -111,39 +155,23 @@ class AveragedEngine(Engine):
     ready = False
 
     def __init__(self, layout: Data, trend: Trend, support: Support, make: Callable[[Data, Trend], Engine]) -> None:
-        self._support = support
-        spans = _Spans.of(layout, trend, support)
-        instants = ~support.averaged(layout.variable)
-        parts = []
-        for sign, coarse, rows in (
-            (1, False, instants),
-            (1, True, spans.whole),
-            (-1, True, spans.whole & ~spans.measured),
-        ):
-            if not rows.any():
-                continue
-            if coarse:
-                engine = make(spans.layout.subset(rows), spans.trend)
-                gather = spans.gather[rows]
-            else:
-                engine = make(layout.subset(rows), trend)
-                gather = eye_array(len(layout), format="csr")[rows]
+        factors = factors_of(layout, trend, support)
+        engines = [make(factor.layout, factor.trend) for factor in factors]
+        for engine in engines:
             engine.limit = self.limit
-            parts.append(_Part(sign, engine, gather, slice(0), csr_array((0, 0)), coarse))
 
         # The correlation between two means is a weighted sum of those between instants, at shifted lags.
-        rules = [support.lags if part.coarse else (np.zeros(1), np.ones(1)) for part in parts]
-        needed = [_shifted(part.engine.lags.u, rule[0], support.step) for part, rule in zip(parts, rules, strict=True)]
+        rules = [support.lags if factor.support else (np.zeros(1), np.ones(1)) for factor in factors]
+        needed = [_shifted(engine.lags.u, rule[0], support.step) for engine, rule in zip(engines, rules, strict=True)]
         u = np.unique(np.concatenate(needed, axis=None))
         self._parts = []
         start = 0
-        for part, lags, (_, weights) in zip(parts, needed, rules, strict=True):
+        for factor, engine, lags, (_, weights) in zip(factors, engines, needed, rules, strict=True):
             at = np.repeat(np.arange(len(lags)), weights.size), np.searchsorted(u, lags.ravel())
             time = csr_array((np.tile(weights, len(lags)), at), (len(lags), u.size))
-            stop = start + part.engine.lags.dx.size
-            self._parts.append(part._replace(space=slice(start, stop), time=time))
+            stop = start + engine.lags.dx.size
+            self._parts.append(_Part(factor, engine, slice(start, stop), time))
             start = stop
-        engines = [part.engine for part in parts]
         self.lags = Lags(np.hstack([e.lags.dx for e in engines]), np.hstack([e.lags.dy for e in engines]), u)
         self.work = sum(engine.work for engine in engines)
         self.directional = all(engine.directional for engine in engines)
@@ -153,31 +181,22 @@ class AveragedEngine(Engine):
         return partial(self._evaluate, [self._given(part, observed, near) for part in self._parts])
 
     def _given(self, part: _Part, observed: Observed, near: Near | None) -> Likelihood:
-        squares = part.gather.power(2)
-        gathered = Observed(
-            part.gather @ observed.values,
-            squares @ observed.series_noise,
-            squares @ observed.own_noise,
-            None if observed.slope is None else part.gather @ observed.slope,
-        )
+        gathered = part.factor.gathered(observed)
         if near is None:
             return part.engine.given(gathered)
-        terms = [self._between(term) if part.coarse else term for term in near.terms]
         whole = near.tangents
         tangents = None if whole is None else lambda: [part.tables(tangent) for tangent in whole()]
-        return part.engine.given(gathered, Near(terms, part.tables(near.tables), tangents))
-
-    def _between(self, term: Term) -> Term:
-        return term if term.time == CONSTANT else term._replace(time=Marginal((_Between(term.time, self._support),)))
+        return part.engine.given(gathered, Near(part.factor.terms(near.terms), part.tables(near.tables), tangents))
 
     def _evaluate(self, likelihoods: list[Likelihood], tables: Tables, gradient: bool = True) -> tuple[float, Tables]:
         total = 0.0
         d_space, d_time, d_B, d_coefficients = map(np.zeros_like, tables)
         for part, likelihood in zip(self._parts, likelihoods, strict=True):
+            sign = part.factor.sign
             logp, slope = likelihood(part.tables(tables), gradient)
-            total += part.sign * logp if np.isfinite(logp) else -np.inf
-            d_space[:, part.space] = part.sign * slope.space
-            d_time += part.sign * (slope.time @ part.time)
-            d_B += part.sign * slope.B
-            d_coefficients += part.sign * slope.coefficients
+            total += sign * logp if np.isfinite(logp) else -np.inf
+            d_space[:, part.space] = sign * slope.space
+            d_time += sign * (slope.time @ part.time)
+            d_B += sign * slope.B
+            d_coefficients += sign * slope.coefficients
         return total, Tables(d_space, d_time, d_B, d_coefficients)

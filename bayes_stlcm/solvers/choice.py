@@ -1,4 +1,4 @@
-"""The one place that chooses the likelihood's engine and the kind of conditioning, from the data alone."""
+"""The one place that chooses the likelihood's engine, its referee and the kind of conditioning, from the data alone."""
 
 from collections.abc import Callable
 from functools import partial
@@ -16,9 +16,15 @@ from bayes_stlcm.solvers.lattice.conditioned import LatticeCokriging
 from bayes_stlcm.solvers.likelihood import Engine
 from bayes_stlcm.solvers.local.conditioned import NeighbourhoodCokriging
 from bayes_stlcm.solvers.local.patches import is_regular, on_lattice
+from bayes_stlcm.solvers.referees.averaged import AveragedReferee
+from bayes_stlcm.solvers.referees.lattice import LatticeReferee
+from bayes_stlcm.solvers.referees.referee import EngineReferee, Referee
 from bayes_stlcm.solvers.solver import LongSeriesSolver, MeansSolver, SeriesSolver, Solver
 
 ALWAYS_DENSE, DENSE_IF_SCATTERED = 300, 700  # values
+DENSE_REFEREE = 1500  # values
+REFEREE_PAIRS = 5_000_000  # of scattered values and their neighbours: all the pairs of some 2,500
+FEWEST_NEIGHBOURS = 256
 FEW_VALUES = 1200  # up to here the parameters matter enough for each draw to be cokriged under its own
 LATTICE_STATIONS = 4000  # beyond, the exact covariance between all stations would be too large
 SPECTRAL_SERIES = 160  # beyond, groups of series are much quicker than all at once
@@ -72,6 +78,33 @@ def _engine(name: str, model: LCM, free_periods: bool, layout: Data, trend: Tren
     if name == "grouped":
         return GroupedEngine(layout, trend, model, all_lags=free_periods)
     return VecchiaEngine(layout, trend, model)
+
+
+def against_referee(layout: Data) -> str | None:
+    """What keeps the likelihood of ``layout`` from being checked, if anything does."""
+    if len(layout.xy) > LATTICE_STATIONS and _engine_for_terms(layout) == "grouped":
+        return f"the exact covariance of more than {LATTICE_STATIONS:,} stations is too large"
+    return None
+
+
+def _referee(model: LCM, layout: Data, trend: Trend) -> Referee:
+    from bayes_stlcm.solvers.vecchia.likelihood import VecchiaEngine  # Numba is slow to load
+
+    on_lattice = is_regular(layout) and len(layout.xy) <= LATTICE_STATIONS
+    if not on_lattice and not layout.attributes:  # which the Vecchia likelihood cannot take
+        neighbours = max(min(REFEREE_PAIRS // len(layout), len(layout)), FEWEST_NEIGHBOURS)
+        return EngineReferee(VecchiaEngine(layout, trend, model, neighbours))
+    if len(layout) <= DENSE_REFEREE:
+        return EngineReferee(_engine("dense", model, True, layout, trend))
+    name = "spectral" if layout.regular.shape[0] <= SPECTRAL_SERIES else "grouped"
+    return LatticeReferee(layout, trend, partial(_engine, name, model, True))
+
+
+def choose_referee(study: Study, model: LCM) -> Referee:
+    """The referee for the layout of ``study``, and for separable models near ``model``."""
+    if study.support:
+        return AveragedReferee(study.results, study.trend, study.support, partial(_referee, model))
+    return _referee(model, study.results, study.trend)
 
 
 def choose_solver(study: Study, model: LCM, engine: str = "auto", free_periods: bool = False) -> Solver:

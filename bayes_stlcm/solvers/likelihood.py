@@ -102,6 +102,7 @@ class Engine(ABC):
     work: float  # roughly the floating-point operations of one gradient; choices rest on it, never on a clock
     final_rounds = 3.0  # the work of setting up its likelihood for inference, in that of setting up a rough one
     ready = True  # whether its likelihood serves without parameters to be near
+    exact = False  # whether its likelihood of Gaussian values is
     directional = True  # whether its lags show anisotropy that the model lacked
 
     @cached_property

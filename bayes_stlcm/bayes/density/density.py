@@ -11,6 +11,7 @@ from pytensor.graph.replace import graph_replace
 
 from bayes_stlcm.bayes.density.functions import VectorFunction, places_of, vector_function
 from bayes_stlcm.bayes.density.split import split
+from bayes_stlcm.bayes.exact.discrepancy import Discrepancy
 from bayes_stlcm.bayes.model.op import NAMED_INPUTS, OTHER_VALUES, TABLE_INPUTS
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.parallel import give_way
@@ -32,6 +33,8 @@ class Density:
     start : ndarray, shape (d,)
     places : dict of str to ndarray of int
         Where each free variable lies in x, as PyMC transforms it.
+    discrepancy : Discrepancy or None
+        Is added to the log density, to bring it nearer to the exact one.
     """
 
     def __init__(self, model: pm.Model, charge: Callable[[float], None] = lambda work: None) -> None:
@@ -41,6 +44,7 @@ class Density:
         self.evidence = self.blueprint.evidence
         if not np.array_equal(inputs[0].eval(mode=Mode("py", None)), self.blueprint.values):
             raise InputError(OTHER_VALUES)
+        self.discrepancy: Discrepancy | None = None
         self._model = model
         self._named_inputs = inputs[NAMED_INPUTS]
         self._charge = charge
@@ -64,8 +68,13 @@ class Density:
             likelihood, d_tables = self.evidence(Tables(*map(np.ascontiguousarray, tables)), gradient)
             d_x = self._prior_and_tables.gradient(state, [1.0, *d_tables]) if gradient else np.zeros_like(x)
             if np.isfinite(likelihood + d_x.sum()):
-                return float(likelihood + prior), d_x
+                correction, d_correction = (0.0, 0.0) if self.discrepancy is None else self.discrepancy(x)
+                return float(likelihood + prior + correction), d_x + d_correction
         return -np.inf, np.zeros_like(x)
+
+    def pulled(self, x: np.ndarray, d_tables: Tables) -> np.ndarray:
+        """The gradient at ``x`` with another likelihood, whose own gradient is ``d_tables``."""
+        return self._prior_and_tables.gradient(self._prior_and_tables.run(x)[1], [1.0, *d_tables])
 
     def tables(self, x: np.ndarray) -> Tables:
         """What the engine sees at ``x``."""

@@ -1,9 +1,11 @@
 """What a fit says of its own reliability."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from bayes_stlcm.bayes.exact.verifying import Verification
 from bayes_stlcm.bayes.sampling.diagnostics import ESS, R_HAT, Convergence
 from bayes_stlcm.bayes.sampling.laplace import K_HAT
 
@@ -28,6 +30,8 @@ class Outcome(NamedTuple):
         Whether the draws are the Gaussian's own.
     strayed : bool
         Whether chains were discarded, since they went to a higher mode than that near which the likelihood holds.
+    verification : Verification or None
+        What is left between the draws and the exact posterior, if the likelihood is approximate and that was measured.
     """
 
     sampler: str
@@ -39,6 +43,7 @@ class Outcome(NamedTuple):
     ess: float | None = None
     rough: bool = False
     strayed: bool = False
+    verification: Verification | None = None
 
     @property
     def figures(self) -> dict[str, Any]:
@@ -46,6 +51,10 @@ class Outcome(NamedTuple):
         figures: dict[str, Any] = {"k_hat": self.k_hat, "ess": self.ess, "divergences": self.divergences}
         if self.convergence is not None:
             figures |= self.convergence._asdict() | {"short": list(self.convergence.short)}
+        if self.verification is not None:
+            shift, error, *_ = self.verification.shifts
+            worst = np.abs(shift).argmax()
+            figures |= {"shift": float(abs(shift[worst])), "shift_error": float(error[worst])}
         return {name: value for name, value in figures.items() if value is not None}
 
     @property
@@ -89,7 +98,26 @@ def faults(outcome: Outcome) -> list[str]:
             f"The effective sample size is {outcome.ess:.0f}, below {ESS}, so summaries are noisy. "
             "Take more draws (--draws), or run chains with fit.extend."
         )
+    if outcome.verification is not None and outcome.verification.shifts.too_far.any():
+        found.append(_off_the_exact_one(outcome.verification, outcome.rough))
     return found
+
+
+def _off_the_exact_one(verification: Verification, rough: bool) -> str:
+    shifts = verification.shifts
+    far = shifts.too_far
+    names = _listed(list(dict.fromkeys(verification.entries[k][0] for k in np.flatnonzero(far))))
+    ratios = shifts.sd_ratio[far]
+    cure = "Run chains with fit.extend." if rough else "For their intervals, fit fewer values or fewer basics."
+    return (
+        f"The posterior of {names} is not the exact one: means are off by up to {np.abs(shifts.shift[far]).max():.1f} "
+        f"sd, and sds are {ratios.min():.2f} to {ratios.max():.2f} times the exact ones. fit.verify shows each. {cure}"
+    )
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - NAMED} more" if len(names) > NAMED else ""
+    return ", ".join(names[:NAMED]) + more
 
 
 def _short_of_draws(convergence: Convergence, out_of_work: bool) -> str:
@@ -99,9 +127,7 @@ def _short_of_draws(convergence: Convergence, out_of_work: bool) -> str:
     if min(convergence.ess, convergence.ess_tail) < ESS:
         sizes = f"{convergence.ess:.0f} in the bulk and {convergence.ess_tail:.0f} in the tails"
         missed.append(f"the effective sample size is {sizes}, where {ESS} is wanted")
-    names = ", ".join(convergence.short[:NAMED]) or "all parameters"
-    if len(convergence.short) > NAMED:
-        names += f" and {len(convergence.short) - NAMED} more"
+    names = _listed(convergence.short) or "all parameters"
     opening = "The chains stopped at their budget" if out_of_work else "The chains are too short"
     return (
         f"{opening}: {'; '.join(missed)}. Short of draws are {names}, whose intervals are noisy. "

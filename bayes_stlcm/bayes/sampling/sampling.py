@@ -8,6 +8,10 @@ import numpy as np
 import xarray as xr
 
 from bayes_stlcm.bayes.density.density import VALUE_SHARE
+from bayes_stlcm.bayes.exact.correcting import correct, corrected_mode
+from bayes_stlcm.bayes.exact.discrepancy import Discrepancy
+from bayes_stlcm.bayes.exact.gradient import ExactGradient
+from bayes_stlcm.bayes.exact.verifying import verified
 from bayes_stlcm.bayes.sampling import laplace, schedule
 from bayes_stlcm.bayes.sampling.chains import Chains, Stretch
 from bayes_stlcm.bayes.sampling.coordinates import WEAK
@@ -15,11 +19,12 @@ from bayes_stlcm.bayes.sampling.datasets import dataset, named_values, prior_gro
 from bayes_stlcm.bayes.sampling.diagnostics import Monitor, convergence_of
 from bayes_stlcm.bayes.sampling.report import UNFINISHED, Outcome, faults, map_error, notes_of, warnings_of
 from bayes_stlcm.bayes.sampling.sensitivity import parameter_share
-from bayes_stlcm.bayes.sampling.settings import Settings, seeds_from
+from bayes_stlcm.bayes.sampling.settings import FEWEST_DRAWS, Settings, seeds_from
 from bayes_stlcm.bayes.search.mode import Gaussian, LogDensity
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.solvers.choice import against_referee
 
 CHAIN_GRADIENTS = 1000  # with work for fewer, chains would hardly be past their warm-up
 ROUGH_DRAWS = (8, 100)  # at least and at most
@@ -44,26 +49,46 @@ def sample(posterior: Posterior, settings: Settings, seed: int) -> Sampled:
     """Draws by the route that ``settings`` ask for. Left to itself it runs chains, unless gradients are too dear."""
     posterior.locate()
     seeds = seeds_from(seed)
+    exact = None if settings.quick else ExactGradient.needed_by(posterior)
     too_dear = posterior.effort.left < CHAIN_GRADIENTS * posterior.density.work
     if settings.quick or settings.sampler == "laplace":
-        stretch, outcome = _by_laplace(posterior, settings, np.random.default_rng(next(seeds)))
+        stretch, outcome = _by_laplace(posterior, settings, exact, np.random.default_rng(next(seeds)))
     elif settings.sampler == "auto" and too_dear:
-        stretch, outcome = _by_laplace(posterior, settings, np.random.default_rng(next(seeds)))
+        stretch, outcome = _by_laplace(posterior, settings, exact, np.random.default_rng(next(seeds)))
         outcome = outcome._replace(sampler="the Gaussian at the mode (Laplace), since chains would take too long")
     else:
-        stretch, outcome = _by_chains(posterior, settings, seeds)
-    return _described(posterior, stretch, outcome, seed)
+        stretch, outcome = _by_chains(posterior, settings, exact, seeds)
+    return _described(posterior, stretch, _checked(posterior, exact, stretch, outcome, seeds), seed)
 
 
-def extend(posterior: Posterior, settings: Settings, seed: int, groups: Mapping[str, xr.Dataset]) -> Sampled:
-    """The chains in an earlier fit's ``groups`` with ``settings.draws`` more; or new ones, if it has none to go on."""
+def extend(
+    posterior: Posterior,
+    settings: Settings,
+    seed: int,
+    groups: Mapping[str, xr.Dataset],
+    discrepancy: Discrepancy | None,
+) -> Sampled:
+    """The chains in an earlier fit's ``groups`` with ``settings.draws`` more; or new ones, if it has none to go on.
+
+    That fit's density had the ``discrepancy``.
+    """
     assert settings.draws is not None
     posterior.locate()
     seeds = seeds_from(seed, groups["posterior"].sizes["draw"])
+    exact = ExactGradient.needed_by(posterior)
+    posterior.density.discrepancy = discrepancy
     earlier = _earlier_chains(posterior, groups)
     if earlier is None:
-        stretch, outcome = _by_chains(posterior, settings, seeds)
-        return _described(posterior, stretch, outcome, seed)
+        posterior.density.discrepancy = None
+        stretch, outcome = _by_chains(posterior, settings, exact, seeds)
+    else:
+        stretch, outcome = _by_going_on(posterior, settings, settings.draws, earlier, seeds)
+    return _described(posterior, stretch, _checked(posterior, exact, stretch, outcome, seeds), seed)
+
+
+def _by_going_on(
+    posterior: Posterior, settings: Settings, draws: int, earlier: Stretch, seeds: Iterator[int]
+) -> tuple[Stretch, Outcome]:
     chains = schedule.new_chains(posterior, settings, seeds)
     posterior.effort.stage("Warming up", 0.4, 1000 * chains.work)
     chains.go_on_from(earlier.draws)
@@ -71,15 +96,27 @@ def extend(posterior: Posterior, settings: Settings, seed: int, groups: Mapping[
     chains.learn()
     chains.run(schedule.SHORTEST_STRETCH // 4, tuning=True)  # for the length of their steps
     chains.learn()
-    stretch = Stretch.joined([earlier, schedule.run_for(chains, settings.draws)], 1)
+    stretch = Stretch.joined([earlier, schedule.run_for(chains, draws)], 1)
     run = schedule.Run(stretch, convergence_of(named_values(posterior.density, stretch.draws)))
-    stretch, outcome = _trusted(posterior, settings, chains, run)
-    return _described(posterior, stretch, outcome, seed)
+    return _trusted(posterior, settings, chains, run)
+
+
+def _checked(
+    posterior: Posterior, exact: ExactGradient | None, stretch: Stretch, outcome: Outcome, seeds: Iterator[int]
+) -> Outcome:
+    """``outcome``, with what is left between the draws and the exact posterior."""
+    if exact is None or outcome.strayed:
+        return outcome
+    count = exact.affordable(posterior.effort.limit)
+    posterior.effort.stage("Checking against the exact posterior", 0.98, count * exact.work)
+    rng = np.random.default_rng(next(seeds))
+    draws = np.concatenate(stretch.draws)
+    return outcome._replace(verification=verified(posterior, exact, draws, count, rng, outcome.rough))
 
 
 def adopt(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Sampled:
     """The draws in the ``groups`` of another sampler, judged as our own are."""
-    draws = _positions(posterior, groups["posterior"])
+    draws = positions(posterior, groups["posterior"])
     given = groups.get("sample_stats", xr.Dataset())
     statistics = {str(name): x.values for name, x in given.items() if x.dims == ("chain", "draw")}
     divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else None
@@ -87,7 +124,7 @@ def adopt(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Sampled:
     return _described(posterior, Stretch(draws, statistics), outcome, seed=0)
 
 
-def _positions(posterior: Posterior, ds: xr.Dataset) -> np.ndarray:
+def positions(posterior: Posterior, ds: xr.Dataset) -> np.ndarray:
     """The draws of x (chains, draws, d) in ArviZ's group."""
     shapes = posterior.pymc_model.eval_rv_shapes()
     values = {}
@@ -106,7 +143,7 @@ def _earlier_chains(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> S
     given = groups.get("sample_stats", xr.Dataset())
     if "lp" not in given or "diverging" not in given:
         return None
-    draws = _positions(posterior, groups["posterior"])
+    draws = positions(posterior, groups["posterior"])
     every = 1 + given["lp"].size // COMPARED_DRAWS
     now = [logp for logp, _ in in_threads(partial(posterior.density, gradient=False), np.concatenate(draws)[::every])]
     change = now - given["lp"].values.ravel()[::every]
@@ -117,8 +154,12 @@ def _earlier_chains(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> S
     return Stretch(draws, statistics | {"lp": statistics["lp"] + change.mean()})
 
 
-def _by_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> tuple[Stretch, Outcome]:
+def _by_chains(
+    posterior: Posterior, settings: Settings, exact: ExactGradient | None, seeds: Iterator[int]
+) -> tuple[Stretch, Outcome]:
     chains = schedule.warmed_up(posterior, settings, seeds)
+    if exact is not None:
+        correct(posterior, exact, partial(schedule.recent_draws, chains), np.random.default_rng(next(seeds)))
     named = partial(named_values, posterior.density)
     if settings.draws is None:
         run = schedule.run_until_agreed(chains, Monitor(named))
@@ -134,16 +175,22 @@ def _trusted(posterior: Posterior, settings: Settings, chains: Chains, run: sche
     if anchored and schedule.heights_above_mode(posterior, run.stretch).max() > STRAYED:
         count = settings.draws or ROUGH_DRAWS[1] // len(chains.points)
         quick = Settings(quick=True, draws=count, chains=len(chains.points))
-        stretch, outcome = _by_laplace(posterior, quick, np.random.default_rng(next(chains.seeds)))
+        posterior.density.discrepancy = None  # it may have been learned where they strayed
+        stretch, outcome = _by_laplace(posterior, quick, None, np.random.default_rng(next(chains.seeds)))
         return stretch, outcome._replace(sampler="the Gaussian at the mode, in place of the chains", strayed=True)
     divergences = int(run.stretch.statistics["diverging"].sum())
     return run.stretch, Outcome(chains.title, run.convergence, divergences, run.discarded, run.out_of_work)
 
 
-def _by_laplace(posterior: Posterior, settings: Settings, rng: np.random.Generator) -> tuple[Stretch, Outcome]:
+def _by_laplace(
+    posterior: Posterior, settings: Settings, exact: ExactGradient | None, rng: np.random.Generator
+) -> tuple[Stretch, Outcome]:
     effort = posterior.effort
+    if exact is not None:
+        few = Settings(quick=True, draws=max(exact.affordable(effort.limit), FEWEST_DRAWS))
+        correct(posterior, exact, lambda _: _by_laplace(posterior, few, None, rng)[0].draws[0], rng)
     coordinates = schedule.coordinates_of(posterior)
-    mode, weakness = _principal_axes(posterior.locate(), posterior.spread.places)
+    mode, weakness = _principal_axes(corrected_mode(posterior), posterior.spread.places)
     frame = coordinates.frame_at(mode)
     work = posterior.density.work
     chains = settings.chains or 1
@@ -209,6 +256,9 @@ def _described(posterior: Posterior, stretch: Stretch, outcome: Outcome, seed: i
         shortfall = posterior.shortfall if outcome.rough and posterior.shortfall > UNFINISHED else 0.0
         share = parameter_share(posterior, np.concatenate(stretch.draws))
         report["map_error"] = map_error(outcome, share, shortfall / len(evidence.study.results))
+    report["work"] = posterior.effort.spent
     report["notes"] = notes_of(outcome, posterior.shortfall)
+    if not evidence.solver.engine.exact and (obstacle := against_referee(evidence.study.results)):
+        report["notes"].append(f"the posterior is neither corrected towards the exact one nor checked: {obstacle}")
     report["warnings"] = warnings_of(outcome, report.get("map_error"))
     return Sampled(groups, report)

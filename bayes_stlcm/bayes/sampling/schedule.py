@@ -66,11 +66,17 @@ def new_chains(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -
 
 
 def heights_above_mode(posterior: Posterior, stretch: Stretch) -> np.ndarray:
-    """The log densities of all chains' draws (n,) less the mode's, with the coefficients integrated out."""
+    """The log densities of all chains' draws (n,) less the mode's, with the coefficients integrated out.
+
+    They are those of the density that the mode was sought in, which has no discrepancy.
+    """
     mode = posterior.locate().centre
-    grown = posterior.spread.log_growth(np.concatenate(stretch.draws) - mode)
-    logp = stretch.statistics["lp"].ravel() + grown.sum(axis=1)
-    return logp - posterior.density(mode, False)[0]
+    draws = np.concatenate(stretch.draws)
+    grown = posterior.spread.log_growth(draws - mode)
+    heights = stretch.statistics["lp"].ravel() + grown.sum(axis=1) - posterior.density(mode, False)[0]
+    if (discrepancy := posterior.density.discrepancy) is not None:
+        heights -= np.array([discrepancy(x)[0] for x in draws]) - discrepancy(mode)[0]
+    return heights
 
 
 def warmed_up(posterior: Posterior, settings: Settings, seeds: Iterator[int]) -> Chains:
@@ -103,6 +109,16 @@ def warm_up(chains: Chains, posterior: Posterior, tune: int | None) -> Stretch:
             measure_spread_anew(chains, posterior)
         chains.learn()
     return Stretch.joined(stretches, 1)
+
+
+def recent_draws(chains: Chains, turn: int) -> np.ndarray:
+    """Draws (N, d) for a ``turn`` of correcting: first the warm-up's, and then new ones under the corrected density."""
+    if not turn:
+        return np.vstack(chains.visited)
+    chains.run(SHORTEST_STRETCH // 10, tuning=True)
+    chains.run(SHORTEST_STRETCH // 3, tuning=True)
+    chains.learn()
+    return chains.visited[-1]
 
 
 def measure_spread_anew(chains: Chains, posterior: Posterior) -> None:

@@ -141,6 +141,10 @@ class Family(ABC):
         """The effect of the ``results`` on a field that is N(mean, variance) without them."""
         return Tilt(self.working(results) - mean, np.ones(mean.size))
 
+    def exact_tilt(self, results: Results, mean: np.ndarray, variance: np.ndarray) -> Tilt:
+        """``tilt`` by the family's own probability, even where no Gaussian value could have that effect."""
+        return self.tilt(results, mean, variance)
+
     # From the field to measurements
 
     @abstractmethod

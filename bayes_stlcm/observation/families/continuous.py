@@ -60,13 +60,25 @@ class Continuous(Family):
         return self.stated_variance(Results(self.warp.measure(z), np.zeros(z.size), errors))
 
     def tilt(self, results: Results, mean: np.ndarray, variance: np.ndarray) -> Tilt:
+        """With a tail in units of each ``variance``, so that a wild spell's errors are not taken for wild values."""
+        shift, narrowing, widening = self._over_rungs(results, mean, variance, variance)
+        # Between an ordinary and a wild error a result widens the prediction, which no Gaussian value can.
+        return Tilt(shift, np.maximum(narrowing - widening, narrowing / 2))
+
+    def exact_tilt(self, results: Results, mean: np.ndarray, variance: np.ndarray) -> Tilt:
+        shift, narrowing, widening = self._over_rungs(results, mean, variance, self.tail.unit)
+        return Tilt(shift, narrowing - widening)
+
+    def _over_rungs(
+        self, results: Results, mean: np.ndarray, variance: np.ndarray, unit: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Under each rung k of the tail a result has the probability Z_k(mean), and log Z_k a slope and a curvature.
 
-        Over the rungs, weighed by π_k Z_k, the shift is variance · E[slope] and the narrowing is
-        variance · (E[curvature] − Var[slope]).
+        Over the rungs, weighed by π_k Z_k, the shift is variance · E[slope], the narrowing is
+        variance · E[curvature], and the widening is variance · Var[slope].
         """
         chances, rungs = self.tail.ladder()
-        sd = np.sqrt(variance * (1 + rungs[:, None]))
+        sd = np.sqrt(variance + unit * rungs[:, None])
         distance = (self.working(results) - mean) / sd
         log_z = -(distance**2) / 2 - np.log(sd)
         slope = distance / sd
@@ -83,9 +95,8 @@ class Continuous(Family):
         weights = softmax(np.log(chances[:, None]) + log_z, axis=0)
         mean_slope = np.sum(weights * slope, axis=0)
         mean_curvature = np.sum(weights * curvature, axis=0)
-        # Between an ordinary and a wild error a result widens the prediction, which no Gaussian value can.
-        net = np.maximum(mean_curvature - np.sum(weights * (slope - mean_slope) ** 2, axis=0), mean_curvature / 2)
-        return Tilt(variance * mean_slope, variance * net)
+        slope_variance = np.sum(weights * (slope - mean_slope) ** 2, axis=0)
+        return variance * mean_slope, variance * mean_curvature, variance * slope_variance
 
     def noiseless(self, white: float) -> Self:
         return replace(self, warp=replace(self.warp, resolution=0.0), tail=Tail(), column=None)

@@ -53,6 +53,7 @@ class DenseEngine(Engine):
 
     name = "dense"
     method = "dense (exact)"
+    exact = True
 
     def __init__(self, data: Data, trend: Trend, paired: bool = False) -> None:
         self._layout = data

@@ -1,5 +1,6 @@
 """Series on a regular time axis, as their bands of frequencies see them."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -45,7 +46,11 @@ class Record:
 
     def precision(self, model: LCM, observed: Observed) -> RecordPrecision:
         """The inverse of the spectral covariance of values with the noise of ``observed``."""
-        return record_precision(self._terms(model), self._layout, observed, BANDS, self._limit, self._groups)
+        return self.precision_of(self._terms(model), observed)
+
+    def precision_of(self, terms: Sequence[Term], observed: Observed) -> RecordPrecision:
+        """``precision``, for a model's ``terms``."""
+        return record_precision(terms, self._layout, observed, BANDS, self._limit, self._groups)
 
     def steps(self, t: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The nearest step of the record to each of the times ``t``, and whether it is that very time."""

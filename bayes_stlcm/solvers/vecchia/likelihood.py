@@ -21,9 +21,10 @@ from bayes_stlcm.solvers.vecchia.kernel import Axis, Blocks, Covariances, condit
 from bayes_stlcm.solvers.vecchia.latents import Latents
 from bayes_stlcm.solvers.vecchia.lookup import DIRECTIONS, KNOTS, knots
 
-BLOCK, NEIGHBOURS = 48, 64
+NEIGHBOURS = 64
+BLOCK_SHARE = 0.75  # the values of a block, for each of its neighbours
 CHUNKS = 8  # fixed, so that sums do not depend on the number of cores
-KEPT = 64  # blocks whose factors, of about 1 MB each, are kept between the two passes
+KEPT = 64  # blocks of the usual size whose factors, of about 1 MB each, are kept between the two passes
 ROUGH_VALUES, ROUGH_TILE = 8000, 500
 
 
@@ -50,7 +51,7 @@ class VecchiaEngine(Engine):
         self._follow(model.terms(Reach(data.extent, data.span)))
         space, time = (f"{len(axis):,} {'values' if axis.exact else 'local means'}" for axis in self._whole.latents)
         self.method = (
-            f"Vecchia (blocks of {BLOCK} values, each given {neighbours} neighbours; "
+            f"Vecchia (blocks of {BLOCK_SHARE * neighbours:.0f} values, each given {neighbours} neighbours; "
             f"the lasting pattern as {space}, and the common signal as {time})"
         )
 
@@ -144,7 +145,7 @@ class _Factorization:
         self.axes = Axis(np.ascontiguousarray(places), space.atoms, space.exact), Axis(times, time.atoms, time.exact)
 
         scaled = _scaled(data, scales)
-        groups = blocks_of(scaled, BLOCK)
+        groups = blocks_of(scaled, round(BLOCK_SHARE * neighbours))
         groups = [groups[i] for i in np.random.default_rng(0).permutation(len(groups))]
         order = np.concatenate(groups)
         starts = np.cumsum([0] + [group.size for group in groups])
@@ -161,6 +162,7 @@ class _Factorization:
         self.chunks = [
             Blocks(members, rows) for rows in np.array_split(edges, int(np.clip(len(edges) // 32, 1, CHUNKS)))
         ]
+        self._kept = int(KEPT * (NEIGHBOURS / neighbours) ** 2) // len(self.chunks)
         sizes = (edges[:, 4] - edges[:, 0]).astype(float)
         self.work = float(np.sum(2 * sizes**3 + 1000 * sizes**2)) + 5.0 * (len(space) + len(time)) ** 3
 
@@ -172,7 +174,7 @@ class _Factorization:
         floor = 1e-10 * np.diag(space[..., 0, 0].sum(axis=0) + time[0, ..., 0, 0])
         priors = [axis.covariance(table, floor) for axis, table in zip(self.latents, (space, time), strict=True)]
         shared = Covariances(space, time, block_diag(*priors), noise), *self.axes
-        keep = KEPT // len(self.chunks) if gradient else 0
+        keep = self._kept if gradient else 0
         kept = []
 
         def first_pass() -> Iterator[list]:

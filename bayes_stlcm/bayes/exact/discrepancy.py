@@ -1,0 +1,68 @@
+"""The exact log posterior less the engine's, as a quadratic that is learned from the differences of their gradients."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+RIDGES = np.geomspace(0.1, 1000, 9)  # that are tried: the points that a prior of no curvature counts for
+STRAIGHT = 2.5  # sds, beyond which the quadratic levels off within one more
+FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away
+
+
+class Discrepancy(NamedTuple):
+    """c(x) = slope · u − uᵀ curvature u / 2, where u is z = whitener (x − centre) as far as that is typical.
+
+    Further out u levels off, so that c is bounded, and leaves the posterior's tails as they are. The arrays have the
+    shapes (d,) and (d, d).
+    """
+
+    centre: np.ndarray
+    whitener: np.ndarray
+    slope: np.ndarray
+    curvature: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """c and its gradient."""
+        z = self.whitener @ (x - self.centre)
+        inside = np.minimum(np.maximum(z, -STRAIGHT), STRAIGHT)
+        beyond = np.tanh(z - inside)
+        u = inside + beyond
+        bent = self.curvature @ u
+        return float((self.slope - bent / 2) @ u), ((self.slope - bent) * (1 - beyond**2)) @ self.whitener
+
+    @classmethod
+    def fitted(cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray) -> "Discrepancy":
+        """From its ``gradients`` (n, d) at draws ``x`` (n, d) of a posterior near centre + scale · N(0, I).
+
+        The curvature is shrunk as far as best predicts each gradient from the others. The slope keeps the share of its
+        size that their noise does not explain (James and Stein).
+        """
+        whitener = np.linalg.inv(scale)
+        z = (x - centre) @ whitener.T
+        g = gradients @ scale
+        errors = np.array([_left_out_errors(z, g, k) for k in range(len(z))]).mean(axis=0)
+        slope, curvatures = _regression(z, g)
+        best = int(errors.argmin())
+        values, vectors = np.linalg.eigh(curvatures[best])
+        size = slope[best] @ slope[best]
+        kept = 1 - errors[best] / len(z) / size if size > errors[best] / len(z) else 0.0
+        return cls(centre, whitener, kept * slope[best], vectors * np.maximum(values, FLATTEST) @ vectors.T)
+
+
+def _regression(z: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each ridge λ, the b (d,) and the symmetric A (d, d) with the least Σ |g − b + A z|² + λ |A|².
+
+    About the means, with S = Σ z zᵀ and C = Σ g zᵀ, that is S A + A S + 2 λ A = −(C + Cᵀ), which S's axes decouple.
+    """
+    centred = z - z.mean(axis=0)
+    sizes, axes = np.linalg.eigh(centred.T @ centred)
+    cross = (g @ axes).T @ (centred @ axes)
+    turned = -(cross + cross.T) / (sizes + sizes[:, None] + 2 * RIDGES[:, None, None])
+    curvatures = axes @ turned @ axes.T
+    return g.mean(axis=0) + curvatures @ z.mean(axis=0), curvatures
+
+
+def _left_out_errors(z: np.ndarray, g: np.ndarray, k: int) -> np.ndarray:
+    """For each ridge, the squared error of gradient ``k`` as the others predict it."""
+    slopes, curvatures = _regression(np.delete(z, k, axis=0), np.delete(g, k, axis=0))
+    return np.sum((g[k] - slopes + curvatures @ z[k]) ** 2, axis=1)

@@ -1,0 +1,68 @@
+"""What is left between a fit's draws and the exact posterior."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayes_stlcm.bayes.exact.correcting import corrected_mode
+from bayes_stlcm.bayes.exact.gradient import ExactGradient
+from bayes_stlcm.bayes.exact.shifts import Quantities, Shifts, Slopes
+from bayes_stlcm.bayes.search.posterior import Posterior
+from bayes_stlcm.covariance.parameters import parameters
+from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.solvers.problem import evenly
+
+SAMPLE = 2000  # draws, at most, that show how the parameters vary together
+COMPARED = 200  # draws, at most, at which the density is set beside that which they were drawn from
+
+
+class Verification(NamedTuple):
+    """The ``shifts`` of the ``entries`` of ``Quantities``, from the exact gradient at so many ``draws``."""
+
+    entries: list[tuple[str, tuple[int, ...]]]
+    shifts: Shifts
+    draws: int
+    method: str
+
+
+def verified(
+    posterior: Posterior,
+    exact: ExactGradient,
+    draws: np.ndarray,
+    count: int,
+    rng: np.random.Generator,
+    rough: bool,
+    log_densities: np.ndarray | None = None,
+) -> Verification:
+    """Of the ``draws`` (N, d), by the ``exact`` gradient at ``count`` of them.
+
+    They are of the density of ``posterior``, or of one that gave them these ``log_densities`` (N,). If they are
+    ``rough``, they are of the Gaussian at its mode.
+    """
+    density = posterior.density
+    wanted = ["K", *parameters(posterior.blueprint.template), "coefficient", "power"]
+
+    def named(points: np.ndarray) -> dict[str, np.ndarray]:
+        rows = [density.values(x) for x in points]
+        return {name: np.array([row[name] for row in rows]) for name in wanted if name in rows[0]}
+
+    own = draws[evenly(min(SAMPLE, len(draws)), len(draws))]
+    compared = evenly(min(COMPARED, len(draws)), len(draws))
+    sample = own
+    if rough:
+        gaussian = corrected_mode(posterior)
+        sample = gaussian.place(rng.standard_normal((SAMPLE, posterior.size)))
+    quantities = Quantities(sample, named(sample))
+
+    x, lacking = exact.differences(draws, count, rng)
+    slopes = Slopes.regressed(quantities.standardized(named(x)), quantities.along(lacking))
+    if rough:
+        z = gaussian.standardized(draws[compared])
+        gradients = np.array([gradient for _, gradient in in_threads(density, draws[compared])])
+        misfit = gradients + np.linalg.solve(gaussian.scale.T, z.T).T
+        slopes += Slopes.regressed(quantities.standardized(named(draws[compared])), quantities.along(misfit))
+    elif log_densities is not None:
+        now = np.array([logp for logp, _ in in_threads(lambda point: density(point, False), draws[compared])])
+        slopes += Slopes.weighted(quantities.standardized(named(draws[compared])), now - log_densities[compared])
+    shifts = slopes.shifts(quantities.standardized(named(own)))
+    return Verification(quantities.entries, shifts, len(x), exact.method)

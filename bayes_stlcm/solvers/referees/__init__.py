@@ -1,0 +1,1 @@
+"""Slow, close ways to the likelihood's gradient, by which the engines are corrected and checked."""
