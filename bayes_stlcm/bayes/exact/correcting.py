@@ -11,6 +11,7 @@ from bayes_stlcm.bayes.search.mode import Gaussian
 from bayes_stlcm.bayes.search.posterior import Posterior
 
 ROUNDS = 4  # at most
+FIRST = 12  # gradients of the first round at most, which is all that a good engine needs
 
 
 def correct(
@@ -25,13 +26,14 @@ def correct(
     count = exact.affordable(posterior.effort.limit)
     points = np.zeros((0, posterior.size))
     gradients = np.zeros((0, posterior.size))
+    seen = []
     for turn in range(ROUNDS):
-        draws = draw(turn)
-        x, lacking = exact.differences(draws, count, rng)
+        seen.append(draw(turn))
+        x, lacking = exact.differences(seen[-1], count if turn else min(count, FIRST), rng)
         before = _gradients(density.discrepancy, x)
         points = np.vstack([points, x])
         gradients = np.vstack([gradients, lacking + before])
-        frame = _frame_of(draws, posterior.locate())
+        frame = _frame_of(np.vstack(seen), posterior.locate())
         density.discrepancy = Discrepancy.fitted(*frame, points, gradients)
 
         covariance = frame.scale @ frame.scale.T

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 RIDGES = np.geomspace(0.1, 1000, 9)  # that are tried: the points that a prior of no curvature counts for
-STRAIGHT = 2.5  # sds, beyond which the quadratic levels off within one more
+STRAIGHT = 3.0  # sds, beyond which the quadratic levels off within one more
 FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away
 
 

@@ -19,7 +19,7 @@ from bayes_stlcm.solvers.problem import evenly
 STEP = 1e-5  # of x, in the differences that take a referee's score to the free parameters
 MODEL_WORK = 5e7  # of building the model at one such step
 BATCH_SHARE = 0.04  # of a fit's work, for the gradients of one round of correcting, or of its check
-BATCH = (4, 16)  # gradients, at least and at most
+BATCH = (4, 32)  # gradients, at least and at most
 SWEEP_SHARE = 0.3  # the work of a sweep of expectation propagation, in that of a round of adapting
 
 

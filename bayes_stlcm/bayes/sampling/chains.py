@@ -137,6 +137,13 @@ class Chains(ABC):
         frame = rounded(self.frame, y, gradients)
         return float(np.mean((gradients @ frame.scale + frame.standardized(y)) ** 2))
 
+    def misfits(self) -> np.ndarray:
+        """How far the posterior is from the frame's Gaussian along each axis (d,): the mean of (gradient + z)²."""
+        if not self._typical:
+            return np.zeros(self.frame.centre.size)
+        y, gradients = in_coordinates(self.coordinates, self._typical)
+        return np.mean((gradients @ self.frame.scale + self.frame.standardized(y)) ** 2, axis=0)
+
     @property
     def _typical(self) -> list[Gradient]:
         return [gradient for gradient in self.gradients if gradient.typical]

@@ -1,7 +1,8 @@
 """Hamiltonian Monte Carlo for a posterior that is nearly a standard Gaussian.
 
 A *walk* follows that Gaussian's orbit exactly, and is kicked on the way by the true gradient less the Gaussian's
-(Shahbaba et al. 2014, Statistics and Computing).
+(Shahbaba et al. 2014, Statistics and Computing). Along the axes where the posterior is no Gaussian, it keeps part of its
+momentum for the next walk (Horowitz 1991, Physics Letters B), so that long tails and ridges are crossed in one sweep.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,10 @@ import numpy as np
 from bayes_stlcm.bayes.sampling.chains import Chains, Gradient, Point, Stretch
 from bayes_stlcm.parallel import in_threads
 
-WALK_TIME = 3.0  # on average; about half an orbit, which crosses the posterior's long tails
+WALK_TIME = (
+    1.6  # a quarter of an orbit, which forgets where it began; half of one would keep the distance from the mode
+)
+HALF_KEPT = 0.5  # the misfit of an axis at which half of its momentum is kept
 MOST_KICKS = 32
 LONGEST_STRIDE = 1.5
 DIVERGENT = 1000.0  # an error of the energy
@@ -33,11 +37,13 @@ class _End(NamedTuple):
 class _Chain:
     """One chain during one stretch. It notes the chance of each move, and the gradients that it paid for."""
 
-    def __init__(self, chains: "HamiltonianChains", x: np.ndarray, seed: list[int]) -> None:
+    def __init__(self, chains: "HamiltonianChains", persistence: np.ndarray, x: np.ndarray, seed: list[int]) -> None:
         self.evaluate = chains.evaluate
         self.stride = chains.stride
         self.rng = np.random.default_rng(seed)
         self.here = chains.evaluate(chains.standardized(x))
+        self.persistence = persistence
+        self.momentum = self.rng.standard_normal(x.size)
         self.gradients: list[Gradient] = []
         self.walk_chances: list[float] = []
         self.steps = 0
@@ -51,9 +57,10 @@ class _Chain:
         with the long ones too (delayed rejection; Modi, Barnett and Carpenter 2024, Bayesian Analysis). Only a walk
         that diverges with both counts as a divergence.
         """
-        kicks = int(np.clip(WALK_TIME * self.rng.uniform(0.5, 1.5) / self.stride + self.rng.uniform(), 1, MOST_KICKS))
+        kicks = int(np.clip(WALK_TIME * self.rng.uniform(0.7, 1.3) / self.stride + self.rng.uniform(), 1, MOST_KICKS))
         stride = self.stride * self.rng.uniform(0.7, 1.2)
-        momentum = self.rng.standard_normal(self.here.z.size)
+        fresh = self.rng.standard_normal(self.momentum.size)
+        momentum = self.persistence * self.momentum + np.sqrt(1 - self.persistence**2) * fresh
         end = self._follow(self.here, momentum, stride, kicks)
         if np.isinf(end.error):
             end = self._follow(self.here, momentum, stride / FINER, kicks * FINER)
@@ -97,8 +104,10 @@ class _Chain:
         chance = float(np.exp(-max(end.error, 0)))
         if self.rng.uniform() < chance:
             self.here = end.point
-            momentum = end.momentum
-        self.energy = momentum @ momentum / 2 - self.here.logp
+            self.momentum = end.momentum
+        else:
+            self.momentum = -momentum
+        self.energy = self.momentum @ self.momentum / 2 - self.here.logp
         return chance
 
 
@@ -111,13 +120,20 @@ class HamiltonianChains(Chains):
     title = "Hamiltonian Monte Carlo"
 
     @property
+    def persistence(self) -> np.ndarray:
+        """The correlation (d,) of the momentum along each axis from the end of one walk to the start of the next."""
+        misfits = self.misfits()
+        return misfits / (misfits + HALF_KEPT)
+
+    @property
     def draw_work(self) -> float:
         kicks = min(max(WALK_TIME / self.stride, 1), MOST_KICKS)
         return len(self.points) * kicks * self.work
 
     def _stretch(self, draws: int, tuning: bool) -> Stretch:
         seed = next(self.seeds)
-        chains = [_Chain(self, x, [seed, i]) for i, x in enumerate(self.points)]
+        persistence = self.persistence
+        chains = [_Chain(self, persistence, x, [seed, i]) for i, x in enumerate(self.points)]
         stretch = Stretch.joined(list(in_threads(partial(self._draw, draws, tuning), chains)), 0)
         gradients = [gradient for chain in chains for gradient in chain.gradients]
         self.gradients += gradients[:: 1 + len(gradients) // KEPT_GRADIENTS]
@@ -128,9 +144,7 @@ class HamiltonianChains(Chains):
         return stretch
 
     def _adapted(self, stride: float, accepted: float, gain: float) -> float:
-        # NUTS's target_accept is a mean along the way, and a walk is accepted at its end.
-        aim = self.target_accept**1.75
-        return min(stride * np.exp(gain * (accepted - aim)), LONGEST_STRIDE)
+        return min(stride * np.exp(gain * (accepted - self.target_accept)), LONGEST_STRIDE)
 
     def _draw(self, draws: int, tuning: bool, chain: _Chain) -> Stretch:
         points = []

@@ -39,17 +39,22 @@ def _log_densities(density: LogDensity, z: np.ndarray) -> np.ndarray:
     return np.array([logp for logp, _ in in_threads(lambda point: density(point, False), z)])
 
 
-def rough_draws(density: LogDensity, weakness: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+def rough_draws(
+    density: LogDensity, weakness: np.ndarray, count: int, rng: np.random.Generator, tried: int | None = None
+) -> np.ndarray:
     """``count`` draws (count, d) for a ``density`` that is a standard Gaussian's near its mode, 0.
 
     They come in opposite pairs, so that their middle is the mode. Where the posterior bends, a Gaussian's draw leaves
     it, and the log density falls by more than |z|² / 2. A pair with too large an excess is drawn in until it has none:
-    along each axis by the same factor, to the power of the axis's ``weakness`` (d,), which is 0 to 1.
+    along each axis by the same factor, to the power of the axis's ``weakness`` (d,), which is 0 to 1. If only some
+    draws can be ``tried``, the others are drawn in as far as the lower quartile of those was.
     """
     z = rng.standard_normal(((count + 1) // 2, weakness.size))
     top = density(np.zeros(weakness.size), False)[0]
     tolerance = EXCESS + EXCESS_EACH * weakness.size
-    pending = np.arange(len(z))
+    pairs = len(z) if tried is None else (tried + 1) // 2
+    pending = np.arange(pairs)
+    kept = np.ones(len(z))
     for _ in range(PASSES):
         lower = _log_densities(density, np.vstack([z[pending], -z[pending]])).reshape(2, -1).min(axis=0)
         excess = top - lower - (z[pending] ** 2).sum(axis=1) / 2
@@ -57,7 +62,9 @@ def rough_draws(density: LogDensity, weakness: np.ndarray, count: int, rng: np.r
         # The excess of a bend grows as |z|⁴, and that of a wall faster.
         factors = np.maximum((tolerance / 2 / excess[excess > tolerance]) ** 0.25, STRONGEST)
         z[pending] *= factors[:, None] ** weakness
+        kept[pending] *= factors
     z[pending] *= weakness == 0
+    z[pairs:] *= np.quantile(kept[:pairs], 0.25) ** weakness
     # Shuffled, since predictions take every so many draws.
     return rng.permutation(np.vstack([z, -z])[:count])
 

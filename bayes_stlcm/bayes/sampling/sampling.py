@@ -27,7 +27,9 @@ from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.choice import against_referee
 
 CHAIN_GRADIENTS = 1000  # with work for fewer, chains would hardly be past their warm-up
-ROUGH_DRAWS = (8, 100)  # at least and at most
+ROUGH_DRAWS = 100
+FEWEST_TRIED = 8  # of those, at which the density is evaluated
+TRYING_SHARE = 0.03  # of the fit's work, that this may take even with none left
 ROUGH_EVALUATIONS = 2  # of the density, for a draw
 LEAST_WEAKNESS = 0.25
 WEIGHTED_DRAWS = 1000
@@ -35,6 +37,7 @@ PROPOSALS = (20, 4000)
 MATCHING_ROUNDS = 4  # at most
 SAME_POSTERIOR = 1.0  # the sd of the change of the draws' log densities, up to which chains may go on
 COMPARED_DRAWS = 40
+CHECKED_DRAWS = 16
 STRAYED = 5.0  # in log density above the mode
 
 
@@ -107,7 +110,7 @@ def _checked(
     """``outcome``, with what is left between the draws and the exact posterior."""
     if exact is None or outcome.strayed:
         return outcome
-    count = exact.affordable(posterior.effort.limit)
+    count = min(exact.affordable(posterior.effort.limit), CHECKED_DRAWS)
     posterior.effort.stage("Checking against the exact posterior", 0.98, count * exact.work)
     rng = np.random.default_rng(next(seeds))
     draws = np.concatenate(stretch.draws)
@@ -173,7 +176,7 @@ def _trusted(posterior: Posterior, settings: Settings, chains: Chains, run: sche
     """The draws of the ``run``; or a quick fit's, if it left the mode near which alone the likelihood holds."""
     anchored = not posterior.density.evidence.solver.engine.ready  # an exact likelihood holds at any other mode too
     if anchored and schedule.heights_above_mode(posterior, run.stretch).max() > STRAYED:
-        count = settings.draws or ROUGH_DRAWS[1] // len(chains.points)
+        count = settings.draws or ROUGH_DRAWS // len(chains.points)
         quick = Settings(quick=True, draws=count, chains=len(chains.points))
         posterior.density.discrepancy = None  # it may have been learned where they strayed
         stretch, outcome = _by_laplace(posterior, quick, None, np.random.default_rng(next(chains.seeds)))
@@ -213,10 +216,11 @@ def _by_laplace(
             return stretch_of(weights.resampled(count, rng)), outcome
         outcome = outcome._replace(sampler="Laplace approximation, without its useless weights", rough=True)
     draw_work = ROUGH_EVALUATIONS * VALUE_SHARE * work
-    affordable = int(np.clip(effort.left / draw_work, *ROUGH_DRAWS))
-    count = chains * (settings.draws or max(affordable // chains // 2 * 2, 2))
-    effort.stage("Drawing", 0.9, count * draw_work)
-    return stretch_of(laplace.rough_draws(density, weakness, count, rng)), outcome
+    count = chains * (settings.draws or max(ROUGH_DRAWS // chains // 2 * 2, 2))
+    affordable = int(max(effort.left, TRYING_SHARE * effort.limit) / draw_work)
+    tried = min(max(affordable, FEWEST_TRIED), count)
+    effort.stage("Drawing", 0.9, tried * draw_work)
+    return stretch_of(laplace.rough_draws(density, weakness, count, rng, tried)), outcome
 
 
 def _principal_axes(mode: Gaussian, coefficients: np.ndarray) -> tuple[Gaussian, np.ndarray]:

@@ -17,8 +17,8 @@ from bayes_stlcm.bayes.search.posterior import SETTLED, Posterior
 CHAINS = 2
 WINDOWS = (0.05, 0.1, 0.15, 0.3, 0.4)  # shares of the warm-up; the chains learn after each
 ARRIVING = 2  # the first windows, which are forgotten
-TUNE_EACH = 4  # draws of the warm-up for each parameter
-TUNE = (160, 500)  # at least and at most
+TUNE_EACH = 6  # draws of the warm-up for each parameter
+TUNE = (240, 800)  # at least and at most
 WARM_UP_SHARE = 0.15  # of the work that is left
 HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
 DRAWS = 500  # of each chain, before they are first judged
@@ -116,7 +116,7 @@ def recent_draws(chains: Chains, turn: int) -> np.ndarray:
     if not turn:
         return np.vstack(chains.visited)
     chains.run(SHORTEST_STRETCH // 10, tuning=True)
-    chains.run(SHORTEST_STRETCH // 3, tuning=True)
+    chains.run(SHORTEST_STRETCH // 2, tuning=True)
     chains.learn()
     return chains.visited[-1]
 

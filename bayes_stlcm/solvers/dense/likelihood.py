@@ -74,7 +74,7 @@ class DenseEngine(Engine):
             self.lags = Lags.of(lags[both // u.size], u, u[both % u.size])
         pair = data.variable[i] * len(data.variables) + data.variable[j]
         self._rows = np.stack([space, time, pair], axis=1, dtype=np.uint32, casting="unsafe")
-        self.work = 1.5 * n**3 + 1000.0 * n**2 + 8000.0 * (self.lags.dx.size + u.size)
+        self.work = 1.5 * n**3 + 700.0 * n**2 + 1500.0 * (self.lags.dx.size + u.size)
 
     def given(self, observed: Observed, near: Near | None = None) -> Likelihood:
         return partial(self._evaluate, Mean(self._layout, self._trend, observed), observed.noise)

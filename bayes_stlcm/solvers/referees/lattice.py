@@ -133,7 +133,9 @@ def _quadratic_form(layout: Data, alpha: np.ndarray, weights: np.ndarray) -> Gai
     lattice = layout.regular
     fourier = padded_fft(alpha)
     parts = np.zeros((len(fourier), len(layout.variables), 2 * weights.size, len(layout.xy)))
-    parts[:, lattice.variable, :, lattice.site] = np.concatenate([fourier.real, fourier.imag], axis=1).transpose(2, 0, 1)
+    parts[:, lattice.variable, :, lattice.site] = np.concatenate([fourier.real, fourier.imag], axis=1).transpose(
+        2, 0, 1
+    )
     weighted = (parts * np.tile(weights, 2)[:, None]).reshape(*parts.shape[:2], -1)
     parseval = np.full(len(fourier), 1 / (len(fourier) - 1))
     parseval[[0, -1]] /= 2
