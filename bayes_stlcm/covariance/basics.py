@@ -139,6 +139,11 @@ class Basic(Kernel, abstract=True):
         return False
 
     @property
+    def is_level(self) -> bool:
+        """Whether ρ is 1 at one place, whatever the time lag, and 0 between places."""
+        return False
+
+    @property
     def single_scale(self) -> tuple[Structure, Structure] | None:
         """Its structures in space and in time, if it is no more than one that decays in each."""
         return None
@@ -252,6 +257,10 @@ class ProductSum(Basic):
     @property
     def is_local(self) -> bool:
         return all(s.white for s in self.space.structures)
+
+    @property
+    def is_level(self) -> bool:
+        return self.is_local and all(s.flat for s in self.time.structures)
 
     @property
     def single_scale(self) -> tuple[Structure, Structure] | None:

@@ -1,3 +1,6 @@
+import re
+from pathlib import Path
+
 import numpy as np
 import plain
 import pymc as pm
@@ -5,6 +8,7 @@ import pytest
 from scipy import stats
 
 import bayes_stlcm as st
+from bayes_stlcm.bayes.model.levels import Levels
 from bayes_stlcm.bayes.model.structure import Scales
 from bayes_stlcm.bayes.priors.defaults import Priors
 from bayes_stlcm.bayes.priors.given import PLAIN, as_correlation
@@ -68,3 +72,37 @@ def test_priors_that_cannot_be_honoured_are_refused():
     with pm.Model(), pytest.raises(st.InputError, match="'space_range_2' already"):
         pm.LogNormal("space_range_2")
         add_priors({})
+
+
+def test_the_variables_behind_k_and_the_correlations_take_priors():
+    with pm.Model():
+        values = add_priors({"k_contrasts_1": [0, 0], "partial_1": 0.8, "sd_1": [1, 2]}).values
+    np.testing.assert_allclose(values["k_1"], 1 / 3)
+    np.testing.assert_allclose(values["B_1"], 3 * np.array([[1, 1.2], [1.2, 4]]))
+    with pm.Model():
+        np.testing.assert_allclose(add_priors({"k_contrasts_1": "fixed"}).values["k_1"], [0.6, 0.3, 0.1])
+    with pm.Model() as model:
+        assert not add_priors({"k_contrasts_1": pm.Normal.dist(0, 1e-6)}).roles.terms
+    np.testing.assert_allclose(pm.draw(model["k_1"], random_seed=0, mode=PLAIN), 1 / 3, rtol=1e-4)
+
+
+def test_every_name_in_the_manuals_table_is_offered():
+    table = Path(__file__).parents[2].joinpath("docs", "models.md").read_text("utf-8").split("## Priors")[1]
+    table = table[table.index("| Name") : table.index("`K`, `K_max`")]
+    documented = set(re.findall(r"`(\w+_j)`", table)) | set(re.findall(r"^\| `(\w+)`", table, re.M))
+    smooth = st.Smoothed(9, 1, ratio=0.5, attribute_ranges=[2])
+    basics = [
+        st.ProductSum(st.Nugget() + smooth, st.Exponential(3) + st.Cosine(12), K=0.2),
+        *(st.ProductSum(st.Exponential(r), st.Exponential(r), K=0.5) for r in (3, 9)),
+        st.Integrated(phi=st.GridMixing([1, 2], [1, 1])),
+        st.Integrated(example=3),
+        st.Gneiting(20.0, 3.0),
+    ]
+    levels = Levels(np.ones(2), np.ones(2), joint=True)
+    model = levels.added_to(st.LCM(["a", "b"], basics, [np.eye(2)] * 6, attributes=["height"]))
+    scales = Scales((10, 1), (5, 1), np.zeros(2), np.ones(2), np.ones((1, 2)), (True, True), 1.0, np.ones(1))
+    with pm.Model(coords={"measurand": range(2), "measurand_2": range(2), "term": range(3), "attribute": [0]}):
+        priors = Priors(model, scales, {}, levels)
+        visit(model, priors)
+    offered = {re.sub(r"_\d[a-z]?$", "_j", name) for name in priors.offered}
+    assert documented - offered == {"coefficient", "power"}  # these belong to the mean and the warps

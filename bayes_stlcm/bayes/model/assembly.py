@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayes_stlcm.bayes.model.evidence import Evidence
+from bayes_stlcm.bayes.model.levels import Levels
 from bayes_stlcm.bayes.model.op import Blueprint, GaussianLogp
 from bayes_stlcm.bayes.model.replicates import observe_replicates
 from bayes_stlcm.bayes.model.structure import Scales
@@ -37,10 +38,12 @@ def assemble(
     scales: Scales,
     priors: Mapping[str, Given],
     evidence_for: Callable[[LCM, bool], Evidence],
+    levels: Levels | None = None,
 ) -> Blueprint:
     """Add to ``pymc_model`` an ST-LCM with the structure of ``template``.
 
-    ``evidence_for`` takes that model with its fixed parameters, and whether any of its periods is free.
+    ``evidence_for`` takes that model with its fixed parameters, and whether any of its periods is free. ``levels``
+    are those that were added to ``template``.
     """
     data = study.working
     coords = {  # ArviZ 1 cannot summarize a dimension that is named "variable"
@@ -55,7 +58,7 @@ def assemble(
         coords["attribute"] = list(template.attributes)
     pymc_model.add_coords(coords)
     with pymc_model:
-        chosen = Priors(template, scales, priors)
+        chosen = Priors(template, scales, priors, levels)
         symbolic, matrices = visit(template, chosen)
         free = {name: value for name, value in chosen.values.items() if is_symbolic(value)}
         coefficients = chosen.coefficients(study.least_squares())
@@ -87,9 +90,11 @@ def _power(study: Study, chosen: Priors) -> Value | None:
     lowest = np.minimum(lowest, powers[learned])
     highest = np.maximum(highest, powers[learned])
 
+    def normal() -> Value:
+        return pm.Normal("learned_power", POWER_MEAN, POWER_SD, shape=int(learned.sum()))
+
     def default() -> Value:
-        chosen.start["learned_power"] = powers[learned]
-        free = pm.Normal("learned_power", POWER_MEAN, POWER_SD, shape=int(learned.sum()))
+        free = chosen.choose("learned_power", powers[learned], normal)
         below = POWER_EDGE * pt.softplus((lowest - free) / POWER_EDGE)
         above = POWER_EDGE * pt.softplus((free - highest) / POWER_EDGE)
         tame = free + below - above

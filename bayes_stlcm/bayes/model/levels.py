@@ -3,16 +3,12 @@
 The nugget basic has such a term too, but under the matrix of the measurements' noise, which a long record fixes.
 """
 
-from collections.abc import Collection
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 
-from bayes_stlcm.bayes.priors.given import Given
-from bayes_stlcm.covariance.arrays import Value
 from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import CONSTANT, Nugget
@@ -55,11 +51,6 @@ class Levels(NamedTuple):
         sd = np.where(rare, within * np.clip(np.median(ratios), 0.2, 3), between / 2 if joint else 0.0)
         return cls(np.nan_to_num(sd), np.where(rare, BORROWED_SIGMA, SEEN_SIGMA), joint)
 
-    @classmethod
-    def of_variables(cls, names: Collection[str]) -> "Levels":
-        """Levels of the kind that a fit with these variables had, though not of their size."""
-        return cls(np.array([float(SDS in names)]), joint=SHARE in names)
-
     def added_to(self, model: LCM) -> LCM:
         """``model`` with the basic, if any variable has levels."""
         if not self.sd.any():
@@ -72,19 +63,3 @@ class Levels(NamedTuple):
         if not self.sd.any():
             return model
         return replace(model, basics=model.basics[:-1], coregionalization=model.coregionalization[:-1])
-
-    def priors(self, template: LCM) -> dict[str, Given]:
-        """That of the basic's matrix, for a ``template`` that it was added to."""
-        present = self.sd > 0
-
-        def matrix(name: str) -> Value:
-            sd = pm.LogNormal(SDS, np.log(self.sd[present]), self.sigma[present])
-            B = np.diag(present * 1.0) * sd[np.maximum(np.cumsum(present) - 1, 0)] ** 2
-            if not self.joint:
-                return B
-            known = pm.modelcontext(None)
-            scales = [j for j, basic in enumerate(template.basics, 1) if basic.k[1] > 0 and not basic.is_nugget]
-            lasting = sum(known[f"k_{j}"][1] * known[f"B_{j}"] for j in scales)
-            return B + pm.LogNormal(SHARE, np.log(0.5), 1.0) * lasting
-
-        return {f"B_{len(template.basics)}": matrix} if present.any() else {}

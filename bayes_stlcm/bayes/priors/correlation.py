@@ -10,22 +10,27 @@ PyMC's own LKJ differs between its versions, and this does not.
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 
-from bayes_stlcm.covariance.arrays import Value
+from bayes_stlcm.covariance.arrays import Value, math
 
 
-def lkj(name: str, p: int, eta: Value) -> Value:
-    """A p × p correlation matrix, from a new variable ``name`` that holds the (r + 1) / 2."""
-    row, column = np.tril_indices(p, -1)
+def partial_correlations(name: str, p: int, eta: Value) -> Value:
+    """A new variable ``name`` that holds the (r + 1) / 2 of a p × p matrix."""
+    column = np.tril_indices(p, -1)[1]
     shape = eta + (p - 2 - column) / 2
-    partial = 2 * pm.Beta(name, shape, shape) - 1
+    return pm.Beta(name, shape, shape)
+
+
+def correlation_matrix(shifted: Value, p: int) -> Value:
+    """The p × p matrix whose (r + 1) / 2 are ``shifted``."""
+    row, column = np.tril_indices(p, -1)
+    partial = 2 * shifted - 1
     if p == 2:
         return np.eye(2) + (1 - np.eye(2)) * partial[0]
     place = np.zeros((p, p), dtype=int)
     place[row, column] = np.arange(row.size)
     below = partial[place] * np.tri(p, k=-1)
-    factor = (below + np.eye(p)) * pt.exp(0.5 * pt.log1p(-(below**2)) @ np.tri(p, k=-1).T)
+    factor = (below + np.eye(p)) * math.exp(0.5 * math.log1p(-(below**2)) @ np.tri(p, k=-1).T)
     return factor @ factor.T
 
 

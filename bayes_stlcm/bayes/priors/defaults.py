@@ -9,11 +9,12 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from scipy.linalg import helmert
 
+from bayes_stlcm.bayes.model.levels import SDS, SHARE, Levels
 from bayes_stlcm.bayes.model.op import Roles, TermSizes
 from bayes_stlcm.bayes.model.structure import Scales
-from bayes_stlcm.bayes.priors.correlation import lkj, lkj_start
+from bayes_stlcm.bayes.priors.correlation import correlation_matrix, lkj_start, partial_correlations
 from bayes_stlcm.bayes.priors.given import Dims, Given, as_correlation, as_variable, lkj_of
-from bayes_stlcm.covariance.arrays import Value, is_symbolic
+from bayes_stlcm.covariance.arrays import Value, is_symbolic, math
 from bayes_stlcm.covariance.kernel import Law, Parameter, Setting
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import Slot, parameters, slots
@@ -24,6 +25,7 @@ LKJ_ETA = 1.5
 # The published models have terms 200 times the size of others, which a Dirichlet prior all but rules out.
 TERM_SIGMA = 2.0
 SD_SIGMA = 1.25
+LEVEL_SHARE = 0.5
 SMALLEST_TERM = 0.003  # is added to the weights of a start, which may be 0
 PAIR = ("measurand", "measurand_2")
 
@@ -31,10 +33,11 @@ PAIR = ("measurand", "measurand_2")
 class _Weights(NamedTuple):
     """A basic's k under its default prior: k_i ∝ exp(log_weights[i] @ contrasts), for the terms that it has.
 
-    ``typical`` is their geometric mean, and ``typical_start`` its value at the start.
+    ``typical`` is their geometric mean, and ``typical_start`` its value at the start. ``contrasts`` names their
+    variable, unless the user gave its prior.
     """
 
-    contrasts: str
+    contrasts: str | None
     log_weights: np.ndarray
     typical: Value
     typical_start: float
@@ -56,8 +59,9 @@ class Priors:
     roles : Roles
     """
 
-    def __init__(self, model: LCM, scales: Scales, given: Mapping[str, Given]) -> None:
+    def __init__(self, model: LCM, scales: Scales, given: Mapping[str, Given], levels: Levels | None = None) -> None:
         self.model = model
+        self.levels = levels or Levels()
         self.scales = scales
         self.given = dict(given)
         self.values: dict[str, Value] = {}
@@ -187,11 +191,18 @@ class Priors:
         free = (value > 0) | np.array([True, *self.scales.repeats]) | (not self.model.basics[j - 1].is_nugget)
         basis = helmert(free.sum()) @ np.eye(3)[free]
         name = f"k_contrasts_{j}"
-        self.start[name] = basis @ np.log(value + SMALLEST_TERM)
-        contrasts = pm.Normal(name, 0, TERM_SIGMA, shape=len(basis))
-        weights = pt.exp((contrasts[:, None] * basis).sum(axis=0)) * free.astype(float)
+
+        def default() -> Value:
+            return pm.Normal(name, 0, TERM_SIGMA, shape=len(basis))
+
+        contrasts = self.choose(name, basis @ np.log(np.where(value > 0, value, SMALLEST_TERM)), default)
+        by_default = name in self.start
+        if by_default:
+            self.start[name] = basis @ np.log(value + SMALLEST_TERM)
+        weights = math.exp((contrasts[:, None] * basis).sum(axis=0)) * free.astype(float)
         typical_start = np.prod(value[free] + SMALLEST_TERM) ** (1 / free.sum())
-        self._weights[j] = _Weights(contrasts.name, basis[:, free].T, 1 / weights.sum(), typical_start)
+        variable = contrasts.name if by_default else None
+        self._weights[j] = _Weights(variable, basis[:, free].T, 1 / weights.sum(), typical_start)
         return weights / weights.sum()
 
     def _k_by_shares(self, value: np.ndarray, fraction_name: str, balance_name: str) -> Value:
@@ -205,6 +216,8 @@ class Priors:
         return k if is_symbolic(fraction, balance) else k.eval()
 
     def _B(self, j: int, value: np.ndarray) -> Value:
+        if j == len(self.model.basics) and self.levels.sd.any():
+            return self._level_matrix()
         # The prior's scale is on a typical term k · B, as the data see them. On B itself it would bend the posterior.
         k = self.model.basics[j - 1].k
         if value.ndim == 3:
@@ -215,6 +228,21 @@ class Priors:
             return self._matrix(f"{j}", k[0] * value) / self._by_role[j]["k"][0]
         return self._matrix(f"{j}", weights.typical_start * value, weights) / weights.typical
 
+    def _level_matrix(self) -> Value:
+        """Each variable's own variance between stations; if joint, with a multiple of the scales' lasting patterns."""
+        levels = self.levels
+        present = levels.sd > 0
+        medians = levels.sd[present]
+        sd = self.choose(SDS, medians, lambda: pm.LogNormal(SDS, np.log(medians), levels.sigma[present]))
+        self.start.pop(SDS, None)  # the model holds no start for it
+        B = np.diag(present * 1.0) * sd[np.maximum(np.cumsum(present) - 1, 0)] ** 2
+        if not levels.joint:
+            return B
+        share = self.choose(SHARE, LEVEL_SHARE, lambda: pm.LogNormal(SHARE, np.log(LEVEL_SHARE), 1.0))
+        self.start.pop(SHARE, None)
+        scales = [j for j, basic in enumerate(self.model.basics, 1) if basic.k[1] > 0 and not basic.is_nugget]
+        return B + share * sum(self.values[f"k_{j}"][1] * self.values[f"B_{j}"] for j in scales)
+
     def _matrix(self, label: str, start: np.ndarray, weights: _Weights | None = None) -> Value:
         """A covariance matrix from sds and a correlation matrix."""
         median = self.scales.sd / 4
@@ -222,7 +250,7 @@ class Priors:
 
         def default_sds() -> Value:
             sds = pm.LogNormal(f"sd_{label}", np.log(median), SD_SIGMA, dims="measurand")
-            if weights is not None:
+            if weights is not None and weights.contrasts is not None:
                 sizes = TermSizes(weights.contrasts, sds.name, weights.log_weights)
                 self.roles = self.roles._replace(terms=(*self.roles.terms, sizes))
             return sds
@@ -240,12 +268,16 @@ class Priors:
         if given_eta is not None:  # it becomes the default, with that eta
             if f"eta_{label}" in self.given:
                 raise InputError(f"Both {name} and eta_{label} have a prior, and each sets eta. Give one of them.")
+            if f"partial_{label}" in self.given:
+                raise InputError(f"Both {name} and partial_{label} have a prior, and either sets both. Give one.")
             self.given[name] = None
 
-        def default() -> Value:
+        def partial() -> Value:
             eta = self.choose(f"eta_{label}", LKJ_ETA, lambda: LKJ_ETA if given_eta is None else given_eta)
-            self.start[f"partial_{label}"] = lkj_start(start)
-            return lkj(f"partial_{label}", len(start), eta)
+            return partial_correlations(f"partial_{label}", len(start), eta)
+
+        def default() -> Value:
+            return correlation_matrix(self.choose(f"partial_{label}", lkj_start(start), partial), len(start))
 
         return self.choose(name, start, default, PAIR)
 

@@ -37,6 +37,15 @@ def _is_lkj(variable: Given) -> bool:
     return owner is not None and getattr(owner.op, "name", None) == "lkjcorr"
 
 
+def is_possible(variable: pt.TensorVariable, value: np.ndarray, model: pm.Model) -> bool:
+    """Whether ``value`` lies inside the bounds of a free ``variable`` of ``model``."""
+    transform = model.rvs_to_transforms[variable]
+    if transform is None:
+        return True
+    with np.errstate(all="ignore"):
+        return bool(np.isfinite(transform.forward(pt.as_tensor(value), *variable.owner.inputs).eval(mode=PLAIN)).all())
+
+
 def as_variable(name: str, given: pt.TensorVariable, shape: tuple[int, ...], dims: Dims) -> pt.TensorVariable:
     """The parameter ``name`` of this ``shape``, from a distribution or from variables of the enclosing model."""
     outside = _outside(given)

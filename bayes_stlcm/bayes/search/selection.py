@@ -11,11 +11,11 @@ from bayes_stlcm.adaptation.smoothness import looks_smooth
 from bayes_stlcm.adaptation.warp_trial import without_warps
 from bayes_stlcm.bayes.effort import Effort
 from bayes_stlcm.bayes.model.assembly import assemble
-from bayes_stlcm.bayes.model.evidence import Evidence
-from bayes_stlcm.bayes.model.levels import Levels
+from bayes_stlcm.bayes.model.evidence import ROUNDS, Evidence
+from bayes_stlcm.bayes.model.levels import SHARE, Levels
 from bayes_stlcm.bayes.model.op import Blueprint
 from bayes_stlcm.bayes.model.structure import Scales, default_model, with_cycles, with_separate_matrices
-from bayes_stlcm.bayes.priors.given import Given
+from bayes_stlcm.bayes.priors.given import Given, is_possible
 from bayes_stlcm.bayes.search.posterior import EXPLORING_SHARE, Posterior
 from bayes_stlcm.bayes.search.thinning import thinned
 from bayes_stlcm.bayes.search.variants import directed, exchanged, other_starts, smoother
@@ -103,8 +103,7 @@ class _Candidates:
                 return shared
             return Evidence(study, choose_solver(study, model, self.options.engine, free_periods), self.options.parts)
 
-        priors = {**self.levels.priors(template), **self.options.priors}
-        return assemble(pymc_model, study, template, self.scales, priors, evidence)
+        return assemble(pymc_model, study, template, self.scales, self.options.priors, evidence, self.levels)
 
     def first(self, pymc_model: pm.Model, study: Study) -> Posterior:
         """The candidate to begin with. As far as the work allows, its mode is sought from several starts."""
@@ -130,9 +129,9 @@ class _Candidates:
 
     def _values_of(self, model: LCM, found: Posterior) -> dict[str, np.ndarray]:
         """The free variables' values that give ``model``."""
-        priors = self.levels.priors(model)  # not the user's, which may be variables that no other model can hold
         evidence = found.density.evidence
-        start = assemble(pm.Model(model=None), evidence.study, model, self.scales, priors, lambda *_: evidence).start
+        apart = pm.Model(model=None)  # without the user's priors, which may be variables that no other model can hold
+        start = assemble(apart, evidence.study, model, self.scales, {}, lambda *_: evidence, self.levels).start
         return {name: start.get(name, value) for name, value in found.blueprint.start.items()}
 
     def beside(self, best: Posterior, template: LCM, near: bool) -> Posterior:
@@ -184,15 +183,22 @@ class _Candidates:
 
     def resumed(self, earlier: Earlier, study: Study) -> Posterior:
         """The ``earlier`` structure for ``study``, to be searched from the earlier values."""
-        before = Levels.of_variables(earlier.values)
-        if before.joint:
-            self.levels = Levels.of(self.study.working, joint=True)
-        template = self.levels.added_to(before.taken_from(earlier.template))
+        template = earlier.template
+        priors = self.options.priors
+        count = len(template.basics)
+        given = 0 if self.options.model is None else len(self.options.model.basics)
+        if count > given and template.basics[-1].is_level:
+            # Joint levels are the ones that any data have, so they stand for those whose B the user has replaced.
+            if SHARE in earlier.values or SHARE in priors or f"B_{count}" in priors:
+                self.levels = Levels.of(self.study.working, joint=True)
+            template = replace(template, basics=template.basics[:-1], coregionalization=template.coregionalization[:-1])
         pymc_model = pm.Model(model=None)
-        blueprint = self.assembled(pymc_model, template, study, None)
+        blueprint = self.assembled(pymc_model, self.levels.added_to(template), study, None)
         shapes = pymc_model.eval_rv_shapes()
         for name, value in earlier.values.items():
-            if shapes.get(name) == value.shape:
+            if shapes.get(name) != value.shape:
+                continue
+            if name not in priors or is_possible(pymc_model[name], value, pymc_model):
                 blueprint.start[name] = value
         return Posterior(pymc_model, self.effort)
 
@@ -263,6 +269,17 @@ def rebuilt_posterior(first_seen: Study, options: ModelOptions, effort: Effort, 
     """The posterior of a ``fitted`` study, whose priors took their scales from it as it was ``first_seen``."""
     posterior = _Candidates(fitted.warped_alike(first_seen), options, effort).resumed(fitted, fitted.study)
     posterior.density.evidence = posterior.density.evidence.held(fitted.study)
+    return posterior
+
+
+def reweighed_posterior(first_seen: Study, options: ModelOptions, effort: Effort, fitted: Earlier) -> Posterior:
+    """The same under the other priors of ``options``. Faults, tails and noise stay as they were judged.
+
+    The Gaussian values that stand for non-detects and the like depend on the parameters, and so follow the new mode.
+    """
+    posterior = _Candidates(fitted.warped_alike(first_seen), options, effort).resumed(fitted, fitted.study)
+    after_judging = max(rounds.stop for rounds in ROUNDS.values())
+    posterior.density.evidence = replace(posterior.density.evidence, rounds=after_judging)
     return posterior
 
 
