@@ -112,6 +112,11 @@ class Integrated(Basic):
         return self.example in (3, 4)
 
     @property
+    def has_closed_form(self) -> bool:
+        """Whether the paper gives the integral under this φ."""
+        return type(self.phi) is self.family and (self.example < 3 or self.phi.n == 0)
+
+    @property
     def planar(self) -> bool:
         return not (self.oscillates and self.form == "printed")
 
@@ -129,7 +134,7 @@ class Integrated(Basic):
 
     def joint(self, dx: Value, dy: Value, u: Value) -> Value:
         h, u = np.hypot(dx, dy), np.abs(u)
-        if type(self.phi) is self.family and (self.example < 3 or self.phi.n == 0):
+        if self.has_closed_form:
             return self._closed_form(h, u)
         reach = Reach(*(2.0 ** np.ceil(np.log2(np.max(lag, initial=1e-30))) for lag in (h, u)))
         nodes = ((w, *self.kernels(a)) for a, w in zip(*self.quadrature(reach), strict=True))

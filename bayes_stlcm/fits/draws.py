@@ -1,12 +1,54 @@
-"""A fit's parameter draws as models and as a table."""
+"""A fit's parameter draws as models and as arrays."""
+
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import parameters, with_parameters
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.solvers.problem import Ensemble
+
+STARTING = "in the starting model, "
+
+
+class Draws(NamedTuple):
+    """The ``values`` (n, ...) of every parameter of ``model``, by name. A fixed one repeats its value."""
+
+    model: LCM
+    values: dict[str, np.ndarray]
+
+    @classmethod
+    def of_model(cls, model: LCM) -> "Draws":
+        """The one draw that ``model`` is."""
+        return cls(model, {name: np.asarray(value, dtype=float)[None] for name, value in parameters(model).items()})
+
+    @classmethod
+    def of(cls, fit: State, group: str = "posterior") -> "Draws":
+        """All those of a ``group``, chain after chain; or the one model of a fit that has none."""
+        fixed = cls.of_model(fit.template)
+        if fit.method != "bayes":
+            return fixed
+        drawn = _flat(fit, group)
+        n = fit.groups[group].sizes["chain"] * fit.groups[group].sizes["draw"]
+        values = {name: drawn[name] if name in drawn else x.repeat(n, axis=0) for name, x in fixed.values.items()}
+        return cls(fit.template, values)
+
+    @property
+    def size(self) -> int:
+        """n."""
+        return len(self.values["k_1"])
+
+
+def has_prior(fit: State) -> bool:
+    """Whether the fit holds prior draws of all its free parameters. A flat prior has none."""
+    return "prior" in fit.groups and _flat(fit, "prior").keys() >= _flat(fit, "posterior").keys()
+
+
+def _template(fit: State) -> LCM:
+    """That of a posterior, whose notes tell of the model that the search began with."""
+    return replace(fit.template, notes=tuple(STARTING + note.removeprefix(STARTING) for note in fit.template.notes))
 
 
 def _flat(fit: State, group: str) -> dict[str, np.ndarray]:
@@ -30,7 +72,7 @@ def centre(fit: State) -> LCM:
             sizes = np.median(k * size[:, None], axis=0)
             found[f"k_{j}"] = sizes / sizes.sum() * basic.global_sill
             found[f"B_{j}"] = (B / size[:, None, None]).mean(axis=0) * sizes.sum() / basic.global_sill
-    return with_parameters(fit.template, found)
+    return with_parameters(_template(fit), found)
 
 
 def ensemble(fit: State, model: LCM, group: str = "posterior") -> Ensemble:
@@ -43,28 +85,11 @@ def ensemble(fit: State, model: LCM, group: str = "posterior") -> Ensemble:
     if coefficients is None:
         coefficients = np.repeat(np.asarray(fit.known_mean)[None], sizes["chain"] * sizes["draw"], axis=0)
     powers = None if fit.study.observation.powers is None else draws.get("power")
+    template = _template(fit)
     return Ensemble(
         model,
         coefficients,
-        lambda i: with_parameters(fit.template, {n: x[i] for n, x in draws.items()}),
+        lambda i: with_parameters(template, {n: x[i] for n, x in draws.items()}),
         powers,
         fit.averaged,
     )
-
-
-def summary(fit: State, level: float) -> pd.DataFrame:
-    """``Fit.summary``."""
-    posterior = fit.groups["posterior"]
-    rows = {}
-    for name in ("K", *parameters(fit.template), "coefficient", "power"):
-        if name in posterior:
-            draws = posterior[name].stack(sample=("chain", "draw"))
-            for index in np.ndindex(draws.shape[:-1]):
-                labels = ", ".join(str(draws[dim].values[i]) for dim, i in zip(draws.dims, index, strict=False))
-                x = draws.values[index]
-                rows[f"{name}[{labels}]" if labels else name] = (
-                    x.mean(),
-                    x.std(),
-                    *np.quantile(x, [(1 - level) / 2, (1 + level) / 2]),
-                )
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["mean", "sd", "lower", "upper"])

@@ -1,7 +1,6 @@
 """The fitted object that both methods return."""
 
-import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -19,14 +18,17 @@ from bayes_stlcm.data.provenance import checksum
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike
+from bayes_stlcm.fits import display, pointwise, storage
 from bayes_stlcm.fits import draws as posterior
-from bayes_stlcm.fits import pointwise, storage
 from bayes_stlcm.fits.conditioning import conditioned
 from bayes_stlcm.fits.extending import extended
+from bayes_stlcm.fits.log_densities import with_log_densities
 from bayes_stlcm.fits.other_data import conformed, with_covariates_of
 from bayes_stlcm.fits.predicting import Moving, predicted
 from bayes_stlcm.fits.recipe import Recipe
+from bayes_stlcm.fits.scales import Figures, figures_of, scale_table
 from bayes_stlcm.fits.state import State
+from bayes_stlcm.fits.summary import has_unit_sills, summary
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction import dataset, filling
 from bayes_stlcm.prediction.prediction import Prediction
@@ -39,6 +41,8 @@ from bayes_stlcm.solvers.problem import Tile
 
 if TYPE_CHECKING:
     import pymc
+
+    from bayes_stlcm.bayes.priors.given import Given
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -182,16 +186,53 @@ class Fit(State):
         """
         return conditioned(self, conformed(data, self.data))
 
-    def refit(self, data: Data, *, from_here: bool = False) -> "Fit":
-        """The same options, fitted to other observations.
+    def refit(
+        self, data: Data | None = None, *, from_here: bool = False, priors: "Mapping[str, Given] | None" = None
+    ) -> "Fit":
+        """The same options, fitted to other observations or under other priors. This fit is left as it is.
 
-        With ``from_here``, a Bayesian fit keeps its structure, and the search starts from its parameters. That is
-        quicker, and suits a part of the same data.
+        Parameters
+        ----------
+        data : Data, optional
+            By default the fit's own.
+        from_here : bool
+            A Bayesian fit keeps its structure, and the search starts from its parameters. That is quicker, and suits
+            a part of the same data.
+        priors : dict, optional
+            As in ``build_model``; they are laid over the fit's own. The structure stays. Without ``data``, so does
+            all that was adapted, such as the faults and which variables are warped.
+
+        Returns
+        -------
+        Fit
         """
-        if self.method == "fixed":
-            return self.with_data(data)
-        start = self if from_here else None
-        return Fit.of(Recipe.repeated(self).fit(with_covariates_of(data, self.data), False, start))
+        if self.method == "fixed" and priors is None:
+            return self.with_data(self.data if data is None else data)
+        recipe = Recipe.repeated(self)
+        if priors is not None:
+            recipe = recipe.with_priors(priors, self)
+            if data is None:
+                return Fit.of(recipe.reweighed(self))
+        data = self.data if data is None else with_covariates_of(data, self.data)
+        return Fit.of(recipe.fit(data, False, self if from_here or priors is not None else None))
+
+    def with_log_densities(self, draws: int | None = None) -> "Fit":
+        """A fit whose ``idata`` has ``log_likelihood`` and ``log_prior``, for ``az.loo`` and ``az.psens``.
+
+        The log likelihood is that of each value given all the others, which costs a cross-validation for each draw.
+        Those do not add up to the joint likelihood, so ask ``az.psens`` (``az.psense`` in ArviZ 1) of the prior alone.
+
+        Parameters
+        ----------
+        draws : int, optional
+            The most draws to keep, of all chains together. By default 1,000, and for over 10,000 values fewer, down
+            to 100. If the posterior is thinned, a note says so.
+
+        Returns
+        -------
+        Fit
+        """
+        return Fit.of(with_log_densities(self, draws))
 
     def extend(self, draws: int = 1000, *, seed: int | None = None, progress: bool = True) -> "Fit":
         """A new fit whose chains have gone on. This one is left as it is.
@@ -315,13 +356,56 @@ class Fit(State):
         """Write the fit, with its data, as one NetCDF file. ``load`` reads it."""
         storage.save(self, path)
 
-    def summary(self, level: float = 0.9) -> pd.DataFrame:
-        """The posterior mean, sd and interval of each parameter, in the user's units (after any transform)."""
-        self._require_bayes("posterior summary")
-        dataset.check_level(level)
-        return posterior.summary(self, level)
+    def summary(
+        self, level: float = 0.9, *, global_sills: Sequence[float] | Literal["model"] | None = None
+    ) -> pd.DataFrame:
+        """Each parameter, in the user's units (after any transform), with K and the sills of each basic.
 
-    def __repr__(self) -> str:
+        A basic's sills times any factor, with its B and K over that factor, are the same model. So K, B and the sills
+        of two fits, or of a fit and a paper, can be compared only at the same global sills.
+
+        Parameters
+        ----------
+        level : float
+            The probability between ``lower`` and ``upper``.
+        global_sills : sequence of float or "model", optional
+            One for each basic; or "model", for those of the model that the fit was given. By default they are 1, and
+            so they stay for any cycles and levels that the fit added and the list leaves out.
+
+        Returns
+        -------
+        DataFrame
+            ``mean``, ``sd``, ``lower`` and ``upper``, of rows such as ``K[1]`` and ``B_1[CO, NO2]``. A fit without a
+            posterior has its value as ``mean``, and NaN beside it. The corner, ``columns.name``, states the sills.
+        """
+        dataset.check_level(level)
+        return summary(self, level, global_sills)
+
+    @cached_property
+    def _figures(self) -> Figures:
+        return figures_of(posterior.Draws.of(self), self.data.frame.survey)
+
+    def scales(self, level: float = 0.9) -> pd.DataFrame:
+        """The table for a paper: the figures of each basic that do not depend on its global sill, from all draws.
+
+        Parameters
+        ----------
+        level : float
+            The probability between ``lower`` and ``upper``.
+
+        Returns
+        -------
+        DataFrame
+            Rows by ``basic``, ``variable`` and ``quantity``. The variable "all" has the "space range" and the "time
+            range", at which the correlation has fallen to 5 %, in the data's units; and "K / K_max". Each variable has
+            its "share of variance", and its "correlation with" each later one, on the working scale. The columns are
+            ``median``, ``lower``, ``upper`` and ``ess``. Only a posterior has intervals, and only chains an ESS.
+        """
+        dataset.check_level(level)
+        return scale_table(self, self._figures, level)
+
+    def _facts(self) -> list[str]:
+        """A title, and lines on how the fit was made and how well."""
         data, report = self.data, self.report
         lines = [f"{self.method.capitalize()} fit to {len(data):,} values at {len(data.xy):,} stations"]
         lines.append(f"mean: {', '.join(self.study.trend.names)}")
@@ -346,11 +430,24 @@ class Fit(State):
         }
         diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)
         if diagnostics:
-            lines += [f"diagnostics: {diagnostics}", "The posterior's centre:"]
-        lines.append(repr(self.model))
-        lines += [f"note: {text}" for text in report.get("notes", ())]
-        lines += [f"warning: {text}" for text in report.get("warnings", ())]
+            lines.append(f"diagnostics: {diagnostics}")
+        return lines
+
+    def _model_text(self) -> str:
+        if self.method != "bayes":
+            return repr(self.model)
+        if not has_unit_sills(self):
+            return f"The posterior's centre:\n{self.model!r}"
+        return (
+            f"The posterior's centre:\n{self.model!r}\n"
+            "Global sills are fixed at 1. For K and B on a paper's scale, see fit.summary(global_sills=[...])."
+        )
+
+    def __repr__(self) -> str:
+        lines = [*self._facts(), self._model_text()]
+        lines += [f"note: {text}" for text in self.report.get("notes", ())]
+        lines += [f"warning: {text}" for text in self.report.get("warnings", ())]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(repr(self))}</pre>"
+        return display.fit_as_html(self, self._facts(), self.scales(display.LEVEL), self._model_text())

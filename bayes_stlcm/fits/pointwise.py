@@ -50,7 +50,8 @@ def log_likelihood(fit: State) -> xr.Dataset:
     )
     _warn_of_chances(fit.study)
 
-    def under(member: Member) -> tuple[np.ndarray, str]:
+    def under(i: int) -> tuple[np.ndarray, str]:
+        member = ensemble.member(i)
         assert member.coefficients is not None
         observation = fit.study.observation.at(member.powers)
         study = replace(fit.study, observation=observation)
@@ -59,7 +60,7 @@ def log_likelihood(fit: State) -> xr.Dataset:
         return log_probabilities(study, mean, np.maximum(variance - study.pseudo.variance, 1e-9 * variance))[:n], method
 
     with serial_blas():
-        rows, methods = zip(*in_threads(under, ensemble.members(ensemble.size)), strict=True)
+        rows, methods = zip(*in_threads(under, range(ensemble.size)), strict=True)
     posterior = fit.groups["posterior"]
     values = np.reshape(rows, (posterior.sizes["chain"], posterior.sizes["draw"], n))
     coords = {"chain": posterior["chain"], "draw": posterior["draw"], **result_coordinates(fit.study, n)}

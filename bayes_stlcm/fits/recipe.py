@@ -20,9 +20,10 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.model_file import read_document, read_model
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS
-from bayes_stlcm.errors import InputError
+from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.files import PathLike
 from bayes_stlcm.fits import draws
+from bayes_stlcm.fits.given_scale import mixed_scales
 from bayes_stlcm.fits.sampled import SAMPLING, as_earlier, fit_of, settings_of, working
 from bayes_stlcm.fits.skill import with_skill
 from bayes_stlcm.fits.state import State
@@ -191,6 +192,7 @@ class Recipe:
     def build(self, data: Data, into: "pymc.Model | None" = None) -> "Posterior":
         """The posterior, with a PyMC model whose likelihood is ready for any sampler."""
         study, model = self.prepared(data)
+        self._warn_of_scales(model)
         options = self._model_options(model)
         from bayes_stlcm.bayes.search.selection import build_posterior
 
@@ -199,15 +201,50 @@ class Recipe:
             posterior.prepare()
         return posterior
 
-    def rebuilt(self, fitted: State, effort: Effort | None = None) -> "Posterior":
-        """The posterior of a fit that this recipe made: of its structure, and of its study as that was adapted."""
+    def _warn_of_scales(self, model: LCM | None) -> None:
+        for message in mixed_scales(model, self.method_options.get("priors") or {}):
+            warn_of_input(message)
+
+    def _first_seen(self, fitted: State) -> tuple[Study, "ModelOptions"]:
+        """The study from which the priors of a fit took their scales, and the options of its model."""
         first_seen, model = self.prepared(fitted.data)
         if first_seen.trend.names != fitted.study.trend.names:  # the fit was given these data afterwards
             first_seen = fitted.study
-        options = self._model_options(model)
+        return first_seen, self._model_options(model)
+
+    def rebuilt(self, fitted: State, effort: Effort | None = None) -> "Posterior":
+        """The posterior of a fit that this recipe made: of its structure, and of its study as that was adapted."""
+        first_seen, options = self._first_seen(fitted)
         from bayes_stlcm.bayes.search.selection import rebuilt_posterior
 
         return rebuilt_posterior(first_seen, options, effort or Effort(), as_earlier(fitted))
+
+    def with_priors(self, priors: Mapping[str, Any], fitted: State) -> Self:
+        """The recipe of ``fitted`` with these ``priors`` over its own, and with the number of scales that it chose."""
+        if self.method != "bayes":
+            raise InputError(f'A {self.method} fit has no priors. Fit with method="bayes".')
+        if not isinstance(priors, Mapping):
+            raise InputError(f'priors is {priors!r}. Give a dict by parameter name, such as {{"eta_2": 3}}.')
+        own = self.method_options.get("priors") or {}
+        for name, prior in priors.items():
+            if prior is None:
+                raise InputError(f"The prior of {name} is None. Give one, or refit a fit that has the default.")
+            if isinstance(prior, str) and prior == "fixed" and (self.model is None or name in own):
+                raise InputError(f'The fit holds no given value at which to keep {name} "fixed". Give the value.')
+        scales = self.scales
+        if self.model is None and scales is None:
+            scales = sum(not (basic.is_local or basic.periods) for basic in fitted.template.basics)
+        return replace(self, scales=scales, method_options={**self.method_options, "priors": {**own, **priors}})
+
+    def reweighed(self, fitted: State) -> State:
+        """The data, structure and adapted parts of ``fitted``, under this recipe's priors."""
+        with working(settings_of(self.method_options), False) as effort:
+            first_seen, options = self._first_seen(fitted)
+            self._warn_of_scales(options.model)
+            from bayes_stlcm.bayes.search.selection import reweighed_posterior
+
+            result = self._sampled(reweighed_posterior(first_seen, options, effort, as_earlier(fitted)))
+        return self._recorded(result, fitted.study, options.model)
 
     def fit(self, data: Data, progress: bool, start: State | None = None) -> State:
         """The fit to ``data``. A Bayesian one may ``start`` from an earlier fit, and then keeps its structure."""
@@ -215,22 +252,31 @@ class Recipe:
             study, model = self.prepared(data)
             result = self._classical(study, model)
         else:
-            settings = settings_of(self.method_options)
-            with working(settings, progress) as effort:
+            with working(settings_of(self.method_options), progress) as effort:
                 study, model = self.prepared(data)
+                self._warn_of_scales(model)
                 model_options = self._model_options(model)
-                from bayes_stlcm.bayes.sampling.sampling import sample
                 from bayes_stlcm.bayes.search.selection import build_posterior
 
                 earlier = None if start is None else as_earlier(start)
-                posterior = build_posterior(study, model_options, effort, earlier=earlier)
-                sampled = sample(posterior, settings, self.seed)
-                result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
-                posterior.keep()
+                result = self._sampled(build_posterior(study, model_options, effort, earlier=earlier))
+        return self._recorded(result, study, model)
+
+    def _sampled(self, posterior: "Posterior") -> State:
+        from bayes_stlcm.bayes.sampling.sampling import sample
+
+        sampled = sample(posterior, settings_of(self.method_options), self.seed)
+        result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
+        posterior.keep()
+        return result
+
+    def _recorded(self, result: State, study: Study, model: LCM | None) -> State:
+        """``result`` with the options that repeat it, and with this recipe's notes."""
         options = {f.name: getattr(self, f.name) for f in fields(self) if f.name not in ("method", "method_options")}
         options |= {**self.method_options, "model": model, "period": self.periods, "adapt": sorted(self.parts)}
         # A part of the data, as in a fold, must not be guessed to be of another family.
-        options["family"] = dict(zip(data.variables, (kind.name for kind in study.observation.families), strict=True))
+        families = (kind.name for kind in study.observation.families)
+        options["family"] = dict(zip(study.data.variables, families, strict=True))
         return replace(
             result,
             options=options,
@@ -251,7 +297,23 @@ class Recipe:
         if "attributes" in self.parts and not study.trend.attributes and (fixed := fixed_covariates(study)):
             obstacle = self._against_attributes(study) or "the given model"
             notes.append(f"with {obstacle}, the mean alone depends on {', '.join(fixed)}, and the covariance does not")
+        if priors := self.method_options.get("priors"):
+            notes += [*self._left_out_for_priors(), *mixed_scales(self.given_model(study), priors)]
         return notes
+
+    def _left_out_for_priors(self) -> list[str]:
+        """A note of what the same fit would have done without ``priors``, if anything."""
+        undone = []
+        if self.scales is None and self.basics == "product-sum":
+            undone.append("took two scales without choosing a structure")
+        if self.adapt is None:
+            undone.append("did not adapt to the data")
+        if self.model is not None or not undone:
+            return []
+        return [
+            f"since priors were given, the fit {' and '.join(undone)}; to change the priors alone, "
+            "fit without them and call fit.refit(priors=...)"
+        ]
 
     def _classical(self, study: Study, model: LCM | None) -> State:
         if model is not None and not self.method_options.get("refine"):

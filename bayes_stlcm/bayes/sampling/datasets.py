@@ -6,8 +6,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.compile.mode import Mode
+from pytensor.graph.replace import graph_replace
 
 from bayes_stlcm.bayes.density.density import Density
+from bayes_stlcm.bayes.density.functions import places_of, vector_function
+from bayes_stlcm.errors import InputError
 
 PRIOR_DRAWS = 200
 
@@ -41,3 +44,21 @@ def prior_group(model: pm.Model, seed: int) -> dict[str, xr.Dataset]:
     names = [variable.name for variable in model.unobserved_RVs]
     values = {name: np.asarray(value, dtype=float)[None] for name, value in zip(names, draws, strict=True)}
     return {"prior": dataset(model, values)}
+
+
+def log_prior(model: pm.Model, posterior: xr.Dataset) -> xr.Dataset:
+    """Each free variable's log prior density (chain, draw). As in ``pm.compute_log_prior``, it has no Jacobian."""
+    shapes = model.eval_rv_shapes()
+    symbols = {variable: variable.type() for variable in model.free_RVs}
+    names = [variable.name for variable in symbols]
+    for name in names:
+        if name not in posterior or posterior[name].shape[2:] != shapes[name]:
+            raise InputError(f"The fit has no draws of {name}, so its priors are those of another release. Refit it.")
+    terms = [pm.logp(variable, symbol).sum() for variable, symbol in symbols.items()]
+    terms = graph_replace(terms, symbols, strict=False)  # a prior may depend on other variables
+    function = vector_function(list(symbols.values()), places_of([shapes[name] for name in names]), terms)
+    sizes = posterior.sizes["chain"], posterior.sizes["draw"]
+    rows = np.hstack([posterior[name].values.reshape(np.prod(sizes), -1) for name in names])
+    values = np.array([function.run(row)[0] for row in rows], dtype=float).reshape(*sizes, -1)
+    variables = {name: (("chain", "draw"), values[..., i]) for i, name in enumerate(names)}
+    return xr.Dataset(variables, {"chain": posterior["chain"], "draw": posterior["draw"]})
