@@ -69,3 +69,32 @@ def test_series_and_calibration(classical_fit):
     assert np.interp(0.9, *st.plots.calibration(table).lines[1].get_data()) == pytest.approx(inside)
     with pytest.raises(st.InputError, match="no station"):
         st.plots.series(table, "S99")
+
+
+def test_K_has_its_interval_from_all_draws_and_lies_over_its_prior(classical_fit):
+    rng = np.random.default_rng(0)
+    k = {"prior": rng.dirichlet([1, 1, 1], (1, 200)), "posterior": rng.dirichlet([50, 30, 20], (2, 900))}
+    groups = {name: xr.Dataset({"k_1": (("chain", "draw", "term"), x)}) for name, x in k.items()}
+    ax = st.plots.interaction(st.Fit("bayes", classical_fit.study, MODEL, np.zeros((1, 2)), groups))
+    prior, posterior = (x[..., 0] / (x[..., 0] + x[..., 1:].min(axis=-1)) for x in k.values())
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.quantile(posterior, [0.05, 0.95]))
+    assert np.ptp(ax.collections[1].get_paths()[0].vertices[:, 0]) == pytest.approx(np.ptp(prior))
+    assert [text.get_text() for text in ax.get_legend().texts] == ["prior"]
+
+
+def test_correlations_of_several_fits_have_a_row_each():
+    two = replace(MODEL, basics=[BASIC] * 2, coregionalization=[np.eye(2), [[4, 1], [1, 1]]])
+    axes = st.plots.correlations({"one": MODEL, "two": two})
+    assert [axes[i, i].images[0].get_array()[0, 1] for i in (0, 1)] == pytest.approx([-0.6, 0.5])
+    assert axes[1, 0].get_ylabel() == "two" and not axes[0, 1].axison
+    with pytest.raises(st.InputError, match="dict by name"):
+        st.plots.correlations([MODEL, two])
+
+
+def test_a_parametric_phi_has_a_band_without_a_prior_too(classical_fit):
+    n = np.linspace(1, 3, 101)
+    groups = {"posterior": xr.Dataset({"n_1": (("chain", "draw"), n[None])})}
+    model = replace(MODEL, basics=[st.Integrated(phi=st.GammaMixing(2, 3))])
+    (line,) = st.plots.phi(st.Fit("bayes", classical_fit.study, model, np.zeros((1, 2)), groups)).lines
+    a, density = line.get_data()
+    np.testing.assert_allclose(density, np.median(a * stats.gamma.pdf(a, n[:, None] + 1, scale=1 / 3), axis=0))
