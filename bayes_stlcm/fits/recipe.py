@@ -238,12 +238,17 @@ class Recipe:
 
     def reweighed(self, fitted: State) -> State:
         """The data, structure and adapted parts of ``fitted``, under this recipe's priors."""
-        with working(settings_of(self.method_options), False) as effort:
+        settings = settings_of(self.method_options)
+        with working(settings, False) as effort:
             first_seen, options = self._first_seen(fitted)
             self._warn_of_scales(options.model)
+            from bayes_stlcm.bayes.sampling.sampling import sample
             from bayes_stlcm.bayes.search.selection import reweighed_posterior
 
-            result = self._sampled(reweighed_posterior(first_seen, options, effort, as_earlier(fitted)))
+            posterior = reweighed_posterior(first_seen, options, effort, as_earlier(fitted))
+            sampled = sample(posterior, settings, self.seed)
+            result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
+            posterior.keep()
         return self._recorded(result, fitted.study, options.model)
 
     def fit(self, data: Data, progress: bool, start: State | None = None) -> State:
@@ -252,23 +257,20 @@ class Recipe:
             study, model = self.prepared(data)
             result = self._classical(study, model)
         else:
-            with working(settings_of(self.method_options), progress) as effort:
+            settings = settings_of(self.method_options)
+            with working(settings, progress) as effort:
                 study, model = self.prepared(data)
                 self._warn_of_scales(model)
                 model_options = self._model_options(model)
+                from bayes_stlcm.bayes.sampling.sampling import sample
                 from bayes_stlcm.bayes.search.selection import build_posterior
 
                 earlier = None if start is None else as_earlier(start)
-                result = self._sampled(build_posterior(study, model_options, effort, earlier=earlier))
+                posterior = build_posterior(study, model_options, effort, earlier=earlier)
+                sampled = sample(posterior, settings, self.seed)
+                result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
+                posterior.keep()
         return self._recorded(result, study, model)
-
-    def _sampled(self, posterior: "Posterior") -> State:
-        from bayes_stlcm.bayes.sampling.sampling import sample
-
-        sampled = sample(posterior, settings_of(self.method_options), self.seed)
-        result = fit_of(posterior, sampled, self.method_options.get("log_likelihood", False))
-        posterior.keep()
-        return result
 
     def _recorded(self, result: State, study: Study, model: LCM | None) -> State:
         """``result`` with the options that repeat it, and with this recipe's notes."""
