@@ -54,6 +54,12 @@ def test_priors_add_up_through_saving_refitting_and_extending(second):
     assert list(table.loc[["time_range_2", "B_3[a, a]"], "mean"]) == pytest.approx([4.5, 0.49])
 
 
+def test_other_data_and_other_priors_keep_the_structure(second):
+    other = second.refit(DATA.subset(DATA.t < 12), priors={"time_range_2": 4.5})
+    assert len(other.data) == 96 and len(other.model.basics) == 3
+    assert list(other.scales().loc[2, "all"]["median"][:2]) == pytest.approx([5005, 4.5], rel=1e-3)
+
+
 def test_what_a_refit_cannot_honour_is_refused(first, classical_fit):
     for fit, priors, words in [
         (classical_fit, {"eta_2": 2}, "classical fit has no priors"),
