@@ -221,6 +221,47 @@ def data_page(data):
     assert sorted(data.values) == [30.2, 38.0, 41.5, 47.9, 52.1] and list(data.censored.limit) == [2]
 
 
+def holds_the_truth(table, least):
+    """At least this share of the 90 % intervals hold it; and it is never further out than an interval is wide."""
+    true, lower, upper = table["truth"], table["lower"], table["upper"]
+    within("the share of intervals that hold the truth", true.between(lower, upper).mean(), least, 1)
+    within("the truth's place in its interval", (true - lower) / (upper - lower), -1, 2)
+
+
+def publishing(fit, paper, side_by_side, wider):
+    rows = ["K[1]", "K[2]", "space_sill[1]", "time_sill[1]", "B_1[O3, O3]", "B_2[O3, temperature]"]
+    published = side_by_side.loc[rows[:5], ("paper", "mean")]
+    within("the paper's figures over those printed", published / [0.00257, 0.10494, 206, 185, 0.98635], 0.999, 1.001)
+    holds_the_truth(side_by_side.loc[rows, "bayes"].assign(truth=side_by_side["paper", "mean"]), 0.6)
+    holds_the_truth(fit.scales().assign(truth=st.krige(fit.data, paper).scales()["median"]), 0.7)
+    within("the medians under a wider prior", wider.scales()["median"] / fit.scales()["median"], 0.8, 1.25)
+
+
+def posterior_inference(scales, parameters):
+    holds_the_truth(scales, 0.7)
+    holds_the_truth(parameters.filter(regex=r"^(K\[|B_)", axis=0), 0.7)
+    ranges = scales[scales.index.get_level_values("quantity").str.endswith("range")]
+    widths = ranges["upper"] / ranges["lower"]
+    assert widths.idxmax() == (2, "all", "space range"), widths
+    within("the time ranges' upper ends over their lower", widths.xs("time range", level="quantity"), 1, 2.5)
+
+
+def graphical_fit(distances, scales, comparison):
+    within("the graphical fit's distance from the sample", distances["graphical"], 0, min(0.12, distances["truth"]))
+    holds_the_truth(scales, 0.7)
+    crps = comparison["crps"].unstack()
+    within("the Bayesian fit's CRPS over the graphical fit's", crps["bayes"] / crps["graphical"], 0.95, 1.05)
+
+
+def integrated_models(fits, parameters, free, comparison):
+    holds_the_truth(parameters["year"].assign(truth=parameters["truth", "mean"]), 0.55)
+    for name, (low, high) in {"week": (0.6, 1.5), "year": (0, 0.25)}.items():
+        posterior, prior = (np.log1p(fits[name].idata[group]["n_1"]).std() for group in ("posterior", "prior"))
+        within(f"the sd of φ's shape after a {name}, over the prior's", posterior / prior, low, high)
+    within("the free weights at both ends", free.summary().loc[["phi_1[0]", "phi_1[6]"], "upper"], 0, 0.1)
+    within("the fits' CRPS over the truth's", comparison["crps"] / comparison["crps"].iloc[-1], 0.97, 1.03)
+
+
 PAGES = {
     "README.md": readme,
     "tutorial.md": tutorial,
@@ -240,6 +281,10 @@ PAGES = {
     "maps.md": map_page,
     "cluster.md": cluster,
     "validation.md": cross_validated,
+    "publishing.md": publishing,
+    "1_posterior_inference.ipynb": posterior_inference,
+    "3_graphical_fit.ipynb": graphical_fit,
+    "4_integrated_models.ipynb": integrated_models,
     "5_real_data.ipynb": cross_validated,
     "data.md": data_page,
 }
