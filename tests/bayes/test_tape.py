@@ -19,7 +19,7 @@ from bayes_stlcm.bayes.density.tape_kernel import CODES, forward, reverse
 
 A, B = pt.tensor("a", shape=(2, 3)), pt.tensor("b", shape=(2, 3))
 INNER = pt.dmatrix()
-UNARY = "neg exp log log1p sqrt abs sin cos sigmoid softplus gammaln erfc j0 sqr reciprocal isnan isinf"
+UNARY = "neg exp log log1p sqrt abs sin cos sigmoid softplus gammaln erfc j0 expm1 log1mexp sqr reciprocal isnan isinf"
 BINARY = "add mul sub true_div pow maximum minimum gt ge lt le eq neq"
 OPERATIONS = {
     **{name: getattr(pt, name)(A) for name in UNARY.split()},
@@ -32,6 +32,7 @@ OPERATIONS = {
     },
     **{f"{name} {axis}": getattr(pt, name)(A > 0, axis=axis) for name in ("sum", "all", "any") for axis in (0, (0, 1))},
     **{f"softmax {axis}": pt.special.softmax(A, axis=axis) for axis in (None, 0, -1)},
+    **{f"log softmax {axis}": pt.special.log_softmax(A, axis=axis) for axis in (None, -1)},
     **{f"power {exponent}": A**exponent for exponent in (1, 2, 3, 0.5)},
     "all of numbers": pt.all(A, axis=0),
     "three summands": pt.add(A, B, A),
@@ -45,10 +46,9 @@ OPERATIONS = {
     "product of booleans": (A > 0) * (B > 0),
     "logic": ((A > 0) & (B > 0)) | ~(A > B),
     "not by subtraction": (1 - (A <= 0)) * B,
-    "overflow of int8": (A > 0) * 100 + (B > 0) * 100,
+    "unsigned": (A > 0).astype("uint8") + (B > 0).astype("uint8"),
     "cast to bool": A.astype("bool"),
-    "cast to int": (A > 0).astype("int32") + (B > 0),
-    "cast to float32": A.astype("float32"),
+    "cast to int": (A > 0).astype("int32") * B,
     "fill": pt.fill(A, B[0]),
     "ones": pt.ones_like(A) * B,
     "dot": A @ B.T,
@@ -113,6 +113,11 @@ def test_the_operations_use_every_code():
     assert {CODES[code] for name in OPERATIONS for code in both(name)[0][1][:, 0]} == set(CODES)
 
 
+def test_small_integers_do_not_overflow():
+    recording = taped((A > 0) * 100 + (B > 0) * 100 + pt.constant(20) ** 2 * A)
+    assert (run(recording, np.ones(12))[0] == 600).all()
+
+
 def test_a_failed_check_gives_nan():
     recording = taped(Assert("positive")(A, B[0, 0] > 0))
     assert np.isnan(run(recording, -np.ones(12))[0]).all() and (run(recording, np.ones(12))[0] == 1).all()
@@ -120,10 +125,10 @@ def test_a_failed_check_gives_nan():
 
 BEYOND = {
     "an unknown function": pt.tanh(A),
+    "single precision": A.astype("float32"),
     "rounding": A.astype("int64"),
     "bits": ~(A > 0).astype("int8"),
     "bits of two": (A > 0).astype("int8") & 2,
-    "unsigned": (A > 0).astype("uint8") - (B > 0).astype("uint8"),
     "an index that varies": A[(B[0, 0] > 0).astype("int64")],
     "a mask": A[B > 0],
     "no values": A[:0].sum(),

@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
 from pytensor.graph.replace import graph_replace
 
+from bayes_stlcm.bayes.density.rewriting import widened
 from bayes_stlcm.bayes.density.tape import Cells, Tape
 from bayes_stlcm.bayes.density.tape_kernel import forward, reverse
 from bayes_stlcm.covariance.arrays import Value
@@ -61,7 +62,7 @@ class Interpreted:
     def __init__(self, inputs: list[Value], places: list[np.ndarray], outputs: list[Value]) -> None:
         x = pt.dvector()
         pieces = {v: x[place.ravel()].reshape(place.shape) for v, place in zip(inputs, places, strict=True)}
-        outputs = graph_replace(outputs, pieces, strict=False)
+        outputs = graph_replace(widened(outputs), pieces, strict=False)
         weights = [pt.tensor(shape=(None,) * output.ndim) for output in outputs]
         total = sum((output * weight).sum() for output, weight in zip(outputs, weights, strict=True))
         options = {"mode": Mode("py", "fast_compile"), "on_unused_input": "ignore"}

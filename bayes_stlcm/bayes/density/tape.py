@@ -9,13 +9,13 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from pytensor.compile.builders import OpFromGraph
 from pytensor.graph import Apply, Constant, FunctionGraph, Variable
 from pytensor.graph.utils import MethodNotDefined
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.random.type import RandomType
 
+from bayes_stlcm.bayes.density.rewriting import widened
 from bayes_stlcm.bayes.density.tape_kernel import CODES
 
 UNCHANGED = {"SpecifyShape", "ViewOp", "TensorFromScalar", "ScalarFromTensor", "DeepCopyOp", "Unbroadcast"}
@@ -28,7 +28,6 @@ REDUCTIONS = {"Add", "Mul", "Maximum", "Minimum"}
 # Cells hold doubles. These keep whole numbers whole; others on integers would need their bits, or their rounding.
 WHOLE = {"Add", "Sub", "Mul", "Neg", "Abs", "Sqr", "Maximum", "Minimum", "Clip", "Switch", "Second", "Identity", "Cast"}
 WHOLE |= {"ScalarMaximum", "ScalarMinimum"}
-OVERRIDES = ("lop_overrides", "grad_overrides", "pullback_overrides")
 
 
 class Cells(np.ndarray):
@@ -76,10 +75,6 @@ class Tape:
             return value
         if dtype == "bool":
             return self._emit("NEQ", value, 0)
-        if dtype == "float32":
-            return self._emit("Single", value)
-        if dtype in ("int8", "int16", "int32"):
-            return self._emit("Wrap", value, 2.0 ** np.iinfo(dtype).bits)
         raise NotImplementedError(dtype)
 
     def _elementwise(self, node: Apply, x: list[np.ndarray]) -> np.ndarray:
@@ -90,6 +85,7 @@ class Tape:
             raise NotImplementedError(f"{name} to {dtype}")
         value = self._scalar(name, x)
         exact = name == "Second" or (dtype == "bool" and name not in ("Add", "Sub", "Cast"))
+        exact |= name == "Cast" and node.inputs[0].dtype == "bool"
         return value if exact else self._typed(value, dtype)
 
     def _switch(self, condition: np.ndarray, then: np.ndarray, otherwise: np.ndarray) -> Cells:
@@ -131,6 +127,12 @@ class Tape:
             rest = np.concatenate([np.asarray(paired), rest[2 * half :]])
         return _traced(rest[0])
 
+    def _log_softmax(self, x: np.ndarray, axis: int | Sequence[int] | None) -> Cells:
+        axes = tuple(range(x.ndim)) if axis is None else np.atleast_1d(axis).tolist()
+        lowered = self._emit("Sub", x, _traced(np.expand_dims(self._reduce("Maximum", x, axes), axes)))
+        total = _traced(np.expand_dims(self._reduce("Add", self._emit("Exp", lowered), axes), axes))
+        return self._emit("Sub", lowered, self._emit("Log", total))
+
     def _apply(self, node: Apply, x: list[np.ndarray]) -> list[np.ndarray]:
         """The outputs of ``node`` for the inputs ``x``. Ops are known by name, since PyTensor moves them about."""
         op = node.op
@@ -138,10 +140,6 @@ class Tape:
         dtype = getattr(node.outputs[0], "dtype", None)
         if any(isinstance(var.type, RandomType) for var in node.inputs):
             raise NotImplementedError("random draws")
-        if isinstance(op, OpFromGraph):
-            if any(getattr(op, override, None) not in (None, "default") for override in OVERRIDES):
-                raise NotImplementedError(f"the own gradient of {name}")
-            return self.trace(op.inner_outputs, dict(zip(op.inner_inputs, x, strict=True)))
         if isinstance(op, CheckAndRaise):
             return [self._checked(*x)]
         if name in UNCHANGED:
@@ -156,11 +154,9 @@ class Tape:
                 return [self._reduce(operation, self._typed(x[0], "bool"), op.axis)]
             if dtype == "float64" or not node.inputs[0].dtype.startswith("float"):
                 return [self._typed(self._reduce(operation, x[0], op.axis), str(dtype))]
-        if name == "Softmax" and dtype == "float64":
-            axes = tuple(range(x[0].ndim)) if op.axis is None else np.atleast_1d(op.axis).tolist()
-            top = _traced(np.expand_dims(self._reduce("Maximum", x[0], axes), axes))
-            powers = self._emit("Exp", self._emit("Sub", x[0], top))
-            return [self._emit("TrueDiv", powers, _traced(np.expand_dims(self._reduce("Add", powers, axes), axes)))]
+        if name in ("Softmax", "LogSoftmax") and dtype == "float64":
+            logarithms = self._log_softmax(x[0], op.axis)
+            return [logarithms if name == "LogSoftmax" else self._emit("Exp", logarithms)]
         if type(getattr(op, "core_op", op)).__name__ == "Dot" and min(map(np.ndim, x)) > 1 and dtype == "float64":
             return [self._reduce("Add", self._emit("Mul", x[0][..., None], x[1][..., None, :, :]), [-2])]
         if name == "MakeVector" and all(var.dtype == dtype for var in node.inputs):
@@ -181,15 +177,15 @@ class Tape:
         return self._emit("Add", value, *failures) if failures else value
 
     def trace(self, outputs: Sequence[Variable], known: dict[Variable, np.ndarray]) -> list[np.ndarray]:
-        """Record the way to ``outputs`` from the variables in ``known``."""
+        """Record the way to ``outputs`` from the inputs in ``known``."""
         known = dict(known)
+        outputs = widened(outputs)
 
         def value(var: Variable) -> np.ndarray:
             return known[var] if var in known else var.data if isinstance(var, Constant) else var.get_value()
 
-        for node in FunctionGraph(outputs=list(outputs), clone=False).toposort():
-            if not all(var in known for var in node.outputs):
-                known.update(zip(node.outputs, self._apply(node, [value(var) for var in node.inputs]), strict=True))
+        for node in FunctionGraph(outputs=outputs, clone=False).toposort():
+            known.update(zip(node.outputs, self._apply(node, [value(var) for var in node.inputs]), strict=True))
         return [value(var) for var in outputs]
 
 

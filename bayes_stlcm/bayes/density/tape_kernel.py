@@ -5,15 +5,14 @@ import math
 import numpy as np
 from numba import njit
 
-# Named as PyTensor's scalar Ops. "When" is its first argument where the second is true, else 0; "Wrap" is the
-# overflow of a signed integer whose type holds as many values as its second; "Single" rounds to float32.
+# Named as PyTensor's scalar Ops. "When" is its first argument where the second is true, else 0.
 CODES = (
     *("Add", "Mul", "Sub", "TrueDiv", "Pow", "When", "Maximum", "Minimum", "GT", "GE", "LT", "LE", "EQ", "NEQ"),
-    *("Wrap", "Single"),
     *("Neg", "Exp", "Log", "Log1p", "Sqrt", "Abs", "Sin", "Cos", "Sigmoid", "Softplus", "GammaLn", "Erfc", "J0"),
+    *("Expm1", "Log1mexp"),
 )
-ADD, MUL, SUB, DIV, POW, WHEN, MAX, MIN, GT, GE, LT, LE, EQ, NEQ, WRAP, SINGLE = range(16)
-NEG, EXP, LOG, LOG1P, SQRT, ABS, SIN, COS, SIGMOID, SOFTPLUS, GAMMALN, ERFC, J0 = range(16, 29)
+ADD, MUL, SUB, DIV, POW, WHEN, MAX, MIN, GT, GE, LT, LE, EQ, NEQ = range(14)
+NEG, EXP, LOG, LOG1P, SQRT, ABS, SIN, COS, SIGMOID, SOFTPLUS, GAMMALN, ERFC, J0, EXPM1, LOG1MEXP = range(14, 29)
 
 _compiled = njit(nogil=True, cache=True, error_model="numpy")
 
@@ -77,6 +76,10 @@ def _unary(code: int, a: float) -> tuple[float, float]:
         return math.lgamma(a), _digamma(a)
     if code == ERFC:
         return math.erfc(a), -2 / np.sqrt(np.pi) * np.exp(-a * a)
+    if code == EXPM1:
+        return np.expm1(a), np.exp(a)
+    if code == LOG1MEXP:  # log(1 − exp(a)), in the form that keeps its digits on either side
+        return np.log1p(-np.exp(a)) if a < -np.log(2) else np.log(-np.expm1(a)), -1 / np.expm1(-a)
     return _bessel(0, a), -_bessel(1, a)
 
 
@@ -93,10 +96,6 @@ def _binary(code: int, a: float, b: float) -> tuple[float, float, float]:
         return (a, 1.0, 0.0) if b != 0 else (0.0, 0.0, 0.0)
     if code in (MAX, MIN):
         return (a, 1.0, 0.0) if a != a or (a >= b if code == MAX else a <= b) else (b, 0.0, 1.0)
-    if code == WRAP:
-        return (a + b / 2) % b - b / 2, 0.0, 0.0
-    if code == SINGLE:
-        return float(np.float32(a)), 1.0, 0.0
     return 1.0 if (a > b, a >= b, a < b, a <= b, a == b, a != b)[code - GT] else 0.0, 0.0, 0.0
 
 
