@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayes_stlcm.errors import InputError
+
 
 def arviz() -> Any:
     """The ArviZ module, imported without its notice of version 1."""
@@ -28,15 +30,29 @@ def as_dataset(group: Any) -> xr.Dataset:
     return group.to_dataset() if isinstance(group, xr.DataTree) else group
 
 
+def _smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
+    """ArviZ's smoothed log weights, and k̂."""
+    az = arviz()
+    if az.__version__.startswith("0."):
+        return az.psislw(log_weights)
+    from arviz_stats.base import array_stats
+
+    return array_stats.psislw(-log_weights)  # it expects log likelihoods, which it negates
+
+
+def _require_known_sign() -> None:
+    """Refuse an ArviZ that turns the weights upside down, which nothing in its results would show."""
+    smoothed, _ = _smoothed(np.linspace(-3, 0, 100))
+    if not smoothed[0] < smoothed[-1]:
+        raise InputError(
+            f"The psislw of ArviZ {arviz().__version__} takes log weights with another sign than bayes-stlcm expects. "
+            "Upgrade bayes-stlcm, or install an earlier ArviZ."
+        )
+
+
 def pareto_smoothed(log_weights: np.ndarray) -> tuple[np.ndarray, float]:
     """Pareto-smoothed importance weights that sum to 1, and k̂."""
-    az = arviz()
-    log_weights = np.maximum(log_weights - log_weights.max(), -700)
-    if az.__version__.startswith("0."):
-        smoothed, k = az.psislw(log_weights)
-    else:
-        from arviz_stats.base import array_stats
-
-        smoothed, k = array_stats.psislw(-log_weights)  # it expects log likelihoods, which it negates
+    _require_known_sign()
+    smoothed, k = _smoothed(np.maximum(log_weights - log_weights.max(), -700))
     weights = np.exp(smoothed - smoothed.max())
     return weights / weights.sum(), float(k)

@@ -4,22 +4,37 @@ On matrices of some hundred rows, LAPACK's inversion is several times slower tha
 therefore made of triangular solves and products.
 """
 
+import importlib
+import re
+
 import llvmlite.binding
 import numpy as np
 from numba import njit, types
 from numba.extending import get_cython_function_address
 
+from bayes_stlcm.errors import InputError
+
 kernel = njit(nogil=True, cache=True, fastmath={"reassoc", "contract"}, error_model="numpy")
 
 
-def _external(library: str, name: str, arguments: int) -> types.ExternalFunction:
+def _external(library: str, name: str, arguments: str) -> types.ExternalFunction:
+    """SciPy's routine, whose ``arguments`` point to characters (c), integers of 32 bits (i) and doubles (d)."""
+    module = f"scipy.linalg.cython_{library}"
+    declared = repr(importlib.import_module(module).__pyx_capi__[name])  # a capsule is named by its C declaration
+    pointers = {"c": r"char \*", "i": r"int \*", "d": r"(double|\w+_d) \*"}
+    if not re.search(rf"void \({', '.join(pointers[kind] for kind in arguments)}\)", declared):
+        raise InputError(
+            f"This SciPy's {name} does not take the 32-bit integers that bayes-stlcm passes: {declared}. "
+            "Install a SciPy whose BLAS and LAPACK are not ILP64, such as that of PyPI."
+        )
     # A named symbol, unlike a ctypes pointer, lets Numba keep the compiled kernels on disk.
-    llvmlite.binding.add_symbol(f"stlcm_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(f"stlcm_{name}", types.void(*[types.voidptr] * arguments))
+    llvmlite.binding.add_symbol(f"stlcm_{name}", get_cython_function_address(module, name))
+    return types.ExternalFunction(f"stlcm_{name}", types.void(*[types.voidptr] * len(arguments)))
 
 
-_dgemm, _dtrsm = _external("blas", "dgemm", 13), _external("blas", "dtrsm", 11)
-_dpotrf = _external("lapack", "dpotrf", 5)
+_dgemm = _external("blas", "dgemm", "cciiiddididdi")
+_dtrsm = _external("blas", "dtrsm", "cccciiddidi")
+_dpotrf = _external("lapack", "dpotrf", "cidii")
 PLAIN, TRANSPOSED, LEFT, UPPER = map(ord, "NTLU")  # a C-ordered lower triangle is Fortran's upper
 
 
