@@ -14,7 +14,7 @@ from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.files import PathLike, atomic_path
 from bayes_stlcm.prediction.summaries import cell_size, layer, marked_time_labels, quantities_of, require_grid
 
-KEPT = ("level", "method", "time_zone", "period", "comment")
+KEPT = ("level", "method", "time_zone", "period", "comment", "basics")
 
 
 def safe_names(names: Iterable[Any]) -> dict[str, str]:

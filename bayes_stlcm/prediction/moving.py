@@ -18,13 +18,14 @@ from bayes_stlcm.solvers.problem import Ensemble, Member, Targets
 DRAWS = 24
 
 
-def check_moving(study: Study, draws: int, noise: bool, block: Block | None) -> None:
+def check_moving(study: Study, draws: int, noise: bool, basics: bool, block: Block | None) -> None:
     """Refuse, by name, what a moving neighbourhood cannot do."""
     families = study.observation.families
     transformed = any(not family.warp.linear and family.warp.learned is None for family in families)
     lacking = {
         "joint draws": draws,
         "noise=False": not noise,
+        "factorial cokriging (basics)": basics,
         "support": study.support,
         "block means under a transform": block is not None and transformed,
         "block means of a family other than continuous": block is not None and not study.of_family(Continuous).all(),

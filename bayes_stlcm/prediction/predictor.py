@@ -18,6 +18,7 @@ from bayes_stlcm.observation.scale import Scale, deviates_in_space, deviates_in_
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.prediction.autoregression import Autoregression
+from bayes_stlcm.prediction.factorial import in_words
 from bayes_stlcm.prediction.known import Known
 from bayes_stlcm.prediction.prediction import MixtureRule, Prediction
 from bayes_stlcm.prediction.predictive import Predictive
@@ -73,6 +74,17 @@ class Predictor:
         prediction = self._measured(answer, targets)
         cokriged = [field.mixture for field in answer.fields]
         return replace(prediction, draws=partial(self._draws, targets, cokriged, prediction.variables))
+
+    def part_at(self, targets: Targets, basics: tuple[int, ...]) -> Prediction:
+        """The part of the field that belongs to the ``basics``, for each of its variables. Nothing measures it."""
+        no_trend = np.zeros((targets.t.size, len(self.study.trend.names)))
+        targets = replace(targets, basics=basics, design=no_trend)
+        answer = self.conditioned.moments(targets)
+        variables = [Predictive.of_mixture(self._mixture(field)) for field in answer.fields]
+        words = [f"factorial cokriging of {in_words(basics)}, with a mean of 0 on the working scale", answer.method]
+        method = self._method(words, answer, scaled=False)
+        between = [field.between for field in answer.fields]
+        return Prediction(variables, between, method, partial(self.conditioned.draws, targets))
 
     def around(self, answer: Answer, targets: Targets, points: bool) -> Prediction:
         """The prediction that a moving neighbourhood's ``answer`` makes, of ``points`` or of blocks."""
@@ -192,7 +204,7 @@ class Predictor:
             words.append("forecasts corrected by an autoregression of the network's mean")
         return Prediction(variables, [field.between for field in fields[: len(variables)]], self._method(words, answer))
 
-    def _method(self, words: list[str], answer: Answer) -> str:
+    def _method(self, words: list[str], answer: Answer, scaled: bool = True) -> str:
         """The ``words``, and then those for the mixture and for the approximations of the measurement."""
         study = self.study
         sound = study.fault == Fault.NONE
@@ -207,7 +219,7 @@ class Predictor:
             words.append(f"a Gaussian matched to {mixture}" if self.mixture == "gaussian" else mixture)
         if any(propagated.values()):
             words.append(f"{', '.join(what for what in propagated if propagated[what])} by expectation propagation")
-        if self.scale is not None:
+        if self.scale is not None and scaled:
             words.append("errors scaled as the stations show")
         return "; ".join(words)
 

@@ -24,6 +24,8 @@ from bayes_stlcm.solvers.conditioned import Answer, Cokriged, Cokriging
 from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
 
 BATCH_VALUES = 5_000_000  # of the joint draws that are cokriged together
+# Half of one basic's variance can be the parameters' share. From 16 draws, that would put its sd off by a fifth.
+FACTORIAL_MEMBERS = 64
 
 
 class Split(NamedTuple):
@@ -33,13 +35,22 @@ class Split(NamedTuple):
     leftover: np.ndarray
 
 
+class _Sample(NamedTuple):
+    """Some ``members``, their ``splits``, and the ``kriging`` of the centre's leftover followed by theirs."""
+
+    members: list[Member]
+    splits: list[Split]
+    kriging: Callable[[Targets], Kriged]
+
+
 class CentralCokriging(Cokriging):
     """A kind of conditioning that gives w₀, the ``Split`` of each mean, and unconditional fields.
 
-    The parameters' share comes from at most ``most_members`` draws.
+    The parameters' share comes from at most ``most_members`` draws, and ``members_vary`` says in what they differ.
     """
 
     most_members: ClassVar[int]
+    members_vary: ClassVar[str]
 
     @property
     def maps(self) -> int:
@@ -88,37 +99,44 @@ class CentralCokriging(Cokriging):
             return "under the fixed model"
         return f"under the posterior's {'mean' if self.ensemble.averaged else 'central'} covariance"
 
-    @cached_property
-    def _members(self) -> list[Member]:
-        return self.ensemble.members(min(self.most_members, self.ensemble.size)) if self.ensemble.draw else []
+    def _sample(self, choose: Callable[[int], list[Member]], most: int) -> _Sample:
+        members = choose(min(most, self.ensemble.size)) if self.ensemble.draw else []
+        splits = list(in_threads(self._split, members))
+        leftovers = np.stack([split.leftover for split in (self._centre, *splits)])
+        return _Sample(members, splits, self._kriging(leftovers, True))
 
     @cached_property
-    def _splits(self) -> list[Split]:
-        return [self._centre, *in_threads(self._split, self._members)]
+    def _for_the_field(self) -> _Sample:
+        return self._sample(self.ensemble.members, self.most_members)
 
     @cached_property
-    def _kriged_leftovers(self) -> Callable[[Targets], Kriged]:
-        return self._kriging(np.stack([split.leftover for split in self._splits]), True)
+    def _for_some_basics(self) -> _Sample:
+        """The data hardly tell a broad basic's level from the trend, so the coefficients' spread must be right."""
+        return self._sample(self.ensemble.matched, FACTORIAL_MEMBERS)
 
     def _moments(self, targets: Targets) -> Answer:
-        kriged, variance = self._kriged_leftovers(targets)
-        mean = self._centre.leading(targets) + kriged[0]
+        conditions = self._conditions_for(targets)
+        leading = self._centre.leading(targets)
+        members, splits, kriging = self._for_the_field if targets.basics is None else self._for_some_basics
+        kriged, variance = kriging(targets)
+        mean = leading + kriged[0]
 
         def departure(k: int) -> np.ndarray:
-            drawn = self._splits[1 + k].leading(targets) + kriged[1 + k]
-            return self.conditions.on_working_scale(drawn, self._members[k].powers) - mean
+            drawn = splits[k].leading(targets) + kriged[1 + k]
+            return conditions.on_working_scale(drawn, members[k].powers) - mean
 
         share = np.zeros_like(mean)
-        for difference in in_threads(departure, range(len(self._members))):
-            share += difference**2 / len(self._members)
+        for difference in in_threads(departure, range(len(members))):
+            share += difference**2 / len(members)
         variance += share
-        fields = [
-            Cokriged(self.conditions.mixture(a, mean[a, None], variance[a, None]), share[a]) for a in range(len(mean))
-        ]
-        return Answer(fields, "; ".join([self.method, *self.limit.notes]))
+        fields = [Cokriged(conditions.mixture(a, mean[a, None], variance[a, None]), share[a]) for a in range(len(mean))]
+        words = [self.method]
+        if members and targets.basics is not None:
+            words.append(f"the parameters' share from {len(members)} draws of {self.members_vary}")
+        return Answer(fields, "; ".join([*words, *self.limit.notes]))
 
     def _draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
-        conditions = self.conditions
+        conditions = self._conditions_for(targets)
         mean = self._centre.leading(targets)
         changes = self._trend_changes(count, seed)
         powers = self.ensemble.drawn_powers(count)

@@ -13,6 +13,7 @@ from bayes_stlcm.data.observations import Data, dimension_of
 from bayes_stlcm.observation.conditions import Conditions
 from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.observation.support import Support
+from bayes_stlcm.observation.warps import Transform
 from bayes_stlcm.solvers.problem import Ensemble, Targets
 from bayes_stlcm.solvers.steps import StepLimit
 
@@ -107,6 +108,12 @@ class Cokriging(ABC):
         if reach == self.reach or all(isinstance(basic, ProductSum) for basic in model.basics):
             return self
         return replace(self, reach=reach)
+
+    def _conditions_for(self, targets: Targets) -> Conditions:
+        """The conditions, with the warps of what is predicted. Some basics' part has none: only their sum is warped."""
+        if targets.basics is None:
+            return self.conditions
+        return replace(self.conditions, warps=(Transform(),) * len(self.conditions.warps))
 
     def _by_variable(self, means: np.ndarray, variances: np.ndarray, powers: np.ndarray | None) -> list[Cokriged]:
         """From R ``means`` and ``variances`` (R, n) of the results, and the warps' ``powers`` (R, p) of each."""

@@ -1,6 +1,6 @@
 """The inputs and the result of cokriging."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from bayes_stlcm.covariance.basics import Reach
 from bayes_stlcm.covariance.lcm import LCM, Sites
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Conditions
+from bayes_stlcm.observation.nugget import without_white
 from bayes_stlcm.observation.support import Support
 
 STRATUM = 4  # draws that each member of a stratified sample is chosen among
@@ -24,6 +25,12 @@ def evenly(count: int, size: int) -> np.ndarray:
 def sites_of(data: Data) -> Sites:
     """The places, times and variables of the observations."""
     return Sites(data.places[data.site], data.t, data.variable)
+
+
+def with_basics(model: LCM, indices: Sequence[int]) -> LCM:
+    """The covariance of some basics' part of the field."""
+    matrices = [model.coregionalization[j] for j in indices]
+    return replace(model, basics=[model.basics[j] for j in indices], coregionalization=matrices)
 
 
 @dataclass(frozen=True)
@@ -76,6 +83,16 @@ class Ensemble:
     def members(self, count: int) -> list["Member"]:
         """``count`` draws, or the one fixed model."""
         return [self.member(i) for i in self.indices(count if self.draw else 1)]
+
+    def matched(self, count: int) -> list["Member"]:
+        """``members``, with each coefficient moved and stretched to have the mean and the sd of all the draws."""
+        if self.draw is None or self.coefficients is None:
+            return [self.central]
+        draws = self.coefficients
+        chosen = draws[self.indices(count)]
+        varies = np.ptp(chosen, axis=0) > 0
+        stretch = np.divide(draws.std(axis=0), chosen.std(axis=0), out=np.ones(varies.shape), where=varies)
+        return replace(self, coefficients=draws.mean(axis=0) + stretch * (draws - chosen.mean(axis=0))).members(count)
 
     def stratified(self, count: int, feature: Callable[[LCM], float]) -> list["Member"]:
         """``count`` members, one from each of so many strata of a ``feature``, to lessen their Monte Carlo error.
@@ -133,7 +150,8 @@ class Tile(NamedTuple):
 class Targets:
     """n places ``xy`` (n, 2 + k) and times ``t`` (n,), with their regressors (n, J); all variables are predicted.
 
-    Without ``noise`` they are of the field itself. With ``means``, a variable that is measured as a mean over time is
+    Without ``noise`` they are of the field itself. With ``basics``, they are of the part that belongs to the basics
+    with these indices, and their regressors are 0. With ``means``, a variable that is measured as a mean over time is
     predicted as one. ``columns`` (n,) are what the measurements need, such as exposures, and ``stations`` (n,) the
     names that tell instruments at one place apart; solvers read neither.
     """
@@ -146,6 +164,15 @@ class Targets:
     tile: Tile | None = None
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     stations: np.ndarray | None = None
+    basics: tuple[int, ...] | None = None
+
+    def chosen(self, model: LCM) -> LCM:
+        """Those basics of ``model`` that the targets are of."""
+        return model if self.basics is None else with_basics(model, self.basics)
+
+    def part(self, model: LCM) -> LCM:
+        """The covariance of what is predicted: with itself, and with values whose covariance is ``model``."""
+        return self.chosen(model) if self.noise else without_white(self.chosen(model))
 
     @property
     def size(self) -> int:

@@ -14,6 +14,7 @@ from bayes_stlcm.solvers.local.kriging import PatchKriging
 from bayes_stlcm.solvers.local.patch_system import PatchInputs
 from bayes_stlcm.solvers.local.patches import Whole, grouped, on_lattice
 from bayes_stlcm.solvers.problem import Member, Targets, evenly, powers_of
+from bayes_stlcm.solvers.unconditional import simulator
 
 MOST_MEMBERS = 64
 KEPT_ENTRIES = 30_000_000  # of all the members' factorizations: 240 MB
@@ -71,24 +72,26 @@ class DenseCokriging(Cokriging):
         for k, moments in enumerate(in_threads(under, range(len(krigings)))):
             means[:, k], variances[:, k] = moments
         powers = powers_of(self._members)
-        fields = [Cokriged.of(self.conditions.mixture(a, means[a], variances[a], powers)) for a in range(len(means))]
+        conditions = self._conditions_for(targets)
+        fields = [Cokriged.of(conditions.mixture(a, means[a], variances[a], powers)) for a in range(len(means))]
         return Answer(fields, self._method)
 
     def _draws(self, targets: Targets, count: int, seed: int) -> Iterator[np.ndarray]:
         """By Matheron's rule: an unconditional field plus its cokriged residual, under each member in turn."""
         kind = LatticeSimulator if self._on_lattice else ScatteredSimulator
+        conditions = self._conditions_for(targets)
         krigings = self._krigings
 
         def under(job: tuple[int, np.ndarray]) -> np.ndarray:
             k, numbers = job
             member = self._members[k]
-            simulator = kind(krigings[k].inputs.field, targets)
-            fields = [simulator.draw([seed, i]) for i in numbers]
-            residuals, trend = member.detrended(self.conditions)
+            unconditional = simulator(kind, krigings[k].inputs.field, targets)
+            fields = [unconditional([seed, i]) for i in numbers]
+            residuals, trend = member.detrended(conditions)
             draws, _ = krigings[k].predict(targets, np.stack([residuals - field.at_values for field in fields]), False)
             for draw, field in zip(draws, fields, strict=True):
                 draw += field.at_targets + (targets.design @ trend).T
-                draw[:] = self.conditions.on_working_scale(draw, member.powers)
+                draw[:] = conditions.on_working_scale(draw, member.powers)
             return draws
 
         most = max(JOB_VALUES // (len(self.layout.variables) * targets.size), 1)

@@ -12,7 +12,6 @@ from functools import cache, cached_property
 import numpy as np
 
 from bayes_stlcm.covariance.lcm import LCM
-from bayes_stlcm.observation.nugget import without_white
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.central import CentralCokriging, Split
 from bayes_stlcm.solvers.conditioned import Answer
@@ -26,6 +25,7 @@ from bayes_stlcm.solvers.local.kriging import PatchKriging
 from bayes_stlcm.solvers.local.patch_system import PatchInputs
 from bayes_stlcm.solvers.local.patches import Whole, Windows, windows
 from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
+from bayes_stlcm.solvers.unconditional import simulator
 
 FIXED_TOLERANCE, POSTERIOR_TOLERANCE = 1e-9, 1e-4  # of conjugate gradients
 ENDS = 4  # steps at either end of a record; from there on, the bands' sds are right to 1 %
@@ -36,6 +36,7 @@ class LatticeCokriging(CentralCokriging):
     """Bands serve the record's own steps. They reflect it at its ends, so windows serve those, and all other times."""
 
     most_members = 16  # each costs a solve, and the share is a few per cent of the variance
+    members_vary = "the covariance and the trend"
 
     @cached_property
     def _record(self) -> Record:
@@ -113,7 +114,7 @@ class LatticeCokriging(CentralCokriging):
 
         def from_bands(targets: Targets) -> Kriged:
             model = self._central.model
-            terms = (model if targets.noise else without_white(model)).terms(self.reach)
+            terms = targets.part(model).terms(self.reach)
             means, variance = self._bands.predict(terms, targets, filled(), len(residuals))
             if with_variance:
                 field = TargetField(self.layout, model, self.reach, targets)
@@ -121,12 +122,14 @@ class LatticeCokriging(CentralCokriging):
             return Kriged(means, variance)
 
         def at(targets: Targets) -> Kriged:
+            # An estimated trend is much of a basic's error, so in a draw the windows must share that of the bands.
+            simple = targets.basics is not None and not with_variance
             rows = np.flatnonzero(~self._in_bands(targets.times[0])[targets.times[1]])
             if rows.size == targets.t.size:
-                return self._windows.predict(targets, residuals, with_variance)
+                return self._windows.predict(targets, residuals, with_variance, simple)
             if not rows.size:
                 return from_bands(targets)
-            in_windows = self._windows.predict(targets.take(rows), residuals, with_variance)
+            in_windows = self._windows.predict(targets.take(rows), residuals, with_variance, simple)
             # The bands take every target at its nearest step, which costs less than to set a few apart.
             means, variance = from_bands(targets)
             means[..., rows], variance[:, rows] = in_windows
@@ -145,12 +148,12 @@ class LatticeCokriging(CentralCokriging):
     def _unconditional(self, targets: Targets, count: int, seed: int) -> Iterator[Unconditional]:
         field = self._windows.inputs.field
         if self.ensemble.draw is None:
-            simulator = LatticeSimulator(field, targets)
-            return in_threads(lambda i: simulator.draw([seed, i]), range(count))
+            draw = simulator(LatticeSimulator, field, targets)
+            return in_threads(lambda i: draw([seed, i]), range(count))
         members = self.ensemble.members(count)
 
         def under_its_member(i: int) -> Unconditional:
-            return LatticeSimulator(field._replace(model=members[i].model), targets).draw([seed, i])
+            return simulator(LatticeSimulator, field._replace(model=members[i].model), targets)([seed, i])
 
         return in_threads(under_its_member, range(count))
 

@@ -53,7 +53,7 @@ def _everywhere(series: np.ndarray) -> Detail:
 
 
 class LatticeSimulator:
-    """Draws of a ``field`` at its values and at the ``targets``. With one key, a map's tiles are parts of one draw."""
+    """Draws of the chosen basics at the values and the ``targets``. With one key, a map's tiles are of one draw."""
 
     def __init__(self, field: Field, targets: Targets) -> None:
         self._field = TargetField(field.layout, field.model, field.reach, targets)
@@ -98,7 +98,7 @@ class LatticeSimulator:
         layout = self._layout
         noise = np.sqrt(self._further_noise) * rng.standard_normal(len(layout))
         if not self._targets.noise:
-            mix = root(white_part(self._field.model))
+            mix = root(white_part(self._targets.chosen(self._field.model)))
             white = rng.standard_normal((len(layout.xy), layout.regular.t.size, mix.shape[1])) @ mix.T
             noise += white[layout.site, layout.regular.column, layout.variable]
         return noise

@@ -17,7 +17,6 @@ from bayes_stlcm.covariance.lcm import LCM, Term
 from bayes_stlcm.covariance.marginals import Marginal, Structure
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Conditions
-from bayes_stlcm.observation.nugget import without_white
 from bayes_stlcm.solvers.lattice.exact import ExactCovariance, by_structure
 from bayes_stlcm.solvers.lattice.precision import RecordPrecision
 from bayes_stlcm.solvers.problem import Member, Targets, by_variable, gls_covariance
@@ -117,9 +116,7 @@ class TargetField:
         self.layout = layout
         self.model = model
         self.targets = targets
-        self.terms: dict[Structure, list[Term]] = by_structure(
-            (model if targets.noise else without_white(model)).terms(reach)
-        )
+        self.terms: dict[Structure, list[Term]] = by_structure(targets.part(model).terms(reach))
 
     def _convolved(self, alpha: np.ndarray, time: Marginal) -> np.ndarray:
         """Σ_t alpha[·, t] ρt(τ − t) at the targets' times τ, shape (m, times)."""

@@ -74,7 +74,7 @@ class WithTies:
         series_at = np.full((len(layout.variables), len(layout.xy)), -1)
         series_at[lattice.variable, lattice.site] = np.arange(lattice.site.size)
         step, on_axis = self._record.steps(times)
-        at_station = (distance == 0) & targets.noise  # the record holds measurements
+        at_station = (distance == 0) & (targets.noise and targets.basics is None)  # the record holds measurements
         series = np.where(at_station, series_at[:, site], -1)[:, place]
         return _Cells(step[time], np.where(on_axis[time], series, -1))
 

@@ -13,12 +13,14 @@ from bayes_stlcm.solvers.local.kriging import PatchKriging
 from bayes_stlcm.solvers.local.patch_system import PatchInputs
 from bayes_stlcm.solvers.local.patches import THOROUGHLY, neighbourhoods
 from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
+from bayes_stlcm.solvers.unconditional import simulator
 
 
 class NeighbourhoodCokriging(CentralCokriging):
     """With α = 0, so that the parameters' share in a single value's variance is that of the trend and the warps."""
 
     most_members = 64
+    members_vary = "the trend alone"
 
     @cached_property
     def _patch_kriging(self) -> PatchKriging:
@@ -45,8 +47,8 @@ class NeighbourhoodCokriging(CentralCokriging):
     def _unconditional(self, targets: Targets, count: int, seed: int) -> Iterator[Unconditional]:
         """A simulator costs a factorization, so one serves all: that of the posterior's mean covariance."""
         field = self._patch_kriging.inputs.field._replace(model=self._mean_covariance)
-        simulator = ScatteredSimulator(field, targets)
-        return in_threads(lambda i: simulator.draw([seed, i]), range(count))
+        draw = simulator(ScatteredSimulator, field, targets)
+        return in_threads(lambda i: draw([seed, i]), range(count))
 
     def leave_out(self, unit: str) -> Answer:
         observed = self.conditions.observed

@@ -8,19 +8,19 @@ import numpy as np
 from bayes_stlcm.covariance.fields import field_sampler, root, wave_field
 from bayes_stlcm.covariance.lcm import Sites
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.observation.nugget import white_part, without_white
+from bayes_stlcm.observation.nugget import white_part
 from bayes_stlcm.solvers.problem import Field, Targets, Unconditional, sites_of
 
 
 class ScatteredSimulator:
-    """Draws of a ``field`` at its values and at the ``targets``. With one key, a map's tiles are parts of one draw."""
+    """Draws of the chosen basics at the values and the ``targets``. With one key, a map's tiles are of one draw."""
 
     def __init__(self, field: Field, targets: Targets) -> None:
         self._field = field
         self._targets = targets
         self._instants, self._owner = field.support.instants(sites_of(field.layout))
         both = Sites(*map(np.concatenate, zip(self._instants, targets.sites(len(field.model.variables)), strict=True)))
-        model = field.model if targets.noise else without_white(field.model)
+        model = targets.part(field.model)
         if targets.tile is None:
             self._sampler = field_sampler(model, both)
         elif all(basic.separable and basic.planar for basic in model.basics):
@@ -44,5 +44,5 @@ class ScatteredSimulator:
         """The model's own, which the variables of one place and time share."""
         instants = self._instants
         event = np.unique(np.column_stack([instants.xy, instants.t]), axis=0, return_inverse=True)[1].ravel()
-        mix = root(white_part(self._field.model))[instants.variable]
+        mix = root(white_part(self._targets.chosen(self._field.model)))[instants.variable]
         return (mix * rng.standard_normal((event.max() + 1, mix.shape[1]))[event]).sum(axis=1)

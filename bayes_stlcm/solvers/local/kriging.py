@@ -24,8 +24,11 @@ class PatchKriging:
         regressors = by_variable(unknown, inputs.data.variable, len(inputs.data.variables))
         self._system = lru_cache(KEPT)(lambda key: PatchSystem(inputs, patches.patch(key), regressors))
 
-    def predict(self, targets: Targets, residuals: np.ndarray, with_variance: bool) -> Kriged:
-        """The means (r, p, n) of r sets of ``residuals`` (r, n); and their variance (p, n), or else zeros."""
+    def predict(self, targets: Targets, residuals: np.ndarray, with_variance: bool, simple: bool = False) -> Kriged:
+        """The means (r, p, n) of r sets of ``residuals`` (r, n); and their variance (p, n), or else zeros.
+
+        ``simple`` cokriging takes the residuals' trend as 0, even where it is unknown.
+        """
         p = len(self.inputs.data.variables)
 
         def solve(job: tuple[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +36,7 @@ class PatchKriging:
             served = targets.take(rows)
             design = np.tile(served.design[:, : self._columns], (p, 1))
             regressors = by_variable(design, np.repeat(np.arange(p), rows.size), p)
-            return self._system(key).predict(served, regressors, residuals, with_variance)
+            return self._system(key).predict(served, None if simple else regressors, residuals, with_variance)
 
         jobs = grouped(self.patches.serving(targets.xy, targets.t))
         means = np.empty((len(residuals), p, targets.t.size))

@@ -20,7 +20,6 @@ from bayes_stlcm.covariance.lcm import LCM, Sites, Term
 from bayes_stlcm.covariance.marginals import Marginal
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.observation.conditions import Observed
-from bayes_stlcm.observation.nugget import without_white
 from bayes_stlcm.observation.support import Support
 from bayes_stlcm.parallel import in_threads
 from bayes_stlcm.solvers.lattice.covariance import by_time, series_noise
@@ -127,14 +126,14 @@ class PatchSystem:
         return solve_triangular(self._upper, self._whiten(columns), check_finite=False)
 
     def predict(
-        self, targets: Targets, regressors: np.ndarray, residuals: np.ndarray, with_variance: bool
+        self, targets: Targets, regressors: np.ndarray | None, residuals: np.ndarray, with_variance: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """The means (r, p · n) of r sets of ``residuals``; and their variances (p · n,), or else zeros.
 
-        ``regressors`` (q, p · n) are the targets' x.
+        ``regressors`` (q, p · n) are the targets' x. Without them, u is 0.
         """
         inputs = self._inputs
-        model = inputs.model if targets.noise else without_white(inputs.model)
+        model = targets.part(inputs.model)
         sites = targets.sites(len(model.variables))
         entries = self._entries(residuals)
         solved = np.hstack([self._solve(entries), self._solved_regressors])
@@ -160,7 +159,8 @@ class PatchSystem:
             explained[part.rows] = part.explained
             products[:, part.rows] = part.products
 
-        unmet = regressors - products[len(residuals) :]
+        met = products[len(residuals) :]
+        unmet = np.zeros_like(met) if regressors is None else regressors - met
         trend = self._trend_covariance @ self._solved_regressors.T @ entries
         means = products[: len(residuals)] + trend.T @ unmet
         if not with_variance:
