@@ -1,7 +1,7 @@
 """The fitted object that both methods return."""
 
 import html
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Literal
@@ -271,6 +271,7 @@ class Fit(State):
         draws: int = 0,
         seed: int = 0,
         noise: bool = True,
+        basics: Sequence[int] | None = None,
         kind: Literal["simple", "standardized", "ordinary"] | None = None,
         search: Search | None = None,
         block: Block | None = None,
@@ -293,6 +294,9 @@ class Fit(State):
             Of those draws.
         noise : bool
             False predicts the field itself, without the noise of a measurement.
+        basics : list of int, optional
+            Predict only the part of the field that belongs to these basics, counted from 1 as the fit prints them
+            (factorial cokriging). It has a mean of 0, and it and its thresholds are on the working scale.
         kind : {"simple", "standardized", "ordinary"}, optional
         search : Search, optional
         block : Block, optional
@@ -309,7 +313,7 @@ class Fit(State):
             ``attrs["missing"]`` counts the values left NaN for lack of a covariate or of neighbours.
         """
         moving = Moving(kind, search, block, colocated)
-        return predicted(self, self._predictor, targets, level, thresholds, draws, seed, noise, moving, _tile)
+        return predicted(self, self._predictor, targets, level, thresholds, draws, seed, noise, moving, _tile, basics)
 
     def save(self, path: PathLike) -> None:
         """Write the fit, with its data, as one NetCDF file. ``load`` reads it."""
