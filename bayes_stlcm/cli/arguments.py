@@ -135,6 +135,11 @@ def _figures(command: argparse.ArgumentParser, fields: bool = True, files: bool 
         add("--figure-format", choices=["png", "pdf", "svg", "jpg"], default="png")
 
 
+def _basics(command: argparse.ArgumentParser) -> None:
+    text = "only the part of the field that belongs to these basics, on the working scale (factorial cokriging)"
+    command.add_argument("--basics", type=_numbers(int), action="extend", metavar="N,N", help=text)
+
+
 def _grid(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--resolution", type=float, metavar="SIZE", help="of a cell, in the units of x and y, or km")
@@ -183,6 +188,7 @@ def _map(command: argparse.ArgumentParser) -> None:
     add("--time", action="extend", nargs="+", metavar="T", help="one or more times; a survey needs none")
     add("--steps", type=int, default=1, metavar="N", help="map N time steps from each T on")
     add("--threshold", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="map its exceedance")
+    _basics(command)
     _grid(command)
     add("--distance", type=float, metavar="D", help="blank the nodes farther than D from a station")
     add("--tiles", nargs="?", const=True, default=False, metavar="URL", help="behind map.html; default OpenStreetMap")
@@ -232,6 +238,7 @@ def parser() -> argparse.ArgumentParser:
     _fit(command("fit", "fit a model to a table of observations", "DATA", "FIT"))
     predict = command("predict", "predict at the places and times of a table", "FIT", "OUT.csv", level=True)
     predict.add_argument("--at", required=True, metavar="TARGETS")
+    _basics(predict)
     _reading(predict, targets=True)
     add = command("fill", "write the record with its gaps filled", "FIT", "OUT.csv", level=True).add_argument
     add("--layout", choices=["long", "wide", "stations"], help="a row per value, or a column per variable or station")

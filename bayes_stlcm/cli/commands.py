@@ -163,13 +163,17 @@ def predict(arguments: Namespace) -> None:
 
     _prepare(arguments.out, arguments.source, arguments.at, arguments.stations, *raster_files(arguments))
     fitted = _load(arguments)
-    options: dict[str, Any] = _given(arguments, OPTIONS) | {"covariates": fitted.study.target_columns}
+    columns_needed = fitted.study.trend.attributes if arguments.basics else fitted.study.target_columns
+    options: dict[str, Any] = _given(arguments, OPTIONS) | {"covariates": columns_needed}
     targets = read_targets(arguments.at, fitted.data, **options)
-    result, names = fitted.predict(targets, level=arguments.level), fitted.data.variables
+    result = fitted.predict(targets, level=arguments.level, basics=arguments.basics)
+    names = result["variable"].values.tolist()
     assert targets.table is not None
     table = targets.table.iloc[np.repeat(np.arange(targets.t.size), len(names))]
     columns = {name: result[name].values.T.ravel() for name in RESULT}
     table = table.assign(variable=np.tile(np.array(names, dtype=object), targets.t.size), **columns)
+    if arguments.basics:  # or the table could be taken for measurements
+        table = table.assign(**{name: np.tile(result[name].values, targets.t.size) for name in ("label", "units")})
     write_csv(table, arguments.out, stamp(fitted.data))
     print(f"Wrote {len(table):,} predictions to {arguments.out}. Method: {result.attrs['method']}.")
 
@@ -197,7 +201,8 @@ def map(arguments: Namespace) -> None:
         times = clock.decode(np.unique(clock.encode(times)[:, None] + step * np.arange(arguments.steps)))
     options = _given(arguments, ("resolution", "bounds"))
     grid = st.grid(fitted.data, times, covariates=rasters(arguments), **options)
-    maps = fitted.predict(grid, level=arguments.level, thresholds=dict(arguments.threshold or ()))
+    thresholds = dict(arguments.threshold or ())
+    maps = fitted.predict(grid, level=arguments.level, thresholds=thresholds, basics=arguments.basics)
     masks, look = _given(arguments, ("boundary", "distance")), _figure_options(arguments)
     written = write_maps(maps, fitted, arguments.out, **masks, **look)
     written += _explorer(maps, fitted, arguments.out, tiles=arguments.tiles, breaks=look["breaks"], **masks)

@@ -1,7 +1,7 @@
 """Maps larger than memory: tiles predicted on a Dask cluster, or in turn, and streamed to Zarr."""
 
 import shutil
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, TypedDict, Unpack
 
 import numpy as np
@@ -30,6 +30,7 @@ class TileOptions(TypedDict, total=False):
     draws: int
     seed: int
     noise: bool
+    basics: Sequence[int] | None
 
 
 def _windows(grid: Grid, side: int) -> Iterator[dict[str, slice]]:
@@ -71,7 +72,7 @@ def predict_to_zarr(
     tile : int, optional
         Nodes along a tile's side.
     **options
-        ``level``, ``thresholds``, ``draws``, ``seed`` and ``noise``, as in ``Fit.predict``.
+        ``level``, ``thresholds``, ``draws``, ``seed``, ``noise`` and ``basics``, as in ``Fit.predict``.
 
     Returns
     -------
@@ -88,7 +89,8 @@ def predict_to_zarr(
     path = behind_links(path)
     if not isinstance(grid, Grid) or options.keys() - TileOptions.__optional_keys__ or (tile or 1) < 1:
         raise InputError(
-            "Give a grid from st.grid, a positive tile, and of predict's options level, thresholds, draws, seed, noise."
+            "Give a grid from st.grid, a positive tile, and of predict's options level, thresholds, draws, seed, "
+            "noise, basics."
         )
     if path.exists() and not (path / "zarr.json").exists() and not (path / ".zgroup").exists():
         raise InputError(f"{path} exists and is no Zarr store. Choose another path.")
