@@ -12,8 +12,8 @@ NAMES = np.array(["a", "b"])
 PERIOD, HARMONICS = 12, np.arange(1, 5)
 
 
-def _terms(p):
-    """The separable terms (B, space, time) of a nugget, an exponential basic and any cycle."""
+def _terms(p, basics):
+    """The terms (B, space, time) of some ``basics``: a nugget, exponential ones, and any cycle (the third)."""
 
     def nugget(lag):
         return 1.0 * (lag == 0)
@@ -30,14 +30,15 @@ def _terms(p):
     def cycle(u):
         return np.cos(2 * np.pi * u[..., None] * HARMONICS / PERIOD) @ p["time_shares_3"]
 
-    terms = [(p["B_3"], cycle_in_space, cycle)] if "B_3" in p else []
-    for j, space, time in ((1, nugget, nugget), (2, exponential("space_range_2"), exponential("time_range_2"))):
+    terms = [(p["B_3"], cycle_in_space, cycle)] if "time_shares_3" in p and 3 in basics else []
+    for j in (j for j in basics if j == 1 or f"time_range_{j}" in p):
+        space, time = (nugget, nugget) if j == 1 else (exponential(f"space_range_{j}"), exponential(f"time_range_{j}"))
         B, (k1, k2, k3) = p[f"B_{j}"], p[f"k_{j}"]
         terms += [(k1 * B, space, time), (k2 * B, space, constant), (k3 * B, constant, time)]
     return terms
 
 
-def covariance(draws, one, other):
+def covariance(draws, one, other, basics=(1, 2, 3)):
     """Between the rows of two tables, averaged over some ``draws`` of the parameters. Times are whole tenths."""
     (series, i), (others, j) = (np.unique(t[["x", "y", "v"]], axis=0, return_inverse=True) for t in (one, other))
     tenths = np.abs(
@@ -45,7 +46,7 @@ def covariance(draws, one, other):
     )
     h, u = cdist(series[:, :2], others[:, :2]), np.arange(tenths.max() + 1) / 10
     pair = np.ix_(series[:, 2].astype(int), others[:, 2].astype(int))
-    terms = [term for p in draws for term in _terms(p)]
+    terms = [term for p in draws for term in _terms(p, basics)]
     in_space = np.stack([B[pair] * space(h) for B, space, _ in terms], axis=-1)
     table = in_space @ np.stack([time(u) for _, _, time in terms]) / len(draws)
     return table[i.reshape(-1, 1), j.ravel(), tenths]
@@ -100,6 +101,16 @@ class Referee:
             kriged = weights.T @ solve_triangular(root, residuals, lower=True)
             means += [trend([p], targets) + part for p, part in zip(group, kriged.T, strict=True)]
             within.append(covariance(group, targets, targets) - weights.T @ weights)
+        return self._mixed(means, within)
+
+    def factorial(self, targets, basics):
+        """The mean and the covariance of the part that belongs to some ``basics``, at the rows of ``targets``."""
+        means, within = [], []
+        for group, (root, _) in zip(self.groups, self.roots, strict=True):
+            weights = solve_triangular(root, covariance(group, self.known, targets, basics), lower=True)
+            residuals = np.stack([self.known["value"].values - trend([p], self.known) for p in group], axis=1)
+            means += list(solve_triangular(root, residuals, lower=True).T @ weights)
+            within.append(covariance(group, targets, targets, basics) - weights.T @ weights)
         return self._mixed(means, within)
 
     def left_out(self, label):

@@ -38,9 +38,8 @@ def test_a_learned_warp():
     fit = st.fit(dense.for_the_package(known), adapt=["warp"], **QUICKLY)
     warp = fit.study.transforms[0]
     assert abs(warp.learned) < 0.15
-    mean, covariance = dense.Referee(fit, known.assign(value=warp.forward(known["value"].values)), 1).cokriged(
-        POINTS.assign(v=0)
-    )
+    referee = dense.Referee(fit, known.assign(value=warp.forward(known["value"].values)), 1)
+    mean, covariance = referee.cokriged(POINTS.assign(v=0))
     z = np.random.default_rng(0).multivariate_normal(mean, covariance, 20_000)
     y = warp.inverse(z)
     found = fit.predict(POINTS, draws=400, thresholds={"a": 3.0}).squeeze("variable")
@@ -50,6 +49,13 @@ def test_a_learned_warp():
     np.testing.assert_allclose(found["exceedance"], (y > 3).mean(axis=0), atol=0.03)
     totals, true = found["draws"].sum("point").values, y.sum(axis=1)
     assert stats.ks_2samp(totals, true).statistic < 0.09
+
+    # A basic's part is never warped back. Its sd also holds the doubt about the power, which the referee lacks.
+    mean, covariance = referee.factorial(POINTS.assign(v=0), [2])
+    sd, part = np.sqrt(np.diag(covariance)), fit.predict(POINTS, basics=[2], draws=200).squeeze("variable")
+    np.testing.assert_allclose((part["mean"] - mean) / sd, 0, atol=0.1)
+    np.testing.assert_allclose(part["sd"], sd, rtol=0.1)
+    np.testing.assert_allclose((part["draws"].mean("draw") - mean) / sd, 0, atol=0.3)
 
 
 @pytest.fixture(scope="module")

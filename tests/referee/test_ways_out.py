@@ -51,6 +51,9 @@ KINDS = {
 }
 
 
+SMALL = ("dense", "one window", "scattered")  # one for each kind of conditioning
+
+
 def layout(kind, rng):
     """Two variables, of which the second is absent from a third of the stations; 15 % are missing."""
     xy = rng.uniform(0, 100, (kind.stations, 2)).round(2)
@@ -125,8 +128,9 @@ def test_an_answer_does_not_depend_on_what_else_is_asked(network):
     )
 
 
-def test_sums_of_joint_draws(network):
-    targets, end, found = network.targets, network.end, network.found
+def check_sums(network, found, mean, covariance):
+    """Sums of the joint draws must have the referee's means and sds, and single draws lie in their intervals."""
+    targets, end = network.targets, network.end
     draws = found["draws"].sel(variable=["a", "b"]).values.reshape(found.sizes["draw"], -1)
     first, new = targets["v"] == 0, targets["x"].isin(network.places["x"][:3])
     sums = np.array(
@@ -141,12 +145,44 @@ def test_sums_of_joint_draws(network):
         ],
         dtype=float,
     )
-    totals, sd = draws @ sums.T, np.sqrt(np.diag(sums @ network.covariance @ sums.T))
+    totals, sd = draws @ sums.T, np.sqrt(np.diag(sums @ covariance @ sums.T))
     np.testing.assert_allclose(np.log(totals.std(axis=0) / sd), 0, atol=0.15)
-    np.testing.assert_allclose((totals.mean(axis=0) - sums @ network.mean) / sd, 0, atol=0.2 + network.kind.error)
+    np.testing.assert_allclose((totals.mean(axis=0) - sums @ mean) / sd, 0, atol=0.2 + network.kind.error)
     unknown = flat(found, "sd") > 1e-3
     inside = (draws >= flat(found, "lower")) & (draws <= flat(found, "upper"))
     assert inside[:, unknown].mean() == pytest.approx(0.9, abs=0.02)
+
+
+def test_sums_of_joint_draws(network):
+    check_sums(network, network.found, network.mean, network.covariance)
+
+
+def test_one_scale(network):
+    found = network.fit.predict(network.points, basics=[2])
+    mean, covariance = network.referee.factorial(network.targets, [2])
+    assert network.kind.route in found.attrs["method"]
+    sd = np.sqrt(np.diag(covariance))
+    shifts, ratios = (flat(found, "mean") - mean) / sd, np.log(flat(found, "sd") / sd)
+    assert rms(shifts) < network.kind.error and np.abs(shifts).max() < 4 * network.kind.error
+    assert rms(ratios) < 0.08 and np.abs(ratios).max() < 0.2  # the parameters' share is large, and from 64 draws
+
+
+@pytest.mark.parametrize(
+    "network",
+    [name if name in SMALL else pytest.param(name, marks=pytest.mark.long) for name in KINDS],
+    indirect=True,
+    scope="module",
+)
+def test_sums_of_one_scales_draws(network):
+    found = network.fit.predict(network.points, basics=[2], draws=400, seed=3)
+    check_sums(network, found, *network.referee.factorial(network.targets, [2]))
+
+
+def test_the_basics_and_the_trend_add_up(network):
+    basics = range(1, len(network.fit.model.basics) + 1)
+    parts = [flat(network.fit.predict(network.points, basics=[j]), "mean") for j in basics]
+    trend = dense.trend(dense.posterior(network.fit), network.targets)
+    np.testing.assert_allclose(np.sum(parts, axis=0) + trend, flat(network.found, "mean"), atol=1e-3)
 
 
 def test_an_assessment(network):
