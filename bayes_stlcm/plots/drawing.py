@@ -193,6 +193,8 @@ def _check(options: MapOptions, maps: xr.Dataset, quantity: str, family: str) ->
         raise InputError(f"Measured values are not on the scale of {quantity}. Leave out measured, or map the mean.")
     if options.measured is True and is_assessment(maps):
         raise InputError("The data hold no statistics. As measured=, give the result of st.assess at the stations.")
+    if options.measured is not False and "basics" in maps.attrs:
+        raise InputError("No station measures a basic's part of the field. Leave out measured, or leave out basics.")
     for name in () if isinstance(options.names, bool) else _listed(options.names):
         if data is not None and name not in data.stations:
             raise InputError(f"There is no station {name!r} to name. Give one such as {data.stations[0]!r}.")

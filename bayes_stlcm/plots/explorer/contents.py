@@ -49,6 +49,7 @@ def contents(
     results = results_like(source, maps)
     if is_assessment(maps):
         start, end = np.full_like(start, -np.inf), np.full_like(end, np.inf)
+    if is_assessment(maps) or "basics" in maps.attrs:  # neither is on the scale of a measurement
         results = results.iloc[:0]
     for name, variable in zip(quantities, variables, strict=True):
         variable["measures"] = (measuring(data, name) | is_assessment(maps)).tolist()
