@@ -254,6 +254,9 @@ def parser() -> argparse.ArgumentParser:
     _validation(compare)
     compare.add_argument("--time", metavar="T", help="of the maps; by default the last in the data")
     _figures(compare, files=False)
+    add = command("verify", "measure how far a fit's posterior is from the exact one", "FIT", None).add_argument
+    add("--out", metavar="OUT.csv", help="also write the table")
+    add("--seed", type=_seed, default=0, metavar="N")
     for name in ("fit", "predict", "fill", "map", "assess", "backtest", "design", "cv", "compare"):
         add_raster_flags(commands.choices[name])
 

@@ -292,6 +292,19 @@ def cv(arguments: Namespace) -> None:
     print(f"Scheme: {table.attrs['scheme']}. Method: {table.attrs['method']}.\nWrote {arguments.out}")
 
 
+def verify(arguments: Namespace) -> None:
+    if arguments.out:
+        _prepare(arguments.out, arguments.source)
+    loaded = st.load(arguments.source)
+    table = loaded.verify(seed=arguments.seed)
+    print(table.to_string(float_format="{:.2f}".format))
+    print(f"Method: {table.attrs['method']}.")
+    print(f"{table['too_far'].sum()} of {len(table)} parameters are clearly too far from the exact posterior.")
+    if arguments.out:
+        write_csv(table.reset_index(names="parameter"), arguments.out, stamp(loaded.data))
+        print(f"Wrote {arguments.out}")
+
+
 def compare(arguments: Namespace) -> None:
     from bayes_stlcm.plots.report import write_report
     from bayes_stlcm.validation.baseline import inverse_distance

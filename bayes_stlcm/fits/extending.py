@@ -28,6 +28,7 @@ def extended(fit: State, draws: int, seed: int | None, progress: bool) -> State:
         raise InputError("Give the number of further draws of each chain, and a seed of 0 or more.")
     with working(settings, progress) as effort:
         posterior = _posterior_of(fit, effort)
+        posterior.blueprint.compared = fit.report.get("structures", ())
         from bayes_stlcm.bayes.sampling.sampling import extend
 
         sampled = extend(posterior, settings, seed, fit.groups, fit.discrepancy)

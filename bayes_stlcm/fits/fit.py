@@ -29,6 +29,7 @@ from bayes_stlcm.fits.recipe import Recipe
 from bayes_stlcm.fits.scales import Figures, figures_of, scale_table
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.fits.summary import has_unit_sills, summary
+from bayes_stlcm.fits.verifying import verification_table
 from bayes_stlcm.parallel import serial_blas
 from bayes_stlcm.prediction import dataset, filling
 from bayes_stlcm.prediction.prediction import Prediction
@@ -253,6 +254,32 @@ class Fit(State):
         """
         return Fit.of(extended(self, draws, seed, progress))
 
+    def verify(self, *, seed: int = 0) -> pd.DataFrame:
+        """How far the draws are from the exact posterior, which has no approximate likelihood.
+
+        It takes the exact gradient at some of the draws, in less time than the fit took. The structure, the suspects,
+        the tails and each series' noise are taken as they were found. The chains' own noise is not counted.
+
+        Parameters
+        ----------
+        seed : int
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, as in ``summary``; a positive one is judged as its logarithm. ``shift`` is its
+            mean less the exact one, in exact sds, and ``sd_ratio`` its sd over the exact one. ``shift_error`` and
+            ``sd_ratio_error`` are their standard errors. ``too_far`` marks a shift that is clearly above 0.3, or a
+            ratio that is clearly off by more than a fifth. ``attrs["method"]`` names what stood for the exact
+            likelihood.
+        """
+        if self.method != "bayes":
+            raise InputError(f'A {self.method} fit has no posterior to verify. Fit with method="bayes".')
+        if seed < 0:
+            raise InputError(f"The seed is {seed}. Give 0 or more.")
+        with serial_blas():
+            return verification_table(self, self.pymc_model, seed)
+
     def _at(self, points: Points) -> Prediction:
         """The distributions of the measurements at ``points``."""
         targets, known = dataset.flat_targets(points, self.study)
@@ -422,6 +449,9 @@ class Fit(State):
             lines.append(f"modelled as: {', '.join(scales)}")
         lines += [f"adapted, {line}" for line in report.get("adapted", ())]
         lines += [f"{name}: {report[name]}" for name in ("procedure", "engine", "sampler") if name in report]
+        if compared := report.get("structures"):
+            each = "; ".join(f"{one['chosen']} over {one['rival']}, by {one['score']:.1f}" for one in compared)
+            lines.append(f"structure, chosen by these scores in nats: {each}")
         if ratios := report.get("error_ratios"):
             each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
             lines.append(f"RMSE at left-out stations, over that of inverse distance: {each}")
@@ -435,6 +465,9 @@ class Fit(State):
         diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)
         if diagnostics:
             lines.append(f"diagnostics: {diagnostics}")
+        if "shift" in report:
+            shift = f"{report['shift']:.2f} ± {report['shift_error']:.2f} sd"
+            lines.append(f"beside the exact posterior, in a brief check: the furthest mean is off by {shift}")
         return lines
 
     def _model_text(self) -> str:

@@ -1,5 +1,7 @@
 """A fit's draws beside the exact posterior, as a table."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -8,12 +10,15 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.solvers.choice import against_referee
 
+if TYPE_CHECKING:
+    import pymc
+
 WORK_SHARE = 0.3  # of the fit's own work, for the exact gradients
 GRADIENTS = (4, 96)  # at least and at most
 UNKNOWN_WORK = 3e11  # stands for that of a fit which did not note it
 
 
-def verification_table(fit: State, pymc_model: object, seed: int) -> pd.DataFrame:
+def verification_table(fit: State, pymc_model: "pymc.Model", seed: int) -> pd.DataFrame:
     """``Fit.verify``, for a ``fit`` with this ``pymc_model``."""
     from bayes_stlcm.bayes.exact.gradient import ExactGradient
     from bayes_stlcm.bayes.exact.verifying import verified
@@ -40,7 +45,10 @@ def verification_table(fit: State, pymc_model: object, seed: int) -> pd.DataFram
 
     labels = [_label(fit.groups["posterior"][name], index) for name, index in found.entries]
     table = pd.DataFrame(found.shifts._asdict() | {"too_far": found.shifts.too_far}, labels)
-    table.attrs = {"method": f"the exact gradient at {found.draws} draws, by {found.method}", "rough": rough}
+    method = f"the gradient at {found.draws} draws, by {found.method}"
+    if rough:
+        method += "; these draws are a Gaussian's, so long tails that they never reach are missed"
+    table.attrs = {"method": method}
     return table
 
 

@@ -19,8 +19,8 @@ def correct(
 ) -> None:
     """Add to the density of ``posterior`` its discrepancy from the ``exact`` one.
 
-    ``draw(round)`` gives draws (N, d) of the density as it stands. A correction that moves the posterior far is measured
-    again where it has led.
+    ``draw(round)`` gives draws (N, d) of the density as it stands. A correction that moves the posterior far is
+    measured again where it has led.
     """
     density = posterior.density
     count = exact.affordable(posterior.effort.limit)

@@ -24,7 +24,7 @@ SWEEP_SHARE = 0.3  # the work of a sweep of expectation propagation, in that of 
 
 
 class ExactGradient:
-    """That of ``posterior`` at any x ``near`` some: with the warps and the pseudo-values of that x, and the score of a referee.
+    """That of ``posterior`` at any x around ``near``: with that x's warps and pseudo-values, and a referee's score.
 
     An exact engine needs no referee. The suspects, the tails' chances and each series' noise stay as they were found.
     """

@@ -18,7 +18,7 @@ LEAST_PRECISION = 0.1
 
 
 class Shifts(NamedTuple):
-    """For q quantities: the mean less the exact one in exact sds, the sd over the exact one, and their standard errors."""
+    """For q quantities: the mean less the exact one in exact sds, the sd over the exact one, and their errors."""
 
     shift: np.ndarray
     shift_error: np.ndarray

@@ -1,5 +1,6 @@
 """The log likelihood as a PyTensor Op with a hand-written gradient."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, Variable
 
 from bayes_stlcm.bayes.model.evidence import Evidence
+from bayes_stlcm.bayes.search.comparison import Comparison
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.solvers.likelihood import Tables
@@ -55,6 +57,8 @@ class Blueprint:
         The trend's, if they are fixed.
     evidence : Evidence
     roles : Roles
+    compared : sequence of Comparison
+        The structures that this one was chosen among.
     """
 
     template: LCM
@@ -64,6 +68,7 @@ class Blueprint:
     coefficients: np.ndarray | None
     evidence: Evidence
     roles: Roles
+    compared: Sequence[Comparison] = ()
 
 
 class GaussianLogp(Op):

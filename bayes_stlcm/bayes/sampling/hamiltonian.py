@@ -1,8 +1,8 @@
 """Hamiltonian Monte Carlo for a posterior that is nearly a standard Gaussian.
 
 A *walk* follows that Gaussian's orbit exactly, and is kicked on the way by the true gradient less the Gaussian's
-(Shahbaba et al. 2014, Statistics and Computing). Along the axes where the posterior is no Gaussian, it keeps part of its
-momentum for the next walk (Horowitz 1991, Physics Letters B), so that long tails and ridges are crossed in one sweep.
+(Shahbaba et al. 2014, Statistics and Computing). Along the axes where the posterior is no Gaussian, it keeps part of
+its momentum for the next walk (Horowitz 1991, Physics Letters B), and so crosses long tails and ridges in one sweep.
 """
 
 from dataclasses import dataclass
@@ -14,9 +14,7 @@ import numpy as np
 from bayes_stlcm.bayes.sampling.chains import Chains, Gradient, Point, Stretch
 from bayes_stlcm.parallel import in_threads
 
-WALK_TIME = (
-    1.6  # a quarter of an orbit, which forgets where it began; half of one would keep the distance from the mode
-)
+WALK_TIME = 1.6  # a quarter of an orbit; half of one would end as far from the mode as it began
 HALF_KEPT = 0.5  # the misfit of an axis at which half of its momentum is kept
 MOST_KICKS = 32
 LONGEST_STRIDE = 1.5

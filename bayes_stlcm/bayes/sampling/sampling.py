@@ -20,6 +20,7 @@ from bayes_stlcm.bayes.sampling.diagnostics import Monitor, convergence_of
 from bayes_stlcm.bayes.sampling.report import UNFINISHED, Outcome, faults, map_error, notes_of, warnings_of
 from bayes_stlcm.bayes.sampling.sensitivity import parameter_share
 from bayes_stlcm.bayes.sampling.settings import FEWEST_DRAWS, Settings, seeds_from
+from bayes_stlcm.bayes.search.comparison import notes_on
 from bayes_stlcm.bayes.search.mode import Gaussian, LogDensity
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.errors import InputError
@@ -261,7 +262,8 @@ def _described(posterior: Posterior, stretch: Stretch, outcome: Outcome, seed: i
         share = parameter_share(posterior, np.concatenate(stretch.draws))
         report["map_error"] = map_error(outcome, share, shortfall / len(evidence.study.results))
     report["work"] = posterior.effort.spent
-    report["notes"] = notes_of(outcome, posterior.shortfall)
+    report["structures"] = list(posterior.blueprint.compared)
+    report["notes"] = [*notes_of(outcome, posterior.shortfall), *notes_on(posterior.blueprint.compared)]
     if not evidence.solver.engine.exact and (obstacle := against_referee(evidence.study.results)):
         report["notes"].append(f"the posterior is neither corrected towards the exact one nor checked: {obstacle}")
     report["warnings"] = warnings_of(outcome, report.get("map_error"))

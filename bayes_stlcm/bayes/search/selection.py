@@ -16,6 +16,8 @@ from bayes_stlcm.bayes.model.levels import SHARE, Levels
 from bayes_stlcm.bayes.model.op import Blueprint
 from bayes_stlcm.bayes.model.structure import Scales, default_model, with_cycles, with_separate_matrices
 from bayes_stlcm.bayes.priors.given import Given, is_possible
+from bayes_stlcm.bayes.search import comparison
+from bayes_stlcm.bayes.search.comparison import Comparison, Structure
 from bayes_stlcm.bayes.search.posterior import EXPLORING_SHARE, Posterior
 from bayes_stlcm.bayes.search.thinning import thinned
 from bayes_stlcm.bayes.search.variants import directed, exchanged, other_starts, smoother
@@ -30,6 +32,8 @@ MOST_SCALES = 6
 STARTS_SHARE = 0.5  # of the search's work, up to which further starts are tried
 DIRECTED_SITES = 15  # fewer stations show too few directions
 LEVELS_GAIN = 3.0  # nats. Levels rest on a few stations and on firm priors, so the BIC would overcharge them
+
+_Named = tuple[Posterior, Structure]
 
 
 @dataclass(frozen=True)
@@ -82,6 +86,7 @@ class _Candidates:
         self.scales = Scales.of(study)
         self.levels = Levels.of(study.working) if "levels" in options.parts else Levels()
         self.smoothed = "smoothness" in options.parts and looks_smooth(study.working, study.trend.attributes)
+        self.compared: list[Comparison] = []
         effort.allow_for(study.results)
 
     def template(self, count: int) -> LCM:
@@ -144,11 +149,23 @@ class _Candidates:
             other.borrow_scale(best)
         return other
 
-    def better(self, best: Posterior, template: LCM | None, near: bool = False) -> Posterior:
-        """``best``, or a model with this structure if its criterion is lower."""
-        if template is None:
-            return best
-        return min(best, self.beside(best, template, near), key=_criterion)
+    def better(self, first: _Named, second: _Named) -> Posterior:
+        """The one whose criterion is lower."""
+        return self.decided(first, second, _criterion(first[0]) - _criterion(second[0]))
+
+    def decided(self, first: _Named, second: _Named, lead: float) -> Posterior:
+        """The ``second`` if it has a ``lead``, else the ``first``. The comparison is noted."""
+        (winner, chosen), (loser, rival) = (second, first) if lead > 0 else (first, second)
+        found = Comparison(
+            chosen=chosen.words,
+            rival=rival.words,
+            score=float(abs(lead)),
+            log_likelihood=float(_log_likelihood(winner) - _log_likelihood(loser)),
+            parameters=winner.size - loser.size,
+            how=rival.how,
+        )
+        self.compared.append(found)
+        return winner
 
     def levelled(self, best: Posterior) -> Posterior:
         """``best``; or, if that is clearly more likely, the same with the stations' own levels for all variables."""
@@ -161,24 +178,29 @@ class _Candidates:
             return best
         self.levels = joint
         other = self.beside(best, joint.added_to(plain.taken_from(best.model(best.climb().centre))), near=True)
-        if _log_likelihood(other) > _log_likelihood(best) + LEVELS_GAIN:
-            return other
-        self.levels = plain
-        return best
+        lead = _log_likelihood(other) - _log_likelihood(best) - LEVELS_GAIN
+        winner = self.decided((best, comparison.SOME_LEVELS), (other, comparison.JOINT_LEVELS), lead)
+        if winner is best:
+            self.levels = plain
+        return winner
 
     def chosen(self, best: Posterior) -> Posterior:
         """The best of the structures that the options leave open."""
-        best = self.better(best, exchanged(best.model(best.explore().centre)))
+        if (other_order := exchanged(best.model(best.explore().centre))) is not None:
+            best = min(best, self.beside(best, other_order, near=False), key=_criterion)
         if self.options.scales is not None:
             return best
         # A part that the data do not need adds nothing to the maps, and gives the posterior several modes.
         best.explore()
-        best = self.better(best, self.template(1))
+        simpler = self.beside(best, self.template(1), near=False)
+        best = self.better((best, comparison.TWO_SCALES), (simpler, comparison.ONE_SCALE))
         self._try(best, smoother(best.model(best.climb().centre)), EXPLORING_SHARE)
         evidence = best.density.evidence
         data = evidence.study.results
-        if evidence.solver.engine.directional and len(data.xy) >= DIRECTED_SITES and data.dimension == 2:
-            best = self.better(best, directed(best), near=True)
+        shows_directions = evidence.solver.engine.directional and len(data.xy) >= DIRECTED_SITES and data.dimension == 2
+        if shows_directions and (stretched := directed(best)) is not None:
+            other = self.beside(best, stretched, near=True)
+            best = self.better((best, comparison.ISOTROPY), (other, comparison.ANISOTROPY))
         return self.levelled(best)
 
     def resumed(self, earlier: Earlier, study: Study) -> Posterior:
@@ -229,6 +251,7 @@ def build_posterior(
         return best
     study = candidates.study
     best = candidates.chosen(best)
+    best.blueprint.compared = candidates.compared
     if into is None and part is study:
         return best
 
@@ -237,6 +260,7 @@ def build_posterior(
     pymc_model = into or pm.Model(model=None)
     blueprint = candidates.assembled(pymc_model, best.blueprint.template, shared.study if shared else study, shared)
     blueprint.start = values
+    blueprint.compared = candidates.compared
     whole = Posterior(pymc_model, candidates.effort)
     whole.borrow_scale(best, np.sqrt(len(part.results) / len(study.results)))
     whole.effort.stage("Adapting to all the data", 0.7 if whole.effort.quick else 0.22, 150 * whole.density.work)

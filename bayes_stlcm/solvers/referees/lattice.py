@@ -1,8 +1,8 @@
 """The exact score of a record with gaps, by conjugate gradients.
 
 With α = K⁻¹ y, a change δK of the covariance changes the log likelihood by (αᵀ δK α − tr K⁻¹ δK) / 2. The trace is the
-mean of that same quadratic form over records that are simulated under K. Before its gaps are cut, each of those also has
-a spectral score, whose mean is 0 and which varies much as the form does. Taken out, it leaves a small part of their
+mean of that same quadratic form over records that are simulated under K. Before its gaps are cut, each of those also
+has a spectral score, whose mean is 0 and which varies much as the form does. Taken out, it leaves a small part of their
 random error.
 """
 
@@ -133,9 +133,8 @@ def _quadratic_form(layout: Data, alpha: np.ndarray, weights: np.ndarray) -> Gai
     lattice = layout.regular
     fourier = padded_fft(alpha)
     parts = np.zeros((len(fourier), len(layout.variables), 2 * weights.size, len(layout.xy)))
-    parts[:, lattice.variable, :, lattice.site] = np.concatenate([fourier.real, fourier.imag], axis=1).transpose(
-        2, 0, 1
-    )
+    by_series = np.concatenate([fourier.real, fourier.imag], axis=1).transpose(2, 0, 1)
+    parts[:, lattice.variable, :, lattice.site] = by_series
     weighted = (parts * np.tile(weights, 2)[:, None]).reshape(*parts.shape[:2], -1)
     parseval = np.full(len(fourier), 1 / (len(fourier) - 1))
     parseval[[0, -1]] /= 2
