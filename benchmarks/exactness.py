@@ -2,9 +2,9 @@
 
 Usage: python benchmarks/exactness.py [--seed N] [ROW ...]
 
-Gaussian values come at sizes that take each engine by itself. Their draws are weighted to the exact posterior by a plain
-Cholesky factorization. The other families have 8 stations at 25 times, so that NUTS can sample a plain PyMC model with a
-latent value for each result. It has the same priors, and the tail that the fit learned.
+Gaussian values come at sizes that take each engine by itself. Their draws are weighted to the exact posterior by a
+plain Cholesky factorization. The other families have 8 stations at 25 times, so that NUTS can sample a plain PyMC model
+with a latent value for each result. It has the same priors, and the tail that the fit learned.
 """
 
 import argparse

@@ -15,7 +15,6 @@ from bayes_stlcm.observation.pseudo_values import IGNORED, Fault
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.solvers.solver import Solver
 
-SWEEPS = 4
 DAMPING = 0.85
 LEAST_NARROWING = 0.05  # of a value under a tail, whose pseudo-value would otherwise lie very far out
 
@@ -30,15 +29,15 @@ def _refreshed_rows(study: Study) -> np.ndarray:
     return (~study.exact | tailed) & (study.pseudo.fault == Fault.NONE)
 
 
-def refreshed(study: Study, solver: Solver, model: LCM, coefficients: np.ndarray, rng: np.random.Generator) -> Study:
-    """``study`` with pseudo-values whose Gaussian score is, on average, that of the results under this ``model``.
+def swept(study: Study, solver: Solver, model: LCM, coefficients: np.ndarray, sweeps: int) -> tuple[Study, np.ndarray]:
+    """``study`` after some ``sweeps`` under ``model``; and the sd (n,) of the jitter that each pseudo-value lacks.
 
-    A value that may or may not be wild widens its prediction, which no Gaussian value can. So its pseudo-value is
-    jittered: one that narrows by the share ν passes on ν² of a jitter's variance.
+    A value that may or may not be wild widens its prediction, which no Gaussian value can. A jittered one does so on
+    average: if it narrows by the share ν, it passes on ν² of the jitter's variance.
     """
     rows = _refreshed_rows(study)
     least = np.where(study.exact, LEAST_NARROWING, 1 / IGNORED)
-    for _ in range(SWEEPS):
+    for _ in range(sweeps):
         mean, variance, _ = Cavities.of(study, solver, model, coefficients)
         tilt = Tilt(np.empty(mean.size), np.empty(mean.size))
         for family, own, results in study.by_field():
@@ -52,7 +51,14 @@ def refreshed(study: Study, solver: Solver, model: LCM, coefficients: np.ndarray
         offset = np.where(rows, mean + shift / narrowing - study.plain, old.offset)
         noise = np.where(rows, variance * (1 / narrowing - 1), old.variance)
         study = replace(study, learned=replace(old, offset=offset, variance=noise))
-
     widening = np.where(rows & study.exact, variance * np.maximum(wanted - tilt.narrowing, 0), 0)
-    jitter = np.sqrt(widening) / narrowing * rng.choice([-1, 1], widening.size)
-    return replace(study, learned=replace(study.pseudo, offset=offset + jitter))
+    return study, np.sqrt(widening) / narrowing
+
+
+def jittered(study: Study, sd: np.ndarray, rng: np.random.Generator) -> list[Study]:
+    """``study`` with a jitter of this ``sd`` (n,), and with its opposite, which cancels most of the randomness."""
+    if not sd.any():
+        return [study]
+    jitter = sd * rng.choice([-1, 1], sd.size)
+    pseudo = study.pseudo
+    return [replace(study, learned=replace(pseudo, offset=pseudo.offset + sign * jitter)) for sign in (1, -1)]

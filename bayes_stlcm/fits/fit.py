@@ -465,9 +465,11 @@ class Fit(State):
         diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)
         if diagnostics:
             lines.append(f"diagnostics: {diagnostics}")
-        if "shift" in report:
-            shift = f"{report['shift']:.2f} ± {report['shift_error']:.2f} sd"
-            lines.append(f"beside the exact posterior, in a brief check: the furthest mean is off by {shift}")
+        if "too_far" in report:
+            lines.append(
+                f"parameters clearly off the exact posterior: {report['too_far'] or 'none'}, in a brief check with a "
+                f"typical error of {max(report['shift_error'], 0.01):.2f} sd"
+            )
         return lines
 
     def _model_text(self) -> str:

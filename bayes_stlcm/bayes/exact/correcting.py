@@ -11,6 +11,7 @@ from bayes_stlcm.bayes.search.mode import Gaussian
 from bayes_stlcm.bayes.search.posterior import Posterior
 
 ROUNDS = 4  # at most
+WORK_SHARE = 0.15  # of the fit's work, after which no round begins
 FIRST = 12  # gradients of the first round at most, which is all that a good engine needs
 
 
@@ -27,6 +28,7 @@ def correct(
     points = np.zeros((0, posterior.size))
     gradients = np.zeros((0, posterior.size))
     seen = []
+    most = posterior.effort.spent + WORK_SHARE * posterior.effort.limit
     for turn in range(ROUNDS):
         seen.append(draw(turn))
         x, lacking = exact.differences(seen[-1], count if turn else min(count, FIRST), rng)
@@ -38,7 +40,7 @@ def correct(
 
         covariance = frame.scale @ frame.scale.T
         moves = (_gradients(density.discrepancy, x) - before) @ covariance / np.sqrt(np.diag(covariance))
-        if np.sqrt(np.mean(moves**2, axis=0)).max() < SHIFT:
+        if np.sqrt(np.mean(moves**2, axis=0)).max() < SHIFT or posterior.effort.spent > most:
             return
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayes_stlcm.adaptation.refreshing import SWEEPS, needs_refreshing, refreshed
+from bayes_stlcm.adaptation.refreshing import jittered, needs_refreshing, swept
 from bayes_stlcm.bayes.model.evidence import Evidence
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.fields import reach_of
@@ -17,10 +17,12 @@ from bayes_stlcm.solvers.likelihood import Tables
 from bayes_stlcm.solvers.problem import evenly
 
 STEP = 1e-5  # of x, in the differences that take a referee's score to the free parameters
-MODEL_WORK = 5e7  # of building the model at one such step
+MODEL_WORK = 3e7  # of building the model at one such step
 BATCH_SHARE = 0.04  # of a fit's work, for the gradients of one round of correcting, or of its check
 BATCH = (4, 32)  # gradients, at least and at most
-SWEEP_SHARE = 0.3  # the work of a sweep of expectation propagation, in that of a round of adapting
+FIRST_SWEEPS = 4  # of expectation propagation, at the middle of the draws
+SWEEPS = 2  # from there to each
+SWEEP_SHARE = 0.08  # the work of one, in that of setting up the final likelihood
 
 
 class ExactGradient:
@@ -33,16 +35,15 @@ class ExactGradient:
         self._density = density = posterior.density
         self._charge = posterior.effort.charge
         evidence = density.evidence
-        self._referee = referee = None
-        if not evidence.solver.engine.exact:
-            self._referee = referee = choose_referee(evidence.study, posterior.model(near))
-        self.method = (referee or evidence.solver.engine).method
-        self.work = 2 * density.work
-        if referee is not None:
-            self.work += referee.work + MODEL_WORK * density.start.size
-        if needs_refreshing(evidence.study):
+        engine = evidence.solver.engine
+        self._referee = None if engine.exact else choose_referee(evidence.study, posterior.model(near))
+        self.method = (self._referee or engine).method
+        self._sweep_work = SWEEP_SHARE * evidence.round_work(final=True) if needs_refreshing(evidence.study) else 0.0
+        if self._sweep_work:
             self.method += ", with expectation propagation at each draw"
-            self.work += SWEEPS * SWEEP_SHARE * evidence.round_work(final=False)
+        score_work = density.work if self._referee is None else self._referee.work + MODEL_WORK * near.size
+        scores = 2 if any(family.tail for family in evidence.study.observation.families) else 1
+        self.work = density.work + scores * score_work + SWEEPS * self._sweep_work
 
     @classmethod
     def needed_by(cls, posterior: Posterior) -> "ExactGradient | None":
@@ -62,18 +63,20 @@ class ExactGradient:
     def differences(self, draws: np.ndarray, count: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """``count`` of the ``draws`` (N, d), evenly spread; and there, the exact gradients less the density's."""
         points = draws[evenly(min(count, len(draws)), len(draws))]
+        self._charge(len(points) * self.work + FIRST_SWEEPS * self._sweep_work)
+        study, _ = self._study_at(draws.mean(axis=0), self._density.evidence.study, FIRST_SWEEPS)
 
         def difference(job: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
-            return self(*job) - self._density(job[0])[1]
+            x, own_rng = job
+            studies = jittered(*self._study_at(x, study, SWEEPS), own_rng)
+            return np.mean([self._gradient(x, each, own_rng) for each in studies], axis=0) - self._density(x)[1]
 
         return points, np.array(list(in_threads(difference, zip(points, rng.spawn(len(points)), strict=True))))
 
-    def __call__(self, x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """Shape (d,)."""
-        self._charge(self.work)
+    def _gradient(self, x: np.ndarray, study: Study, rng: np.random.Generator) -> np.ndarray:
+        """That of the prior, and of the Gaussian likelihood of ``study``."""
         density = self._density
         tables = density.tables(x)
-        study = self._study_at(x, tables.coefficients, rng)
         if self._referee is None:
             return density.pulled(x, Evidence(study, density.evidence.solver)(tables)[1])
 
@@ -99,13 +102,14 @@ class ExactGradient:
         results = self._density.evidence.study.results
         return with_parameters(self._density.blueprint.template, values).terms(reach_of(results.xy, results.t))
 
-    def _study_at(self, x: np.ndarray, coefficients: np.ndarray, rng: np.random.Generator) -> Study:
-        evidence = self._density.evidence
-        study = evidence.study
+    def _study_at(self, x: np.ndarray, study: Study, sweeps: int) -> tuple[Study, np.ndarray]:
+        """``study`` with the warps and the pseudo-values of ``x``; and the sd (n,) of their jitter."""
+        density = self._density
+        coefficients = density.tables(x).coefficients
         if study.observation.powers is not None:
             study = replace(study, observation=study.observation.at(coefficients[-1]))
             coefficients = coefficients[:-1]
         if not needs_refreshing(study):
-            return study
-        model = with_parameters(self._density.blueprint.template, self._density.values(x))
-        return refreshed(study, evidence.solver, model, coefficients, rng)
+            return study, np.zeros(len(study.results))
+        model = with_parameters(density.blueprint.template, density.values(x))
+        return swept(study, density.evidence.solver, model, coefficients, sweeps)

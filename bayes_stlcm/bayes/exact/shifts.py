@@ -14,6 +14,7 @@ import numpy as np
 SHIFT = 0.3  # sds, and
 SD_RATIO = 1.2  # the factor in an sd, within which a posterior counts as the exact one
 CLEAR = 3.0  # standard errors, since the worst of many parameters is judged
+POOLED = 8  # the draws that the mean noise of all quantities counts for in each one's
 LEAST_PRECISION = 0.1
 
 
@@ -53,7 +54,9 @@ class Slopes:
         scatter = np.sum((f - middle) ** 2, axis=0) + 1
         b = -np.sum((f - middle) * slopes, axis=0) / scatter
         a = slopes.mean(axis=0) + b * middle
-        noise = np.sum((slopes - a + b * f) ** 2, axis=0) / (len(f) - 2)
+        squares = np.sum((slopes - a + b * f) ** 2, axis=0)
+        # A few draws show a variance poorly, and the worst of many quantities would be one whose noise seems small.
+        noise = (squares + POOLED * squares.mean() / (len(f) - 2)) / (len(f) - 2 + POOLED)
         return cls(a, b, noise * (1 / len(f) + middle**2 / scatter), noise / scatter)
 
     @classmethod

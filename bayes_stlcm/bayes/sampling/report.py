@@ -52,9 +52,8 @@ class Outcome(NamedTuple):
         if self.convergence is not None:
             figures |= self.convergence._asdict() | {"short": list(self.convergence.short)}
         if self.verification is not None:
-            shift, error, *_ = self.verification.shifts
-            worst = np.abs(shift).argmax()
-            figures |= {"shift": float(abs(shift[worst])), "shift_error": float(error[worst])}
+            shifts = self.verification.shifts
+            figures |= {"too_far": int(shifts.too_far.sum()), "shift_error": float(np.median(shifts.shift_error))}
         return {name: value for name, value in figures.items() if value is not None}
 
     @property

@@ -20,6 +20,7 @@ ARRIVING = 2  # the first windows, which are forgotten
 TUNE_EACH = 6  # draws of the warm-up for each parameter
 TUNE = (240, 800)  # at least and at most
 WARM_UP_SHARE = 0.15  # of the work that is left
+TURN_SHARE = 0.02  # of the fit's work, for the draws between two corrections
 HIGHER_MODE = 2.0  # a draw whose log density tops the mode's by this much shows a better one
 DRAWS = 500  # of each chain, before they are first judged
 MOST_DRAWS = 8000
@@ -115,8 +116,9 @@ def recent_draws(chains: Chains, turn: int) -> np.ndarray:
     """Draws (N, d) for a ``turn`` of correcting: first the warm-up's, and then new ones under the corrected density."""
     if not turn:
         return np.vstack(chains.visited)
-    chains.run(SHORTEST_STRETCH // 10, tuning=True)
-    chains.run(SHORTEST_STRETCH // 2, tuning=True)
+    draws = int(np.clip(TURN_SHARE * chains.effort.limit / chains.draw_work, FEWEST_DRAWS, SHORTEST_STRETCH // 2))
+    chains.run(draws // 4, tuning=True)  # on their way to the corrected posterior
+    chains.run(draws, tuning=True)
     chains.learn()
     return chains.visited[-1]
 

@@ -37,7 +37,7 @@ from bayes_stlcm.solvers.steps import StepLimit
 SIMULATED_CELLS = 60_000  # in all the records that are simulated for one score
 MOST_RECORDS = 16
 TOLERANCE = 0.1  # of a solve, relative to the error of the spectral solution that it starts from
-CELL_WORK = 1e5  # of a solve, for each cell
+CELL_WORK = 6e4  # of a solve, for each cell of a complete record
 PAIR_WORK = 100.0  # and for each time and pair of stations
 
 
@@ -52,7 +52,8 @@ class LatticeReferee(Referee):
         self._control = make(_without_gaps(layout), Trend())
         cells = self._lattice.observed.size
         self._count = int(np.clip(SIMULATED_CELLS // cells, 1, MOST_RECORDS))
-        solve = CELL_WORK * cells + PAIR_WORK * self._lattice.t.size * len(layout.xy) ** 2
+        gaps = 1 - self._lattice.observed.mean()
+        solve = CELL_WORK * cells * (1 + 10 * gaps**2) + PAIR_WORK * self._lattice.t.size * len(layout.xy) ** 2
         self.work = (2 + self._count) * solve + self._count * self._control.work
         self.method = "conjugate gradients (exact, with the trace from simulated records)"
 
@@ -76,10 +77,11 @@ class LatticeReferee(Referee):
         form = _quadratic_form(self._layout, alpha, np.append(1, np.full(self._count, -1 / self._count)))
         here = form(terms)
         control = self._control_gain(terms, complete, noise)
-        known = _known_share(precision)
+        # The best weight is the share that is known in each direction. One that is too large does more harm.
+        weight = _known_share(precision) ** 2
 
         def gain(moved: Sequence[Term]) -> float:
-            return (form(moved) - here) / 2 + known * control(moved)
+            return (form(moved) - here) / 2 + weight * control(moved)
 
         return Score(gain, mean.pull(-alpha[lattice.column, 0, lattice.row]))
 

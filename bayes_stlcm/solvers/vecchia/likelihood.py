@@ -164,7 +164,7 @@ class _Factorization:
         ]
         self._kept = int(KEPT * (NEIGHBOURS / neighbours) ** 2) // len(self.chunks)
         sizes = (edges[:, 4] - edges[:, 0]).astype(float)
-        self.work = float(np.sum(2 * sizes**3 + 1000 * sizes**2)) + 5.0 * (len(space) + len(time)) ** 3
+        self.work = float(np.sum(1.5 * sizes**3 + 750 * sizes**2)) + 5.0 * (len(space) + len(time)) ** 3
 
     def evaluate(
         self, space: np.ndarray, time: np.ndarray, residuals: np.ndarray, noise: np.ndarray, gradient: bool
