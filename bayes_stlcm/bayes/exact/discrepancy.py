@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 RIDGES = np.geomspace(0.1, 1000, 9)  # that are tried: the points that a prior of no curvature counts for
-STRAIGHT = 3.0  # sds, beyond which the quadratic levels off within one more
+LEFT_OUT = 16  # gradients, at most, that judge them
+STRAIGHT = 2.0  # sds, beyond which the quadratic levels off within one more; further, it would lift long tails
 FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away
 
 
@@ -40,7 +41,7 @@ class Discrepancy(NamedTuple):
         whitener = np.linalg.inv(scale)
         z = (x - centre) @ whitener.T
         g = gradients @ scale
-        errors = np.array([_left_out_errors(z, g, k) for k in range(len(z))]).mean(axis=0)
+        errors = np.array([_left_out_errors(z, g, k) for k in range(min(len(z), LEFT_OUT))]).mean(axis=0)
         slope, curvatures = _regression(z, g)
         best = int(errors.argmin())
         values, vectors = np.linalg.eigh(curvatures[best])

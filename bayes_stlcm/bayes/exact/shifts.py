@@ -1,15 +1,19 @@
 """How far each parameter's posterior is from the exact one, from the differences of their gradients at a few draws.
 
-Let the exact posterior be q · exp(c), and f a parameter in its own sds under q. Take w = Cov(x, f). If q is Gaussian,
-then w · ∇c is the slope of c along f, with the other parameters following f as they do under q. Regressed on f it is
-a − b f, so that f has the precision 1 + b and the mean a / (1 + b) under the exact posterior.
+Let the exact posterior be q · exp(c), with q nearly Gaussian. In units z in which q is a standard one, c has about the
+curvature A. A parameter f, in its own sds, has w = Cov(z, f). Then one Newton step moves its mean by the mean of
+s = wᵀ (I + A)⁻¹ ∇c, and changes its variance by the slope of s on f. So s is regressed as a − b f.
+
+A few draws show only a part of A. That part is taken in full, and what b shows beyond it to first order in f alone.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass
 from typing import NamedTuple
 
 import numpy as np
+
+from bayes_stlcm.bayes.exact.discrepancy import FLATTEST, Discrepancy
 
 SHIFT = 0.3  # sds, and
 SD_RATIO = 1.2  # the factor in an sd, within which a posterior counts as the exact one
@@ -30,8 +34,9 @@ class Shifts(NamedTuple):
     def too_far(self) -> np.ndarray:
         """Which are clearly further off than is allowed."""
         shifted = np.abs(self.shift) - CLEAR * self.shift_error > SHIFT
-        log_error = self.sd_ratio_error / self.sd_ratio
-        return shifted | (np.abs(np.log(self.sd_ratio)) - CLEAR * log_error > np.log(SD_RATIO))
+        square = self.sd_ratio**2  # whose errors are about normal
+        margin = CLEAR * 2 * self.sd_ratio * self.sd_ratio_error
+        return shifted | (square - margin > SD_RATIO**2) | (square + margin < SD_RATIO**-2)
 
 
 @dataclass(frozen=True)
@@ -48,7 +53,7 @@ class Slopes:
 
     @classmethod
     def regressed(cls, f: np.ndarray, slopes: np.ndarray) -> "Slopes":
-        """From the ``slopes`` (n, q) of c at draws ``f`` (n, q)."""
+        """From the ``slopes`` s (n, q) at draws ``f`` (n, q)."""
         middle = f.mean(axis=0)
         # One draw's worth of belief in no change of the curvature, as a few draws may happen to agree in some f.
         scatter = np.sum((f - middle) ** 2, axis=0) + 1
@@ -67,12 +72,22 @@ class Slopes:
         second = (1 - f**2) * c
         return cls(first.mean(axis=0), second.mean(axis=0), first.var(axis=0) / len(f), second.var(axis=0) / len(f))
 
-    def shifts(self, f: np.ndarray) -> Shifts:
-        """Those of a sample ``f`` (N, q)."""
-        root = np.sqrt(np.maximum(1 + self.b, LEAST_PRECISION))
-        sd = f.std(axis=0)
-        shift = f.mean(axis=0) * root - self.a / root
-        return Shifts(shift, np.sqrt(self.a_variance) / root, sd * root, sd * np.sqrt(self.b_variance) / (2 * root))
+    def shifts(self, f: np.ndarray, variance: np.ndarray) -> Shifts:
+        """Those of a sample ``f`` (N, q), given the exact ``variance`` (q,) that the curvature A alone would give."""
+        beyond = np.maximum(1 + (self.b - 1 + variance) / variance, LEAST_PRECISION)
+        exact_sd = np.sqrt(variance / beyond)
+        ratio = f.std(axis=0) / exact_sd
+        shift = (f.mean(axis=0) - self.a / beyond) / exact_sd
+        shift_error = np.sqrt(self.a_variance) / beyond / exact_sd
+        return Shifts(shift, shift_error, ratio, ratio * np.sqrt(self.b_variance) / variance / beyond / 2)
+
+
+class Differences(NamedTuple):
+    """The ``gradients`` (n, d) of a part of c at the points ``x`` (n, d), where the variables have these ``values``."""
+
+    x: np.ndarray
+    gradients: np.ndarray
+    values: Mapping[str, np.ndarray]
 
 
 class Quantities:
@@ -94,7 +109,11 @@ class Quantities:
         scaled = self._scaled(values)
         self._mean = scaled.mean(axis=0)
         self._sd = scaled.std(axis=0)
-        self._directions = (x - x.mean(axis=0)).T @ self.standardized(values) / len(x)
+        self._centre = x.mean(axis=0)
+        sds = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), 1)  # a chain may never have moved
+        sizes, axes = np.linalg.eigh(np.atleast_2d(np.cov((x / sds).T, bias=True)))
+        self._scale = sds[:, None] * axes * np.sqrt(np.maximum(sizes, 1e-10))  # there may be fewer draws than axes
+        self._directions = np.linalg.solve(self._scale, (x - self._centre).T) @ self.standardized(values) / len(x)
 
     def _flat(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         return np.hstack([values[name].reshape(len(values[name]), -1) for name in self._names])
@@ -108,6 +127,14 @@ class Quantities:
         """Those (n, q) of other ``values`` (n, ...), in the sample's sds from its means."""
         return (self._scaled(values) - self._mean) / self._sd
 
-    def along(self, gradients: np.ndarray) -> np.ndarray:
-        """The slopes (n, q) along each quantity, of ``gradients`` (n, d) in x."""
-        return gradients @ self._directions
+    def slopes(self, parts: Sequence[Differences]) -> tuple[Slopes, np.ndarray]:
+        """Those of the sum of the ``parts``; and the exact variances (q,) as far as its curvature shows them."""
+        curvatures = [Discrepancy.fitted(self._centre, self._scale, part.x, part.gradients).curvature for part in parts]
+        sizes, axes = np.linalg.eigh(np.sum(curvatures, axis=0))
+        directions = axes / (1 + np.maximum(sizes, FLATTEST)) @ axes.T @ self._directions
+        variance = 1 + np.sum((directions - self._directions) * self._directions, axis=0)
+        first, *others = (
+            Slopes.regressed(self.standardized(part.values), part.gradients @ self._scale @ directions)
+            for part in parts
+        )
+        return sum(others, first), variance

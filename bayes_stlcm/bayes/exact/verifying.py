@@ -6,7 +6,7 @@ import numpy as np
 
 from bayes_stlcm.bayes.exact.correcting import corrected_mode
 from bayes_stlcm.bayes.exact.gradient import ExactGradient
-from bayes_stlcm.bayes.exact.shifts import Quantities, Shifts, Slopes
+from bayes_stlcm.bayes.exact.shifts import Differences, Quantities, Shifts, Slopes
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.parameters import parameters
 from bayes_stlcm.parallel import in_threads
@@ -55,14 +55,15 @@ def verified(
     quantities = Quantities(sample, named(sample))
 
     x, lacking = exact.differences(draws, count, rng)
-    slopes = Slopes.regressed(quantities.standardized(named(x)), quantities.along(lacking))
+    parts = [Differences(x, lacking, named(x))]
+    some = draws[compared]
     if rough:
-        z = gaussian.standardized(draws[compared])
-        gradients = np.array([gradient for _, gradient in in_threads(density, draws[compared])])
-        misfit = gradients + np.linalg.solve(gaussian.scale.T, z.T).T
-        slopes += Slopes.regressed(quantities.standardized(named(draws[compared])), quantities.along(misfit))
-    elif log_densities is not None:
-        now = np.array([logp for logp, _ in in_threads(lambda point: density(point, False), draws[compared])])
-        slopes += Slopes.weighted(quantities.standardized(named(draws[compared])), now - log_densities[compared])
-    shifts = slopes.shifts(quantities.standardized(named(own)))
+        gradients = np.array([gradient for _, gradient in in_threads(density, some)])
+        misfit = gradients + np.linalg.solve(gaussian.scale.T, gaussian.standardized(some).T).T
+        parts.append(Differences(some, misfit, named(some)))
+    slopes, variance = quantities.slopes(parts)
+    if log_densities is not None:
+        now = np.array([logp for logp, _ in in_threads(lambda point: density(point, False), some)])
+        slopes += Slopes.weighted(quantities.standardized(named(some)), now - log_densities[compared])
+    shifts = slopes.shifts(quantities.standardized(named(own)), variance)
     return Verification(quantities.entries, shifts, len(x), exact.method)
