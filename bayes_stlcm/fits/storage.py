@@ -79,7 +79,7 @@ def _parts(fit: State) -> dict[str, np.ndarray]:
     if fit.ties:
         parts["departures"] = _departure_arrays(fit.ties)
     if fit.discrepancy:
-        parts["discrepancy"] = fit.discrepancy._asdict()
+        parts["discrepancy"] = fit.discrepancy.arrays()
     as_they_are = {
         "replicates": data.replicates,
         "outvoted": data.outvoted,
@@ -280,5 +280,5 @@ def _read(tree: xr.DataTree, version: int) -> State:
         creation=Creation(**header["creation"]) if version >= 3 else Creation("0.1.0", None),
         scale=_scale(parts["scale"], len(study.results.xy)) if "scale" in parts else None,
         ties=_departures(parts["departures"]) if "departures" in parts else None,
-        discrepancy=Discrepancy(**parts["discrepancy"]) if "discrepancy" in parts else None,
+        discrepancy=Discrepancy.of(parts["discrepancy"]) if "discrepancy" in parts else None,
     )

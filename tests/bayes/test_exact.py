@@ -11,7 +11,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 import bayes_stlcm as st
-from bayes_stlcm.bayes.exact.discrepancy import Discrepancy
+from bayes_stlcm.bayes.exact.discrepancy import Discrepancy, Natural, Quadratic
 from bayes_stlcm.bayes.exact.shifts import Differences, Quantities
 from bayes_stlcm.bayes.sampling import sampling
 from bayes_stlcm.bayes.search.comparison import Comparison, notes_on
@@ -40,7 +40,7 @@ def test_the_discrepancy_of_two_gaussians_is_their_log_ratio_and_is_bounded():
     rng = np.random.default_rng(0)
     own, exact = two_gaussians(4, rng)
     x = rng.multivariate_normal(*own, 12)
-    found = Discrepancy.fitted(own[0], np.linalg.cholesky(own[1]), x, lacking(x, own, exact))
+    found = Quadratic.fitted(own[0], np.linalg.cholesky(own[1]), x, lacking(x, own, exact))
     ratio = stats.multivariate_normal(*exact).logpdf(x) - stats.multivariate_normal(*own).logpdf(x)
     typical = np.abs(x @ found.whitener.T).max(axis=1) < 2
     assert np.ptp(ratio[typical]) > 2
@@ -51,10 +51,19 @@ def test_the_discrepancy_of_two_gaussians_is_their_log_ratio_and_is_bounded():
     assert found(1e6 * far)[0] == pytest.approx(found(1e3 * far)[0])
 
 
+def test_a_discrepancy_has_its_own_gradient_and_hardly_changes_once_a_variance_has_vanished():
+    natural = Natural(np.array([[1.0, 0.5], [0.0, 1.0]]), np.zeros(2), np.array([1.0, -1.0]))
+    found = Discrepancy(natural, Quadratic(np.zeros(2), np.eye(2), np.ones(2), np.zeros((2, 2))))
+    x = np.array([-0.7, 0.4])
+    slopes = [(found(x + step)[0] - found(x - step)[0]) / 2e-6 for step in 1e-6 * np.eye(2)]
+    np.testing.assert_allclose(found(x)[1], slopes, atol=1e-6)
+    assert found(np.array([-5.0, 0]))[1][0] == pytest.approx(0.1, abs=0.01)
+
+
 def test_noise_alone_is_hardly_taken_for_a_discrepancy():
     rng = np.random.default_rng(0)
     x, noise = rng.normal(size=(2, 6, 100))
-    found = Discrepancy.fitted(np.zeros(100), np.eye(100), x, noise)
+    found = Quadratic.fitted(np.zeros(100), np.eye(100), x, noise)
     assert np.linalg.norm(found.slope) < 0.3 * np.linalg.norm(noise.mean(axis=0))
     assert np.abs(found.curvature).max() < 0.02
 
@@ -151,7 +160,7 @@ def test_a_saved_fit_is_verified_from_a_shell_and_its_chains_go_on(corrected, tm
     np.testing.assert_allclose(table.loc[ROWS, "shift"], corrected.verify().loc[ROWS, "shift"], atol=0.15)
     longer = st.load(tmp_path / "fit.nc").extend(20, progress=False)
     assert longer.groups["posterior"].sizes["draw"] == 620
-    np.testing.assert_array_equal(longer.discrepancy.slope, corrected.discrepancy.slope)
+    np.testing.assert_array_equal(longer.discrepancy.quadratic.slope, corrected.discrepancy.quadratic.slope)
 
 
 def test_verify_refuses_what_has_no_posterior_of_its_own(corrected, classical_fit):

@@ -4,14 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayes_stlcm.bayes.exact.discrepancy import FLATTEST, Discrepancy
+from bayes_stlcm.bayes.exact.discrepancy import FLATTEST, Discrepancy, Natural, Quadratic
 from bayes_stlcm.bayes.exact.gradient import ExactGradient
 from bayes_stlcm.bayes.exact.shifts import SHIFT
+from bayes_stlcm.bayes.sampling.coordinates import term_basis
 from bayes_stlcm.bayes.search.mode import Gaussian
 from bayes_stlcm.bayes.search.posterior import Posterior
 
 ROUNDS = 4  # at most
 WORK_SHARE = 0.15  # of the fit's work, after which no round begins
+STRONG = 1.0  # a partial correlation's inverse tanh, beyond which its tail towards ±1 is flat
 FIRST = 12  # gradients of the first round at most, which is all that a good engine needs
 
 
@@ -35,9 +37,9 @@ def correct(
         before = _gradients(density.discrepancy, x)
         points = np.vstack([points, x])
         gradients = np.vstack([gradients, lacking + before])
-        frame = _frame_of(np.vstack(seen), posterior.locate())
-        density.discrepancy = Discrepancy.fitted(*frame, points, gradients)
+        density.discrepancy = _fitted(posterior, np.vstack(seen), points, gradients)
 
+        frame = _frame_of(np.vstack(seen), posterior.locate().scale)
         covariance = frame.scale @ frame.scale.T
         moves = (_gradients(density.discrepancy, x) - before) @ covariance / np.sqrt(np.diag(covariance))
         if np.sqrt(np.mean(moves**2, axis=0)).max() < SHIFT or posterior.effort.spent > most:
@@ -48,24 +50,46 @@ def _gradients(discrepancy: Discrepancy | None, x: np.ndarray) -> np.ndarray:
     return np.zeros_like(x) if discrepancy is None else np.array([discrepancy(point)[1] for point in x])
 
 
-def _frame_of(draws: np.ndarray, mode: Gaussian) -> Gaussian:
-    """The Gaussian of the ``draws`` (N, d), with that at the ``mode`` counting for 2 d of them."""
+def _fitted(posterior: Posterior, draws: np.ndarray, points: np.ndarray, gradients: np.ndarray) -> Discrepancy:
+    """That with these ``gradients`` (n, d) at the ``points`` (n, d), for a posterior with these ``draws`` (N, d)."""
+    middle = draws.mean(axis=0)
+    natural = _natural(posterior, middle)
+    mode_scale = natural(middle)[1][:, None] * natural.basis @ posterior.locate().scale
+    v, slopes = natural(points)
+    d_v = np.linalg.solve(natural.basis.T, gradients.T).T / slopes
+    return Discrepancy(natural, Quadratic.fitted(*_frame_of(natural(draws)[0], mode_scale), v, d_v))
+
+
+def _natural(posterior: Posterior, middle: np.ndarray) -> Natural:
+    """For the sizes of the terms, and for strong correlations, with their knees at the ``middle``."""
+    places = posterior.density.places
+    basis = term_basis(posterior.size, posterior.blueprint.roles.terms, places)
+    side = np.any(basis != np.eye(posterior.size), axis=1).astype(float)
+    for name, place in places.items():
+        if name.rpartition("::")[2].startswith("partial_"):
+            basis[place, place] = 0.5  # from the logit of (r + 1) / 2 to r's inverse tanh
+            side[place] = -np.sign(middle[place]) * (np.abs(middle[place]) / 2 > STRONG)
+    return Natural(basis, basis @ middle, side)
+
+
+def _frame_of(draws: np.ndarray, scale: np.ndarray) -> Gaussian:
+    """The Gaussian of the ``draws`` (N, d), with the ``scale`` at the mode counting for 2 d of them."""
     count, d = draws.shape
-    z = mode.standardized(draws)
-    z -= z.mean(axis=0)
+    centre = draws.mean(axis=0)
+    z = Gaussian(centre, scale).standardized(draws)
     covariance = (z.T @ z + 2 * d * np.eye(d)) / (count + 2 * d)
-    return Gaussian(draws.mean(axis=0), mode.scale @ np.linalg.cholesky(covariance))
+    return Gaussian(centre, scale @ np.linalg.cholesky(covariance))
 
 
 def corrected_mode(posterior: Posterior) -> Gaussian:
-    """The Gaussian at the mode, times the exponential of the discrepancy's quadratic."""
+    """The Gaussian at the mode, after a Newton step for the discrepancy."""
     mode = posterior.locate()
     discrepancy = posterior.density.discrepancy
     if discrepancy is None:
         return mode
-    centre, whitener, slope, curvature = discrepancy
-    axes = whitener @ mode.scale
-    values, vectors = np.linalg.eigh(axes.T @ curvature @ axes)
+    middle = np.linalg.solve(discrepancy.natural.basis, discrepancy.natural.knee)  # of the draws that it was fitted at
+    curvature = discrepancy.curvature_at(middle)
+    values, vectors = np.linalg.eigh(mode.scale.T @ curvature @ mode.scale)
     root = vectors / np.sqrt(1 + np.maximum(values, FLATTEST))
-    gradient = (slope - curvature @ whitener @ (mode.centre - centre)) @ axes
+    gradient = (discrepancy(middle)[1] - curvature @ (mode.centre - middle)) @ mode.scale
     return Gaussian(mode.place(root @ root.T @ gradient), mode.scale @ root)

@@ -1,5 +1,6 @@
-"""The exact log posterior less the engine's, as a quadratic that is learned from the differences of their gradients."""
+"""The exact log posterior less the engine's, as a quadratic that is learned from differences of their gradients."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -7,10 +8,11 @@ import numpy as np
 RIDGES = np.geomspace(0.1, 1000, 9)  # that are tried: the points that a prior of no curvature counts for
 LEFT_OUT = 16  # gradients, at most, that judge them
 STRAIGHT = 2.0  # sds, beyond which the quadratic levels off within one more; further, it would lift long tails
+FLATTENED = 0.9  # of a tail's slope; with all of it, the noise of a gradient there would be blown up
 FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away
 
 
-class Discrepancy(NamedTuple):
+class Quadratic(NamedTuple):
     """c(x) = slope · u − uᵀ curvature u / 2, where u is z = whitener (x − centre) as far as that is typical.
 
     Further out u levels off, so that c is bounded, and leaves the posterior's tails as they are. The arrays have the
@@ -32,7 +34,7 @@ class Discrepancy(NamedTuple):
         return float((self.slope - bent / 2) @ u), ((self.slope - bent) * (1 - beyond**2)) @ self.whitener
 
     @classmethod
-    def fitted(cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray) -> "Discrepancy":
+    def fitted(cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray) -> "Quadratic":
         """From its ``gradients`` (n, d) at draws ``x`` (n, d) of a posterior near centre + scale · N(0, I).
 
         The curvature is shrunk as far as best predicts each gradient from the others. The slope keeps the share of its
@@ -48,6 +50,55 @@ class Discrepancy(NamedTuple):
         size = slope[best] @ slope[best]
         kept = 1 - errors[best] / len(z) / size if size > errors[best] / len(z) else 0.0
         return cls(centre, whitener, kept * slope[best], vectors * np.maximum(values, FLATTEST) @ vectors.T)
+
+
+class Natural(NamedTuple):
+    """Coordinates v that stop changing where the likelihood does, as a variance vanishes or a correlation nears 1.
+
+    Such a parameter is a logarithm u among ``basis`` @ x, with a long tail in which no likelihood changes any more. A
+    quadratic in u would lift or cut that tail. So v follows u on the ``side`` (1 above, −1 below) of its ``knee``, and
+    the variance itself on the other. A side of 0 leaves u as it is. The shapes are (d, d), (d,) and (d,).
+    """
+
+    basis: np.ndarray
+    knee: np.ndarray
+    side: np.ndarray
+
+    def __call__(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """v and dv / du, for x of shape (..., d)."""
+        u = x @ self.basis.T
+        beyond = 2 * self.side * (self.knee - u)
+        lifted = np.logaddexp(0, beyond)
+        v = u + FLATTENED * self.side * lifted / 2
+        return v, 1 - FLATTENED * np.abs(self.side) * np.exp(beyond - lifted)
+
+
+class Discrepancy(NamedTuple):
+    """A ``quadratic`` in ``natural`` coordinates."""
+
+    natural: Natural
+    quadratic: Quadratic
+
+    def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """Its value and its gradient."""
+        v, slopes = self.natural(x)
+        value, d_v = self.quadratic(v)
+        return value, (d_v * slopes) @ self.natural.basis
+
+    def curvature_at(self, x: np.ndarray) -> np.ndarray:
+        """The quadratic's (d, d) in x, with the coordinates taken as straight."""
+        axes = self.quadratic.whitener @ (self.natural(x)[1][:, None] * self.natural.basis)
+        return axes.T @ self.quadratic.curvature @ axes
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """All that it holds, by name."""
+        return self.natural._asdict() | self.quadratic._asdict()
+
+    @classmethod
+    def of(cls, arrays: Mapping[str, np.ndarray]) -> "Discrepancy":
+        """The reverse of ``arrays``."""
+        natural = Natural(*(arrays[name] for name in Natural._fields))
+        return cls(natural, Quadratic(*(arrays[name] for name in Quadratic._fields)))
 
 
 def _regression(z: np.ndarray, g: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

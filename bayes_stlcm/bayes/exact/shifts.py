@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.exact.discrepancy import FLATTEST, Discrepancy
+from bayes_stlcm.bayes.exact.discrepancy import FLATTEST, Quadratic
 
 SHIFT = 0.3  # sds, and
 SD_RATIO = 1.2  # the factor in an sd, within which a posterior counts as the exact one
@@ -129,7 +129,7 @@ class Quantities:
 
     def slopes(self, parts: Sequence[Differences]) -> tuple[Slopes, np.ndarray]:
         """Those of the sum of the ``parts``; and the exact variances (q,) as far as its curvature shows them."""
-        curvatures = [Discrepancy.fitted(self._centre, self._scale, part.x, part.gradients).curvature for part in parts]
+        curvatures = [Quadratic.fitted(self._centre, self._scale, part.x, part.gradients).curvature for part in parts]
         sizes, axes = np.linalg.eigh(np.sum(curvatures, axis=0))
         directions = axes / (1 + np.maximum(sizes, FLATTEST)) @ axes.T @ self._directions
         variance = 1 + np.sum((directions - self._directions) * self._directions, axis=0)
