@@ -1,4 +1,4 @@
-"""A fit as a notebook shows it. All text is escaped, since names come from the user's files."""
+"""A fit in words, and as a notebook shows it. There all text is escaped, since names come from the user's files."""
 
 from collections.abc import Sequence
 from html import escape
@@ -10,6 +10,44 @@ from bayes_stlcm.fits.scales import ALL, kind_of
 from bayes_stlcm.fits.state import State
 
 LEVEL = 0.9
+
+
+def facts_of(fit: State) -> list[str]:
+    """A title, and lines on how the fit was made and how well."""
+    data, report = fit.data, fit.report
+    lines = [f"{fit.method.capitalize()} fit to {len(data):,} values at {len(data.xy):,} stations"]
+    lines.append(f"mean: {', '.join(fit.study.trend.names)}")
+    scales = [
+        f"{t} of {name}"
+        for name, t in zip(fit.study.results.variables, fit.study.transforms, strict=True)
+        if not t.linear and t.learned is None
+    ]
+    if scales:
+        lines.append(f"modelled as: {', '.join(scales)}")
+    lines += [f"adapted, {line}" for line in report.get("adapted", ())]
+    lines += [f"{name}: {report[name]}" for name in ("procedure", "engine", "sampler") if name in report]
+    if compared := report.get("structures"):
+        each = "; ".join(f"{one['chosen']} over {one['rival']}, by {one['score']:.1f}" for one in compared)
+        lines.append(f"structure, chosen by these scores in nats: {each}")
+    if ratios := report.get("error_ratios"):
+        each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
+        lines.append(f"RMSE at left-out stations, over that of inverse distance: {each}")
+    labels = {
+        "r_hat": "R-hat {:.3f}",
+        "k_hat": "k-hat {:.2f}",
+        "ess": "ESS {:.0f}",
+        "ess_tail": "tail ESS {:.0f}",
+        "divergences": "{} divergences",
+    }
+    diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)
+    if diagnostics:
+        lines.append(f"diagnostics: {diagnostics}")
+    if "too_far" in report:
+        lines.append(
+            f"parameters clearly off the exact posterior: {report['too_far'] or 'none'}, in a brief check with a "
+            f"typical error of {max(report['shift_error'], 0.01):.2f} sd"
+        )
+    return lines
 
 
 def fit_as_html(fit: State, facts: Sequence[str], scales: pd.DataFrame, model_text: str) -> str:

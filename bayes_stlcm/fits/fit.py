@@ -435,43 +435,6 @@ class Fit(State):
         dataset.check_level(level)
         return scale_table(self, self._figures, level)
 
-    def _facts(self) -> list[str]:
-        """A title, and lines on how the fit was made and how well."""
-        data, report = self.data, self.report
-        lines = [f"{self.method.capitalize()} fit to {len(data):,} values at {len(data.xy):,} stations"]
-        lines.append(f"mean: {', '.join(self.study.trend.names)}")
-        scales = [
-            f"{t} of {name}"
-            for name, t in zip(self.study.results.variables, self.study.transforms, strict=True)
-            if not t.linear and t.learned is None
-        ]
-        if scales:
-            lines.append(f"modelled as: {', '.join(scales)}")
-        lines += [f"adapted, {line}" for line in report.get("adapted", ())]
-        lines += [f"{name}: {report[name]}" for name in ("procedure", "engine", "sampler") if name in report]
-        if compared := report.get("structures"):
-            each = "; ".join(f"{one['chosen']} over {one['rival']}, by {one['score']:.1f}" for one in compared)
-            lines.append(f"structure, chosen by these scores in nats: {each}")
-        if ratios := report.get("error_ratios"):
-            each = ", ".join(f"{name} {ratio:.2f}" for name, ratio in ratios.items())
-            lines.append(f"RMSE at left-out stations, over that of inverse distance: {each}")
-        labels = {
-            "r_hat": "R-hat {:.3f}",
-            "k_hat": "k-hat {:.2f}",
-            "ess": "ESS {:.0f}",
-            "ess_tail": "tail ESS {:.0f}",
-            "divergences": "{} divergences",
-        }
-        diagnostics = ", ".join(text.format(report[name]) for name, text in labels.items() if name in report)
-        if diagnostics:
-            lines.append(f"diagnostics: {diagnostics}")
-        if "too_far" in report:
-            lines.append(
-                f"parameters clearly off the exact posterior: {report['too_far'] or 'none'}, in a brief check with a "
-                f"typical error of {max(report['shift_error'], 0.01):.2f} sd"
-            )
-        return lines
-
     def _model_text(self) -> str:
         if self.method != "bayes":
             return repr(self.model)
@@ -483,10 +446,10 @@ class Fit(State):
         )
 
     def __repr__(self) -> str:
-        lines = [*self._facts(), self._model_text()]
+        lines = [*display.facts_of(self), self._model_text()]
         lines += [f"note: {text}" for text in self.report.get("notes", ())]
         lines += [f"warning: {text}" for text in self.report.get("warnings", ())]
         return "\n".join(lines)
 
     def _repr_html_(self) -> str:
-        return display.fit_as_html(self, self._facts(), self.scales(display.LEVEL), self._model_text())
+        return display.fit_as_html(self, display.facts_of(self), self.scales(display.LEVEL), self._model_text())

@@ -23,6 +23,7 @@ def verification_table(fit: State, pymc_model: "pymc.Model", seed: int) -> pd.Da
     from bayes_stlcm.bayes.exact.gradient import ExactGradient
     from bayes_stlcm.bayes.exact.verifying import verified
     from bayes_stlcm.bayes.sampling.sampling import positions
+    from bayes_stlcm.bayes.search.mode import Gaussian, curvature
     from bayes_stlcm.bayes.search.posterior import Posterior
 
     posterior = Posterior(pymc_model)
@@ -33,15 +34,17 @@ def verification_table(fit: State, pymc_model: "pymc.Model", seed: int) -> pd.Da
         raise InputError(f"This fit cannot be verified: {obstacle}. Verify a fit to a part of the network.")
     draws = np.concatenate(positions(posterior, fit.groups["posterior"]))
     rough = "r_hat" not in fit.report and "resampling" not in fit.report["sampler"]  # neither chains nor weights
-    if rough:
-        posterior.find_curvature()
     posterior.density.discrepancy = fit.discrepancy
+    gaussian = None
+    if rough:  # the first curvature gives the axes for the second
+        first = curvature(posterior.density, Gaussian.around(draws.mean(axis=0)), 1e-3)
+        gaussian = curvature(posterior.density, first, 0.1)
 
     exact = ExactGradient(posterior, np.median(draws, axis=0))
     count = int(np.clip(WORK_SHARE * (fit.report.get("work") or UNKNOWN_WORK) / exact.work, *GRADIENTS))
     statistics = fit.groups.get("sample_stats", xr.Dataset())
     log_densities = statistics["lp"].values.ravel() if "lp" in statistics else None
-    found = verified(posterior, exact, draws, count, np.random.default_rng(seed), rough, log_densities)
+    found = verified(posterior, exact, draws, count, np.random.default_rng(seed), gaussian, log_densities)
 
     labels = [_label(fit.groups["posterior"][name], index) for name, index in found.entries]
     table = pd.DataFrame(found.shifts._asdict() | {"too_far": found.shifts.too_far}, labels)

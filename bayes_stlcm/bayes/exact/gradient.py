@@ -88,7 +88,7 @@ class ExactGradient:
         gain, d_coefficients = self._referee.score(self._terms(values), coefficients, study.observed, rng)
         if learned:
             d_coefficients[-1] += study.jacobian()[0]
-        d_x = density.pulled(x, Tables(*map(np.zeros_like, tables[:3]), d_coefficients))
+        d_x = density.pulled(x, Tables(*map(np.zeros_like, tables))._replace(coefficients=d_coefficients))
 
         names = parameters(density.blueprint.template).keys() & values.keys()
         for k, step in enumerate(STEP * np.eye(x.size)):

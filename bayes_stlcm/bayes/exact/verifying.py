@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayes_stlcm.bayes.exact.correcting import corrected_mode
 from bayes_stlcm.bayes.exact.gradient import ExactGradient
 from bayes_stlcm.bayes.exact.shifts import Differences, Quantities, Shifts, Slopes
+from bayes_stlcm.bayes.search.mode import Gaussian
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.parameters import parameters
 from bayes_stlcm.parallel import in_threads
@@ -31,13 +31,13 @@ def verified(
     draws: np.ndarray,
     count: int,
     rng: np.random.Generator,
-    rough: bool,
+    gaussian: Gaussian | None,
     log_densities: np.ndarray | None = None,
 ) -> Verification:
     """Of the ``draws`` (N, d), by the ``exact`` gradient at ``count`` of them.
 
-    They are of the density of ``posterior``, or of one that gave them these ``log_densities`` (N,). If they are
-    ``rough``, they are of the Gaussian at its mode.
+    They are of the density of ``posterior``, or of one that gave them these ``log_densities`` (N,); or else they are
+    the rough draws of a ``gaussian``.
     """
     density = posterior.density
     wanted = ["K", *parameters(posterior.blueprint.template), "coefficient", "power"]
@@ -48,16 +48,13 @@ def verified(
 
     own = draws[evenly(min(SAMPLE, len(draws)), len(draws))]
     compared = evenly(min(COMPARED, len(draws)), len(draws))
-    sample = own
-    if rough:
-        gaussian = corrected_mode(posterior)
-        sample = gaussian.place(rng.standard_normal((SAMPLE, posterior.size)))
+    sample = own if gaussian is None else gaussian.place(rng.standard_normal((SAMPLE, posterior.size)))
     quantities = Quantities(sample, named(sample))
 
     x, lacking = exact.differences(draws, count, rng)
     parts = [Differences(x, lacking, named(x))]
     some = draws[compared]
-    if rough:
+    if gaussian is not None:
         gradients = np.array([gradient for _, gradient in in_threads(density, some)])
         misfit = gradients + np.linalg.solve(gaussian.scale.T, gaussian.standardized(some).T).T
         parts.append(Differences(some, misfit, named(some)))

@@ -105,7 +105,7 @@ class _Chain:
             self.momentum = end.momentum
         else:
             self.momentum = -momentum
-        self.energy = self.momentum @ self.momentum / 2 - self.here.logp
+        self.energy = float(self.momentum @ self.momentum) / 2 - self.here.logp
         return chance
 
 

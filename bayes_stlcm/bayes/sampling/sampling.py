@@ -115,7 +115,8 @@ def _checked(
     posterior.effort.stage("Checking against the exact posterior", 0.98, count * exact.work)
     rng = np.random.default_rng(next(seeds))
     draws = np.concatenate(stretch.draws)
-    return outcome._replace(verification=verified(posterior, exact, draws, count, rng, outcome.rough))
+    gaussian = corrected_mode(posterior) if outcome.rough else None
+    return outcome._replace(verification=verified(posterior, exact, draws, count, rng, gaussian))
 
 
 def adopt(posterior: Posterior, groups: Mapping[str, xr.Dataset]) -> Sampled:

@@ -167,12 +167,6 @@ class Posterior:
         self._located = True
         return mode
 
-    def find_curvature(self) -> None:
-        """Take the start as the mode that an earlier search has kept, and leave the likelihood as it stands."""
-        self.mode = curvature(self.density, curvature(self.density, self.start, 1e-3), 0.1)
-        self._explored = True
-        self._located = True
-
     def measure_spread(self, near: Gaussian, gradients: int) -> Spread:
         """That of the coefficients; or none, if they have a prior of the user's or it takes more than ``gradients``."""
         places = self.density.places.get(self.blueprint.roles.coefficients)
