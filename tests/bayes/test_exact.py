@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.exact.discrepancy import Discrepancy, Natural, Quadratic
+from bayes_stlcm.bayes.exact.gradient import ExactGradient
 from bayes_stlcm.bayes.exact.shifts import Differences, Quantities
 from bayes_stlcm.bayes.sampling import sampling
 from bayes_stlcm.bayes.search.comparison import Comparison, notes_on
@@ -143,6 +144,14 @@ def test_without_the_correction_the_fit_warns_and_verify_finds_the_shift(gibbs, 
     np.testing.assert_allclose(table["sd_ratio"], ratio, atol=0.15)
     assert table["too_far"].any()
     assert any("is not the exact one" in warning for warning in fit.report["warnings"])
+
+
+def test_an_exact_posterior_that_is_out_of_reach_is_reported_and_spoils_no_chain(monkeypatch):
+    gradient = ExactGradient._gradient
+    monkeypatch.setattr(ExactGradient, "_gradient", lambda *arguments: gradient(*arguments) + 300)
+    fit = censored_fit(draws=300)
+    assert fit.discrepancy is None and fit.report["r_hat"] < 1.05
+    assert fit.report["too_far"] == 2 and any("is not the exact one" in text for text in fit.report["warnings"])
 
 
 def test_verify_measures_a_quick_fit_too(gibbs):

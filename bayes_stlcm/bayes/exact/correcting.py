@@ -14,6 +14,7 @@ from bayes_stlcm.bayes.search.posterior import Posterior
 ROUNDS = 4  # at most
 WORK_SHARE = 0.15  # of the fit's work, after which no round begins
 STRONG = 1.0  # a partial correlation's inverse tanh, beyond which its tail towards ±1 is flat
+REACH = 5.0  # sds, beyond which draws here say too little of the posterior there
 FIRST = 12  # gradients of the first round at most, which is all that a good engine needs
 
 
@@ -23,7 +24,7 @@ def correct(
     """Add to the density of ``posterior`` its discrepancy from the ``exact`` one.
 
     ``draw(round)`` gives draws (N, d) of the density as it stands. A correction that moves the posterior far is
-    measured again where it has led.
+    measured again where it has led. One that is out of reach is not made, and is left for the fit's check to report.
     """
     density = posterior.density
     count = exact.affordable(posterior.effort.limit)
@@ -37,7 +38,10 @@ def correct(
         before = _gradients(density.discrepancy, x)
         points = np.vstack([points, x])
         gradients = np.vstack([gradients, lacking + before])
-        density.discrepancy = _fitted(posterior, np.vstack(seen), points, gradients)
+        fitted = _fitted(posterior, np.vstack(seen), points, gradients)
+        if np.abs(fitted.quadratic.slope).max() > REACH:
+            return
+        density.discrepancy = fitted
 
         frame = _frame_of(np.vstack(seen), posterior.locate().scale)
         covariance = frame.scale @ frame.scale.T
