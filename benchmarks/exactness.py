@@ -55,7 +55,8 @@ FAMILIES = {"limits": "half non-detects", "count": "counts", "binary": "yes or n
 def quantities(posterior, names):
     """A column for each, on the scale where it is roughly Gaussian."""
     columns = [posterior[name].values.reshape(-1, posterior[name][0, 0].size) for name in names]
-    return np.hstack([x if name == "coefficient" else np.log(x) for name, x in zip(names, columns, strict=True)])
+    varying = [x[:, np.ptp(x, axis=0) > 0] for x in columns]  # at irregular times the nugget has no common signal
+    return np.hstack([x if name == "coefficient" else np.log(x) for name, x in zip(names, varying, strict=True)])
 
 
 def row(fit, words, engine, found, exact, weights=None):

@@ -66,9 +66,12 @@ def map_error(outcome: Outcome, share: float, shortfall_each: float) -> float:
     """By how many of their own sds the predictions may be off, in root mean square.
 
     The posterior's mean is known to 1 / √size of its sd, and that moves a prediction by √``share`` of its own. A log
-    density that lacks s for each value is that of predictions that are off by √(2 s).
+    density that lacks s for each value is that of predictions that are off by √(2 s). A clear shift from the exact
+    posterior counts as an error of that mean.
     """
-    return float(np.sqrt(share / outcome.size + 2 * shortfall_each))
+    shifts = outcome.verification.shifts if outcome.verification else None
+    mean_square_shift = np.mean(shifts.shift**2) if shifts and shifts.too_far.any() else 0.0
+    return float(np.sqrt(share * (1 / outcome.size + mean_square_shift) + 2 * shortfall_each))
 
 
 def faults(outcome: Outcome) -> list[str]:
