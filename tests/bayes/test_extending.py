@@ -37,13 +37,13 @@ def test_a_quick_fit_maps_as_the_default_does_and_calls_its_intervals_rough(quic
 def longer(bayes_fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("extending") / "fit.nc"
     bayes_fit.save(path)
-    return st.load(path).extend(400, progress=False)
+    return st.load(path).extend(1850, progress=False)
 
 
 def test_a_loaded_fit_goes_on_from_its_last_draws(bayes_fit, longer):
     before, after = (fit.groups["posterior"]["sd_2"].values for fit in (bayes_fit, longer))
     np.testing.assert_allclose(after[:, :150], before, rtol=1e-9)
-    assert after.shape[:2] == (2, 550)
+    assert after.shape[:2] == (2, 2000)
     assert longer.report["ess"] > bayes_fit.report["ess"]
 
 
