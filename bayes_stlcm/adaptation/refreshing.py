@@ -40,8 +40,10 @@ def swept(study: Study, solver: Solver, model: LCM, coefficients: np.ndarray, sw
     for _ in range(sweeps):
         mean, variance, _ = Cavities.of(study, solver, model, coefficients)
         tilt = Tilt(np.empty(mean.size), np.empty(mean.size))
-        for family, own, results in study.by_field():
-            tilt.shift[own], tilt.narrowing[own] = family.exact_tilt(results, mean[own], variance[own])
+        for family, field_rows, results in study.by_field():
+            found = family.exact_tilt(results, mean[field_rows], variance[field_rows])
+            tilt.shift[field_rows] = found.shift
+            tilt.narrowing[field_rows] = found.narrowing
         wanted = np.clip(tilt.narrowing, least, 1)
 
         old = study.pseudo

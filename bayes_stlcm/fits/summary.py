@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.errors import InputError
@@ -136,5 +137,14 @@ def _labels(fit: State, name: str, shape: tuple[int, ...]) -> Sequence[Sequence[
 
 def _entries(name: str, x: np.ndarray, labels: Sequence[Sequence[object]]) -> Iterator[Row]:
     for index in np.ndindex(x.shape[1:]):
-        inside = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
-        yield f"{name}[{inside}]" if index else name, x[:, *index]
+        yield _row_name(name, labels, index), x[:, *index]
+
+
+def _row_name(name: str, labels: Sequence[Sequence[object]], index: tuple[int, ...]) -> str:
+    inside = ", ".join(str(axis[i]) for axis, i in zip(labels, index, strict=True))
+    return f"{name}[{inside}]" if index else name
+
+
+def row_name_in(draws: xr.DataArray, index: tuple[int, ...]) -> str:
+    """That of an entry of a posterior's variable, labelled by its coordinates."""
+    return _row_name(str(draws.name), [draws[dim].values.tolist() for dim in draws.dims[2:]], index)

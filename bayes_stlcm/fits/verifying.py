@@ -8,6 +8,7 @@ import xarray as xr
 
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.state import State
+from bayes_stlcm.fits.summary import row_name_in
 from bayes_stlcm.solvers.choice import against_referee
 
 if TYPE_CHECKING:
@@ -46,16 +47,10 @@ def verification_table(fit: State, pymc_model: "pymc.Model", seed: int) -> pd.Da
     log_densities = statistics["lp"].values.ravel() if "lp" in statistics else None
     found = verified(posterior, exact, draws, count, np.random.default_rng(seed), gaussian, log_densities)
 
-    labels = [_label(fit.groups["posterior"][name], index) for name, index in found.entries]
+    labels = [row_name_in(fit.groups["posterior"][name], index) for name, index in found.entries]
     table = pd.DataFrame(found.shifts._asdict() | {"too_far": found.shifts.too_far}, labels)
     method = f"the gradient at {found.draws} draws, by {found.method}"
     if rough:
         method += "; these draws are a Gaussian's, so long tails that they never reach are missed"
     table.attrs = {"method": method}
     return table
-
-
-def _label(draws: xr.DataArray, index: tuple[int, ...]) -> str:
-    """That of an entry in ``Fit.summary``."""
-    labels = ", ".join(str(draws[dim].values[i]) for dim, i in zip(draws.dims[2:], index, strict=True))
-    return f"{draws.name}[{labels}]" if labels else str(draws.name)

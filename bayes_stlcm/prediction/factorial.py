@@ -56,7 +56,8 @@ def _units(family: Family, measured_in: str) -> str:
 
 def in_words(basics: Sequence[int]) -> str:
     """Such as "basic 2", or "basics 2 + 3", from their indices."""
-    return f"basic{'s' * (len(basics) > 1)} {' + '.join(str(j + 1) for j in basics)}"
+    noun = "basics" if len(basics) > 1 else "basic"
+    return f"{noun} {' + '.join(str(j + 1) for j in basics)}"
 
 
 def described(ds: xr.Dataset, basics: Sequence[int], data: Data) -> xr.Dataset:

@@ -90,8 +90,8 @@ def against_referee(layout: Data) -> str | None:
 def _referee(model: LCM, layout: Data, trend: Trend) -> Referee:
     from bayes_stlcm.solvers.vecchia.likelihood import VecchiaEngine  # Numba is slow to load
 
-    on_lattice = is_regular(layout) and len(layout.xy) <= LATTICE_STATIONS
-    if not on_lattice and not layout.attributes:  # which the Vecchia likelihood cannot take
+    solvable_lattice = is_regular(layout) and len(layout.xy) <= LATTICE_STATIONS
+    if not solvable_lattice and not layout.attributes:  # which the Vecchia likelihood cannot take
         neighbours = max(min(REFEREE_PAIRS // len(layout), len(layout)), FEWEST_NEIGHBOURS)
         return EngineReferee(VecchiaEngine(layout, trend, model, neighbours))
     if len(layout) <= DENSE_REFEREE:

@@ -67,9 +67,9 @@ class ExactGradient:
         study, _ = self._study_at(draws.mean(axis=0), self._density.evidence.study, FIRST_SWEEPS)
 
         def difference(job: tuple[np.ndarray, np.random.Generator]) -> np.ndarray:
-            x, own_rng = job
-            studies = jittered(*self._study_at(x, study, SWEEPS), own_rng)
-            return np.mean([self._gradient(x, each, own_rng) for each in studies], axis=0) - self._density(x)[1]
+            x, point_rng = job
+            studies = jittered(*self._study_at(x, study, SWEEPS), point_rng)
+            return np.mean([self._gradient(x, each, point_rng) for each in studies], axis=0) - self._density(x)[1]
 
         return points, np.array(list(in_threads(difference, zip(points, rng.spawn(len(points)), strict=True))))
 

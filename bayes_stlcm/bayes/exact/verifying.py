@@ -6,6 +6,7 @@ import numpy as np
 
 from bayes_stlcm.bayes.exact.gradient import ExactGradient
 from bayes_stlcm.bayes.exact.shifts import Differences, Quantities, Shifts, Slopes
+from bayes_stlcm.bayes.sampling.datasets import named_values
 from bayes_stlcm.bayes.search.mode import Gaussian
 from bayes_stlcm.bayes.search.posterior import Posterior
 from bayes_stlcm.covariance.parameters import parameters
@@ -43,13 +44,17 @@ def verified(
     wanted = ["K", *parameters(posterior.blueprint.template), "coefficient", "power"]
 
     def named(points: np.ndarray) -> dict[str, np.ndarray]:
-        rows = [density.values(x) for x in points]
-        return {name: np.array([row[name] for row in rows]) for name in wanted if name in rows[0]}
+        values = named_values(density, points[None])
+        return {name: values[name][0] for name in wanted if name in values}
 
-    own = draws[evenly(min(SAMPLE, len(draws)), len(draws))]
+    thinned = draws[evenly(min(SAMPLE, len(draws)), len(draws))]
     compared = evenly(min(COMPARED, len(draws)), len(draws))
-    sample = own if gaussian is None else gaussian.place(rng.standard_normal((SAMPLE, posterior.size)))
-    quantities = Quantities(sample, named(sample))
+    thinned_values = named(thinned)
+    if gaussian is None:
+        quantities = Quantities(thinned, thinned_values)
+    else:
+        sample = gaussian.place(rng.standard_normal((SAMPLE, posterior.size)))
+        quantities = Quantities(sample, named(sample))
 
     x, lacking = exact.differences(draws, count, rng)
     parts = [Differences(x, lacking, named(x))]
@@ -62,5 +67,5 @@ def verified(
     if log_densities is not None:
         now = np.array([logp for logp, _ in in_threads(lambda point: density(point, False), some)])
         slopes += Slopes.weighted(quantities.standardized(named(some)), now - log_densities[compared])
-    shifts = slopes.shifts(quantities.standardized(named(own)), variance)
+    shifts = slopes.shifts(quantities.standardized(thinned_values), variance)
     return Verification(quantities.entries, shifts, len(x), exact.method)

@@ -63,6 +63,11 @@ def in_coordinates(coordinates: Coordinates, gradients: list[Gradient]) -> tuple
     return y, coordinates.gradient(coordinates.place(y), d_x)
 
 
+def _squared_kicks(frame: Gaussian, y: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """(gradient + z)² in the units of ``frame``, shape (n, d). It is 0 if the posterior is that Gaussian."""
+    return (gradients @ frame.scale + frame.standardized(y)) ** 2
+
+
 @dataclass
 class Chains(ABC):
     """Chains on a ``density`` of x, which move in the standard units z of a Gaussian ``frame`` in the coordinates y.
@@ -134,15 +139,13 @@ class Chains(ABC):
     def _misfit(self, coordinates: Coordinates) -> float:
         """Fisher's divergence from the best Gaussian in these ``coordinates``: the mean of |gradient + z|²."""
         y, gradients = in_coordinates(coordinates, self._typical)
-        frame = rounded(self.frame, y, gradients)
-        return float(np.mean((gradients @ frame.scale + frame.standardized(y)) ** 2))
+        return float(np.mean(_squared_kicks(rounded(self.frame, y, gradients), y, gradients)))
 
     def misfits(self) -> np.ndarray:
         """How far the posterior is from the frame's Gaussian along each axis (d,): the mean of (gradient + z)²."""
         if not self._typical:
             return np.zeros(self.frame.centre.size)
-        y, gradients = in_coordinates(self.coordinates, self._typical)
-        return np.mean((gradients @ self.frame.scale + self.frame.standardized(y)) ** 2, axis=0)
+        return np.mean(_squared_kicks(self.frame, *in_coordinates(self.coordinates, self._typical)), axis=0)
 
     @property
     def _typical(self) -> list[Gradient]:

@@ -20,7 +20,7 @@ from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.parallel import give_way, in_threads
 from bayes_stlcm.solvers.lattice.bands import BandedLattice
 from bayes_stlcm.solvers.lattice.covariance import record_precision
-from bayes_stlcm.solvers.lattice.exact import ExactCovariance, padded_fft, toeplitz_spectrum
+from bayes_stlcm.solvers.lattice.exact import ExactCovariance, padded_fft, parseval_weights, toeplitz_spectrum
 from bayes_stlcm.solvers.lattice.lost_information import FEW_GAPS, lost_information, partial_directions, unit_directions
 from bayes_stlcm.solvers.lattice.pairs import SeriesPairs
 from bayes_stlcm.solvers.lattice.precision import DRAW_TOLERANCE, ROUGH_TOLERANCE, batches
@@ -205,8 +205,7 @@ class Anchor:
         # By Parseval, αᵀ (A ⊗ C) α = Σ_f spectrum_f · α̂_fᴴ A α̂_f. Its gradients in A and the spectrum are summed.
         terms = self._unpack(self.pairs.terms(self.tables))
         spectra = toeplitz_spectrum(self.tables.time @ self.bands.all_lags)
-        parseval = np.full(spectra.shape[1], 1 / (spectra.shape[1] - 1))
-        parseval[[0, -1]] /= 2
+        parseval = parseval_weights(spectra.shape[1])
         by_pair = np.zeros_like(terms)
         by_frequency = np.zeros_like(spectra)
         scatter = np.zeros_like(self.factors)

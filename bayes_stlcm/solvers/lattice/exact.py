@@ -27,6 +27,13 @@ def padded_fft(x: np.ndarray) -> np.ndarray:
     return scipy.fft.rfft(x, 2 * scipy.fft.next_fast_len(len(x), real=True), axis=0)
 
 
+def parseval_weights(frequencies: int) -> np.ndarray:
+    """The w with xᵀ C x = Σ w · spectrum · |x̂|², for so many ``frequencies`` of ``padded_fft``."""
+    weights = np.full(frequencies, 1 / (frequencies - 1))
+    weights[[0, -1]] /= 2
+    return weights
+
+
 def by_structure(terms: Sequence[Term]) -> dict[Structure, list[Term]]:
     """The ``terms`` under each spatial structure of unit sill, with its share of their B."""
     found: dict[Structure, list[Term]] = {}

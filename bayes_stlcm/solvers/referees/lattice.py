@@ -25,6 +25,7 @@ from bayes_stlcm.solvers.lattice.exact import (
     ExactCovariance,
     by_structure,
     padded_fft,
+    parseval_weights,
     station_correlations,
     toeplitz_spectrum,
 )
@@ -138,8 +139,7 @@ def _quadratic_form(layout: Data, alpha: np.ndarray, weights: np.ndarray) -> Gai
     by_series = np.concatenate([fourier.real, fourier.imag], axis=1).transpose(2, 0, 1)
     parts[:, lattice.variable, :, lattice.site] = by_series
     weighted = (parts * np.tile(weights, 2)[:, None]).reshape(*parts.shape[:2], -1)
-    parseval = np.full(len(fourier), 1 / (len(fourier) - 1))
-    parseval[[0, -1]] /= 2
+    parseval = parseval_weights(len(fourier))
     lags = layout.step * np.arange(len(alpha))
 
     @cache
