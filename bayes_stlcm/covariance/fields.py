@@ -83,9 +83,10 @@ def structure_series(s: Structure, t: np.ndarray, count: int, rng: np.random.Gen
     if isinstance(s, Cosine):
         phase = 2 * np.pi * t / s.period
         return rng.standard_normal((count, 2)) @ np.stack([np.cos(phase), np.sin(phase)])
-    embedded = _circulant_series(s, t, count, rng) if t.size > 200 else None
-    if embedded is not None:
-        return embedded
+    if (circle := embedding(s, t)) is not None:
+        amplitudes, index = circle
+        noise = scipy.fft.rfft(rng.standard_normal((count, 2 * (amplitudes.size - 1))))
+        return scipy.fft.irfft(noise * amplitudes)[:, index]
     if t.size <= EXACT_POINTS:
         factor = root(s.correlation(t[:, None] - t))
     else:
@@ -104,17 +105,19 @@ def on_steps(t: np.ndarray) -> tuple[float, np.ndarray] | None:
     return step, np.round(index).astype(int)
 
 
-def _circulant_series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray | None:
-    """Exact draws by circulant embedding; None unless the times are regular and the embedding is valid."""
-    if (axis := on_steps(t)) is None:
+def embedding(s: Structure, t: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """The root (N + 1,) of the spectrum of ``s`` on a circle of 2 N steps, and the steps (T,) of the times on it.
+
+    None unless the times are many and regular, and this circulant embedding is valid.
+    """
+    if t.size <= 200 or (axis := on_steps(t)) is None:
         return None
     step, index = axis
     for padding in (1, 4):
         half = scipy.fft.next_fast_len(padding * (int(index[-1]) + 2), real=True)
         spectrum = scipy.fft.dct(s.correlation(step * np.arange(half + 1)), type=1)
         if spectrum.min() > -1e-12 * spectrum.max():
-            noise = scipy.fft.rfft(rng.standard_normal((count, 2 * half)))
-            return scipy.fft.irfft(noise * np.sqrt(np.maximum(spectrum, 0)))[:, index]
+            return np.sqrt(np.maximum(spectrum, 0)), index
     return None
 
 

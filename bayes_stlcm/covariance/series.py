@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 from scipy.signal import lfilter
 
-from bayes_stlcm.covariance.fields import on_steps, root, structure_series
+from bayes_stlcm.covariance.fields import embedding, on_steps, root, structure_series
 from bayes_stlcm.covariance.lcm import Term
 from bayes_stlcm.covariance.marginals import Cosine, Exponential, Structure
 
@@ -45,12 +46,26 @@ def _curves(s: Structure, t: np.ndarray) -> np.ndarray:
 
 
 def _series(s: Structure, t: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """``count`` series (count, T) with the correlation of ``s``. On even steps, an exponential is an autoregression."""
+    """``count`` series (count, T) with the correlation of ``s``."""
     if s.white:
         return rng.standard_normal((count, t.size), np.float32)
-    if type(s) is not Exponential or (axis := on_steps(t)) is None:
-        return structure_series(s, t, count, rng).astype(np.float32)
-    step, index = axis
+    if type(s) is Exponential and (axis := on_steps(t)) is not None:
+        return _autoregression(s, *axis, count, rng)
+    if (circle := embedding(s, t)) is not None:
+        return _from_spectrum(*circle, count, rng)
+    return structure_series(s, t, count, rng).astype(np.float32)
+
+
+def _from_spectrum(amplitudes: np.ndarray, index: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Series of an ``embedding``. The transform of white noise is white, so it is drawn as such."""
+    sizes = amplitudes * np.sqrt(amplitudes.size - 1)
+    sizes[[0, -1]] *= np.sqrt(2)  # these two have no imaginary part
+    noise = rng.standard_normal((count, 2 * amplitudes.size), np.float32).view(np.complex64)
+    noise *= sizes.astype(np.float32)
+    return scipy.fft.irfft(noise, overwrite_x=True).take(index, axis=1)
+
+
+def _autoregression(s: Exponential, step: float, index: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
     kept = float(s.correlation(np.array([step]))[0])
     innovations = rng.standard_normal((count, index[-1] + 1), np.float32)
     innovations[:, 1:] *= np.float32(np.sqrt(1 - kept**2))

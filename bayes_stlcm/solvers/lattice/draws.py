@@ -128,7 +128,7 @@ class LatticeSimulator:
             if not factor.size:
                 return lambda run: np.zeros(1), 0.0
             series = summed_series(terms, targets.times[0], factor.shape[1], rng)
-            return lambda run: np.tensordot(factor[run], series, 1), 0.0
+            return lambda run: np.tensordot(factor[run].astype(series.dtype), series, 1), 0.0
         count = max(32, WAVES * 4 // max(len(self._field.terms), 4))
         frequencies, amplitudes = s.weighted_frequencies(rng, count)
         series = summed_series(terms, targets.times[0], 2 * count, rng)
