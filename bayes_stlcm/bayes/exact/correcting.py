@@ -15,7 +15,6 @@ ROUNDS = 4  # at most
 WORK_SHARE = 0.15  # of the fit's work, after which no round begins
 STRONG = 1.0  # a partial correlation's inverse tanh, beyond which its tail towards ±1 is flat
 REACH = 5.0  # sds, beyond which draws here say too little of the posterior there
-NOISY = 2.0  # standard errors of a move, which another round would only measure again
 FIRST = 12  # gradients of the first round at most, which is all that a good engine needs
 
 
@@ -39,20 +38,15 @@ def correct(
         before = _gradients(density.discrepancy, x)
         points = np.vstack([points, x])
         gradients = np.vstack([gradients, lacking + before])
-        fitted = _fitted(posterior, seen, points, gradients)
+        fitted = _fitted(posterior, np.vstack(seen), points, gradients)
         if np.abs(fitted.quadratic.slope).max() > REACH:
             return
         density.discrepancy = fitted
 
         frame = _frame_of(np.vstack(seen), posterior.locate().scale)
         covariance = frame.scale @ frame.scale.T
-        to_shifts = covariance / np.sqrt(np.diag(covariance))
-        moves = (_gradients(fitted, x) - before) @ to_shifts
-        misfits = (gradients - _gradients(fitted, points)) @ to_shifts
-        noise = np.sqrt(np.mean(misfits**2, axis=0) / len(points))
-        # A posterior that is too narrow widens a little in each round, so that small later moves still add up.
-        settled = SHIFT / 2 if turn else SHIFT
-        if np.max(np.sqrt(np.mean(moves**2, axis=0)) - NOISY * noise) < settled or posterior.effort.spent > most:
+        moves = (_gradients(density.discrepancy, x) - before) @ covariance / np.sqrt(np.diag(covariance))
+        if np.sqrt(np.mean(moves**2, axis=0)).max() < SHIFT or posterior.effort.spent > most:
             return
 
 
@@ -60,20 +54,14 @@ def _gradients(discrepancy: Discrepancy | None, x: np.ndarray) -> np.ndarray:
     return np.zeros_like(x) if discrepancy is None else np.array([discrepancy(point)[1] for point in x])
 
 
-def _fitted(posterior: Posterior, seen: list[np.ndarray], points: np.ndarray, gradients: np.ndarray) -> Discrepancy:
-    """That with these ``gradients`` (n, d) at the ``points`` (n, d).
-
-    ``seen`` holds the draws (N, d) of each round. The first are of the engine alone.
-    """
-    draws = np.vstack(seen)
+def _fitted(posterior: Posterior, draws: np.ndarray, points: np.ndarray, gradients: np.ndarray) -> Discrepancy:
+    """That with these ``gradients`` (n, d) at the ``points`` (n, d), for a posterior with these ``draws`` (N, d)."""
     middle = draws.mean(axis=0)
     natural = _natural(posterior, middle)
     mode_scale = natural(middle)[1][:, None] * natural.basis @ posterior.locate().scale
     v, slopes = natural(points)
     d_v = np.linalg.solve(natural.basis.T, gradients.T).T / slopes
-    frame = _frame_of(natural(draws)[0], mode_scale)
-    engine_frame = _frame_of(natural(seen[0])[0], mode_scale)
-    return Discrepancy(natural, Quadratic.fitted(*frame, v, d_v, engine_frame.scale))
+    return Discrepancy(natural, Quadratic.fitted(*_frame_of(natural(draws)[0], mode_scale), v, d_v))
 
 
 def _natural(posterior: Posterior, middle: np.ndarray) -> Natural:

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 RIDGES = np.geomspace(0.1, 1000, 9)  # that are tried: the points that a prior of no curvature counts for
-CLEAR_GAIN = 1.1  # the factor in their error that a weaker one must gain; among many parameters, less is chance
 LEFT_OUT = 16  # gradients, at most, that judge them
-STRAIGHT = 3.0  # sds, beyond which the quadratic levels off within one more; further, it would lift long tails
+STRAIGHT = 2.0  # sds, beyond which the quadratic levels off within one more; further, it would lift long tails
 FLATTENED = 0.9  # of a tail's slope; with all of it, the noise of a gradient there would be blown up
 FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away
 
@@ -35,24 +34,19 @@ class Quadratic(NamedTuple):
         return float((self.slope - bent / 2) @ u), ((self.slope - bent) * (1 - beyond**2)) @ self.whitener
 
     @classmethod
-    def fitted(
-        cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray, engine_scale: np.ndarray
-    ) -> "Quadratic":
+    def fitted(cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray) -> "Quadratic":
         """From its ``gradients`` (n, d) at draws ``x`` (n, d) of a posterior near centre + scale · N(0, I).
 
         The curvature is shrunk as far as best predicts each gradient from the others. The slope keeps the share of its
-        size that their noise does not explain (James and Stein). ``engine_scale`` is that of the posterior without c,
-        whose curvature c may not use up.
+        size that their noise does not explain (James and Stein).
         """
         whitener = np.linalg.inv(scale)
         z = (x - centre) @ whitener.T
         g = gradients @ scale
         errors = np.array([_left_out_errors(z, g, k) for k in range(min(len(z), LEFT_OUT))]).mean(axis=0)
         slope, curvatures = _regression(z, g)
-        best = int(np.flatnonzero(errors <= CLEAR_GAIN * errors.min())[-1])
-        engine_axes = whitener @ engine_scale
-        values, vectors = np.linalg.eigh(engine_axes.T @ curvatures[best] @ engine_axes)
-        vectors = np.linalg.solve(engine_axes.T, vectors)
+        best = int(errors.argmin())
+        values, vectors = np.linalg.eigh(curvatures[best])
         size = slope[best] @ slope[best]
         kept = 1 - errors[best] / len(z) / size if size > errors[best] / len(z) else 0.0
         return cls(centre, whitener, kept * slope[best], vectors * np.maximum(values, FLATTEST) @ vectors.T)

@@ -61,8 +61,7 @@ class Slopes:
         a = slopes.mean(axis=0) + b * middle
         squares = np.sum((slopes - a + b * f) ** 2, axis=0)
         # A few draws show a variance poorly, and the worst of many quantities would be one whose noise seems small.
-        own = squares / (len(f) - 2)
-        noise = np.maximum(own, (squares + POOLED * own.mean()) / (len(f) - 2 + POOLED))
+        noise = (squares + POOLED * squares.mean() / (len(f) - 2)) / (len(f) - 2 + POOLED)
         return cls(a, b, noise * (1 / len(f) + middle**2 / scatter), noise / scatter)
 
     @classmethod
@@ -130,8 +129,7 @@ class Quantities:
 
     def slopes(self, parts: Sequence[Differences]) -> tuple[Slopes, np.ndarray]:
         """Those of the sum of the ``parts``; and the exact variances (q,) as far as its curvature shows them."""
-        frame = self._centre, self._scale
-        curvatures = [Quadratic.fitted(*frame, part.x, part.gradients, self._scale).curvature for part in parts]
+        curvatures = [Quadratic.fitted(self._centre, self._scale, part.x, part.gradients).curvature for part in parts]
         sizes, axes = np.linalg.eigh(np.sum(curvatures, axis=0))
         directions = axes / (1 + np.maximum(sizes, FLATTEST)) @ axes.T @ self._directions
         variance = 1 + np.sum((directions - self._directions) * self._directions, axis=0)
