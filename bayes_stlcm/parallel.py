@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 MOST_CORES = 8
+IN_CACHE = 65_536  # values
 _worker = threading.local()
 _chosen_cores: ContextVar[int | None] = ContextVar("cores", default=None)
 
@@ -42,6 +43,11 @@ def serial_blas() -> AbstractContextManager[Any]:
     # in every gradient. That halves the time of some.
     np.empty(4_000_000)
     return threadpool_limits(1, "blas")
+
+
+def runs_in_cache(n: int) -> list[slice]:
+    """Runs of n values, short enough that a formula's steps stay in one core's cache, and threads do not compete."""
+    return [slice(start, start + IN_CACHE) for start in range(0, max(n, 1), IN_CACHE)]
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.observation.warps import Warp
+from bayes_stlcm.parallel import runs_in_cache
 
 
 class Observed(NamedTuple):
@@ -80,7 +81,9 @@ class Conditions:
         """``z`` (p, ·), overwritten, from the scale of the warps with these parameters (p,)."""
         for a, warp in enumerate(self.warps):
             if powers is not None and warp.learned is not None:
-                z[a] = warp.forward(warp.at(powers[a]).inverse(z[a]))
+                drawn = warp.at(powers[a])
+                for run in runs_in_cache(z.shape[1]):
+                    z[a, run] = warp.forward(drawn.inverse(z[a, run]))
         return z
 
     def mixture(self, a: int, means: np.ndarray, variances: np.ndarray, powers: np.ndarray | None = None) -> Mixture:

@@ -16,7 +16,7 @@ from bayes_stlcm.observation.nugget import white_part
 from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.scale import Scale, deviates_in_space, deviates_in_time
 from bayes_stlcm.observation.study import Study
-from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.parallel import in_threads, runs_in_cache
 from bayes_stlcm.prediction.autoregression import Autoregression
 from bayes_stlcm.prediction.factorial import in_words
 from bayes_stlcm.prediction.known import Known
@@ -239,26 +239,29 @@ class Predictor:
         new = [self._new(k, targets) for k in range(len(centres))]
         tile = targets.tile.number if targets.tile else 0
         fields_of = self.study.observation.fields_of
+        parts = [(run, [variable.take(run) for variable in variables]) for run in runs_in_cache(targets.t.size)]
 
         def measured(numbered: tuple[int, np.ndarray]) -> np.ndarray:
             i, field = numbered
             in_all_tiles = np.random.default_rng([seed, i, MEASURING, 0])
             deviates = [self._deviates(k, targets, new[k], in_all_tiles) for k in range(len(centres))]
             rng = np.random.default_rng([seed, i, MEASURING, 1 + tile])
-            errors = field - centres
-            draws = [
-                variable.drawn(errors[fields_of(a)], [deviates[k] for k in fields_of(a)], rng)
-                for a, variable in enumerate(variables)
-            ]
-            return np.stack(draws)
+            draw = np.empty((len(variables), targets.t.size))
+            for run, in_run in parts:
+                errors = field[:, run] - centres[:, run]
+                for a, variable in enumerate(in_run):
+                    draw[a, run] = variable.drawn(errors[fields_of(a)], [deviates[k][run] for k in fields_of(a)], rng)
+            return draw
 
         return in_threads(measured, enumerate(self.conditioned.draws(targets, count, seed)))
 
-    def _deviates(self, k: int, targets: Targets, new: np.ndarray, rng: np.random.Generator) -> np.ndarray | float:
+    def _deviates(self, k: int, targets: Targets, new: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Standard normals (n,) for the errors' size. It lasts as spells do, and in part stays with a ``new`` place."""
         times, time = targets.times
+        if self.scale is None and self.departures is None:
+            return np.zeros(time.size)
         if self.scale is None:
-            return deviates_in_time(times, self.study.results.step, rng)[time] if self.departures else 0.0
+            return deviates_in_time(times, self.study.results.step, rng)[time]
         in_time = deviates_in_time(times, self.scale.memory[k], rng)[time]
         if not self.scale.place_share(k):
             return in_time

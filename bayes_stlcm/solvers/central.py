@@ -23,7 +23,7 @@ from bayes_stlcm.solvers.average import average_model
 from bayes_stlcm.solvers.conditioned import Answer, Cokriged, Cokriging
 from bayes_stlcm.solvers.problem import Kriged, Member, Targets, Unconditional
 
-BATCH_VALUES = 5_000_000  # of the joint draws that are cokriged together
+BATCH_VALUES = 8_000_000  # of the joint draws that are cokriged together
 # Half of one basic's variance can be the parameters' share. From 16 draws, that would put its sd off by a fifth.
 FACTORIAL_MEMBERS = 64
 
