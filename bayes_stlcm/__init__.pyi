@@ -16,6 +16,7 @@ from .covariance.integrated import Integrated as Integrated
 from .covariance.kernel import Kernel as Kernel
 from .covariance.kernel import fixed as fixed
 from .covariance.kernel import parameter as parameter
+from .covariance.layered import Layered as Layered
 from .covariance.lcm import LCM as LCM
 from .covariance.lcm import nearest_psd as nearest_psd
 from .covariance.marginals import Bessel as Bessel

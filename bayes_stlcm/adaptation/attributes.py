@@ -9,7 +9,9 @@ from bayes_stlcm.observation.study import Study
 
 def fixed_covariates(study: Study) -> tuple[str, ...]:
     """The covariates that are numbers, fixed at each station, and no coordinates already."""
-    return tuple(name for name in study.trend.numeric(study.data.frame) if study.data.at_sites(name) is not None)
+    data = study.data
+    numeric = [name for name in study.trend.numeric(data.frame) if name != data.frame.depth]
+    return tuple(name for name in numeric if data.at_sites(name) is not None)
 
 
 def with_attributes(study: Study, attributes: tuple[str, ...]) -> Study:
@@ -21,10 +23,11 @@ def with_attributes(study: Study, attributes: tuple[str, ...]) -> Study:
 
 def with_attributes_of(study: Study, model: LCM) -> Study:
     """``study`` with the coordinates that ``model`` needs."""
-    for name in model.attributes:
+    attributes = study.data.attributes_among(model.attributes)
+    for name in attributes:
         if name not in study.trend.covariates:
             raise InputError(
                 f"The model takes {name!r} as a coordinate, and it is not among the covariates. "
-                f"Give covariates={list(model.attributes)}, or --covariates {','.join(model.attributes)}."
+                f"Give covariates={list(attributes)}, or --covariates {','.join(attributes)}."
             )
-    return with_attributes(study, tuple(model.attributes))
+    return with_attributes(study, attributes)

@@ -50,7 +50,7 @@ def _for_variable(
     # Each station gives other times, so that thinning loses neither stations nor spells.
     thinned = (time + scale.fold[layout.site[rows]]) % stride == 0
     chosen = np.flatnonzero(thinned & (study.fault[rows] == Fault.NONE))
-    stations, station = np.unique(layout.site[rows[chosen]], return_inverse=True)
+    stations, station = np.unique(layout.station[rows[chosen]], return_inverse=True)
     if stations.size < FEWEST_STATIONS:
         return 1.0, scale.doubt[a], ByLevel()
 

@@ -51,8 +51,8 @@ def resolution_of(values: np.ndarray) -> float:
 
 
 def _points(data: Data) -> np.ndarray:
-    """The values' places and times (n, 3), scaled so that one step in time is farther than any station."""
-    return np.column_stack([data.xy[data.site] / data.extent, data.t / data.step * 2])
+    """The values' places and times (n, ·), scaled so that one step in time is farther than any station."""
+    return np.column_stack([data.evened()[data.site] / data.extent, data.t / data.step * 2])
 
 
 def _neighbours(data: Data) -> np.ndarray:
@@ -70,8 +70,8 @@ def _neighbours(data: Data) -> np.ndarray:
 def _other_stations(data: Data, rows: np.ndarray) -> np.ndarray:
     """For the values ``rows`` (r,), the nearest (r, 6) at other stations, at their own time if there are any."""
     points = _points(data)
-    near = KDTree(points).query(points[rows], min(24, len(data)))[1]
-    same = data.site[near] == data.site[rows, None]
+    near = KDTree(points).query(points[rows], min(24 * np.bincount(data.station_of).max(), len(data)))[1]
+    same = data.station[near] == data.station[rows, None]
     order = np.argsort(same, axis=1, kind="stable")[:, :6]
     near, same = np.take_along_axis(near, order, 1), np.take_along_axis(same, order, 1)
     return np.where(same, near[:, :1], near)
@@ -113,7 +113,7 @@ class _Trial:
 
     def _at_new_stations(self, warp: BoxCox) -> np.ndarray:
         """The same where they are not. A lone station has only its gaps."""
-        if (self._data.site[self._elsewhere] == self._data.site[self._rows, None]).any():
+        if (self._data.station[self._elsewhere] == self._data.station[self._rows, None]).any():
             return self._in_gaps(warp)
         return self._errors(warp.forward(self._data.values), self._elsewhere)
 

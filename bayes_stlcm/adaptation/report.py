@@ -26,6 +26,7 @@ def suspects(study: Study) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "station": np.array(results.stations, dtype=object)[results.site[first]],
+            **{name: results.xy[results.site[first], 2] for name in results.frame.axes[2:]},
             "variable": np.array(results.variables, dtype=object)[results.variable[first]],
             "start": results.frame.clock.decode(results.t[first]),
             "end": results.frame.clock.decode(results.t[last]),
@@ -40,7 +41,7 @@ def departure_table(study: Study, model: LCM, departures: Departures | None) -> 
     """A row for each series, if the record departs from the ``model``."""
     data, frame = study.results, study.data.frame
     if departures is None:
-        return pd.DataFrame(columns=["station", "variable", frame.x, frame.y, "noise_ratio", "gain", "partner", "tie"])
+        return pd.DataFrame(columns=["station", "variable", *frame.axes, "noise_ratio", "gain", "partner", "tie"])
     lattice = data.regular
     record = StationRecord(model.terms(reach_of(data.xy, data.t)), data, study.conditions.observed)
     assumed, actual = record.precisions(departures)
@@ -50,16 +51,16 @@ def departure_table(study: Study, model: LCM, departures: Departures | None) -> 
     partner = np.abs(ties).argmax(axis=1)
     stations = np.array(data.stations, dtype=object)[lattice.site]
     variables = np.array(data.variables, dtype=object)[lattice.variable]
-    x, y = frame.unproject(data.xy)[lattice.site].T
+    coordinates = frame.unproject(data.xy)[lattice.site].T
+    depths = np.array(["".join(f" at {depth:g}" for depth in place[2:]) for place in coordinates.T], dtype=object)
     return pd.DataFrame(
         {
             "station": stations,
             "variable": variables,
-            frame.x: x,
-            frame.y: y,
+            **dict(zip(frame.axes, coordinates, strict=True)),
             "noise_ratio": np.sqrt(np.diag(assumed) / np.diag(actual)),
             "gain": 1 - 1 / (np.diag(actual) * made),
-            "partner": (stations + " " + variables)[partner],
+            "partner": (stations + " " + variables + depths)[partner],
             "tie": ties[np.arange(partner.size), partner],
         }
     )

@@ -80,7 +80,7 @@ def _of_variable(data: Data, design: np.ndarray, groups: list[Group]) -> np.ndar
     table = np.column_stack([design / size, data.values])
     groups = [group._replace(profile=group.profile * size[group.columns]) for group in groups]
     if len(data) < 2 * len(data.xy):
-        return _shrunk(_whitened_in_space(data.xy[data.site], table, groups), groups)[0] / size
+        return _shrunk(_whitened_in_space(data.evened()[data.site], table, groups), groups)[0] / size
     within = table - _means(table, data.site)
     changes = np.append(np.abs(within[:, :-1]).max(axis=0) > 1e-9, True)
     changing = [group for group in groups if changes[group.columns].any()]
@@ -91,7 +91,7 @@ def _of_variable(data: Data, design: np.ndarray, groups: list[Group]) -> np.ndar
         table[:, -1] -= _means(table[:, -1:] - _means(table[:, -1:], data.site), data.t)[:, 0]
     levels = pd.DataFrame(table * np.append(~changes[:-1], True)).groupby(data.site).mean()
     fixed = [group for group in groups if not changes[group.columns].any()]
-    between = _shrunk(_whitened_in_space(data.xy[levels.index], levels.to_numpy(), fixed), fixed)[0]
+    between = _shrunk(_whitened_in_space(data.evened()[levels.index], levels.to_numpy(), fixed), fixed)[0]
     return np.minimum(sds, between) / size
 
 

@@ -30,11 +30,11 @@ def error_ratio(data: Data, variable: int, covariates: Sequence[str] = ()) -> fl
     smooth = np.zeros(NUGGETS.size)
     rough = np.zeros(NUGGETS.size)
     for rows in _snapshots(data, variable):
-        if rows.size < 3 + len(covariates) + FEWEST_SPARE:
+        if rows.size < 1 + data.xy.shape[1] + len(covariates) + FEWEST_SPARE:
             continue
-        xy = data.xy[data.site[rows]]
+        xy = data.evened()[data.site[rows]]
         xy = xy - xy.mean(axis=0)
-        xy = xy / np.hypot(*xy.T).max()
+        xy = xy / np.hypot.reduce(xy, axis=1).max()
         trend = np.column_stack([np.ones(rows.size), xy, *(data.covariates[name][rows] for name in covariates)])
         contrasts = null_space(np.nan_to_num(trend).T)
         distance = cdist(xy, xy)
@@ -63,6 +63,6 @@ def _snapshots(data: Data, variable: int) -> Iterator[np.ndarray]:
     times = np.unique(data.t[of_variable])
     for time in times[:: 1 + times.size // MOST_TIMES]:
         rows = of_variable[data.t[of_variable] == time]
-        xy, first = np.unique(data.xy[data.site[rows]], axis=0, return_index=True)
-        from_middle = np.hypot(*(xy - xy.mean(axis=0)).T)
+        xy, first = np.unique(data.evened()[data.site[rows]], axis=0, return_index=True)
+        from_middle = np.hypot.reduce(xy - xy.mean(axis=0), axis=1)
         yield rows[first[np.argsort(from_middle, kind="stable")[:MOST_PLACES]]]

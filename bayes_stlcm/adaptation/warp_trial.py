@@ -29,7 +29,7 @@ def harmful_warps(study: Study, solver: Solver, model: LCM, coefficients: np.nda
     results = study.results
     rows_of = {a: results.variable == a for a, warp in enumerate(study.transforms) if warp.learned is not None}
     tried = [a for a, rows in rows_of.items() if study.exact[rows].mean() >= 1 - MANY_LIMITS]
-    if not tried or len(results.xy) < 2:
+    if not tried or len(results.station_xy) < 2:
         return []
     residuals = study.less(coefficients)
     left_out, variance = solver.without_station(model, residuals)

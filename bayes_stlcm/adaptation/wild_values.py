@@ -181,12 +181,13 @@ def _support(results: Data, anomaly: np.ndarray, rows: np.ndarray, others: np.nd
     if not rows.size or not others.size:
         return np.zeros(rows.size)
     # In these coordinates, all values of one time are nearer to each other than to those of the next.
-    points = np.column_stack([results.xy[results.site] / results.extent, 2 * results.t / results.step])
+    points = np.column_stack([results.evened()[results.site] / results.extent, 2 * results.t / results.step])
     tree = KDTree(points[others])
     nearest = list(range(1, min(WITNESSES + 1, others.size) + 1))
     support = np.zeros(rows.size)
     for steps in (-1, 0, 1):
-        near = others[tree.query(points[rows] + [0, 0, 2 * steps], nearest)[1]]
+        later = np.append(np.zeros(results.xy.shape[1]), 2 * steps)
+        near = others[tree.query(points[rows] + later, nearest)[1]]
         in_time = np.abs(results.t[near] - results.t[rows, None]) <= 1.01 * results.step
         in_place = (results.site[near] == results.site[rows, None]) == at_station
         seen = anomaly[near] * np.sign(anomaly[rows, None]) * (in_time & in_place)

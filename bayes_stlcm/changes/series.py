@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayes_stlcm.adaptation.blocks import Blocks
 from bayes_stlcm.adaptation.level_shifts import as_measured, has_series, in_bounds, series_variables
+from bayes_stlcm.data.depth import refuse_depth
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp
@@ -28,6 +29,7 @@ ALL = "all"  # the station of the row for them all
 def served_variables(fit: Fit, question: str, level: float = 0.9) -> list[int]:
     """The variables that the ``question`` can be asked of. Others are named in a warning, or refused if all are."""
     check_level(level)
+    refuse_depth(fit.data, question)
     study = fit.study
     if fit.data.frame.survey or not has_series(study.results):
         raise InputError(f"{question} needs stations with records in time, and these have under ten values each.")

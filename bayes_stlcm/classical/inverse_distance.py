@@ -19,16 +19,20 @@ def time_slots(data: Data) -> np.ndarray:
 def weighted_means(data: Data, values: np.ndarray, wanted: np.ndarray, power: float = USUAL_POWER) -> np.ndarray:
     """The predictions (k,) at the rows ``wanted`` (k,) of one variable's ``values`` (n,), with weights distance^−power.
 
-    A value alone at its time gets the other stations' overall mean.
+    A value alone at its time gets the other stations' overall mean. With depth, a step in it counts as much as the
+    network's extent, so that the values of the nearest depth lead.
     """
     mean = mean_elsewhere(data, values)[wanted]
-    xy = data.xy[data.site] / data.spacing
+    xy = data.evened()[data.site] / data.spacing
+    xy[:, 2:] *= data.extent / data.spacing
+    station = data.station
     at_time = pd.Series(data.t).groupby(data.t).indices
     for t, asked in pd.Series(wanted).groupby(data.t[wanted]).indices.items():
         rows = at_time[t]
         for part in np.array_split(asked, -(-asked.size // BLOCK)):
             distance = cdist(xy[wanted[part]], xy[rows])
-            weights = (distance > 0) / np.where(distance > 0, distance, 1) ** power
+            elsewhere = station[wanted[part], None] != station[rows]
+            weights = elsewhere / np.where(elsewhere, distance, 1) ** power
             total = weights.sum(axis=1)
             mean[part[total > 0]] = (weights @ values[rows])[total > 0] / total[total > 0]
     return mean
@@ -36,7 +40,7 @@ def weighted_means(data: Data, values: np.ndarray, wanted: np.ndarray, power: fl
 
 def mean_elsewhere(data: Data, values: np.ndarray) -> np.ndarray:
     """For each observation, the mean of ``values`` (n,) over its variable at the other stations."""
-    series = data.series
+    series = data.station * len(data.variables) + data.variable
 
     def elsewhere(weights: np.ndarray) -> np.ndarray:
         return np.bincount(data.variable, weights)[data.variable] - np.bincount(series, weights)[series]

@@ -144,6 +144,11 @@ class Basic(Kernel, abstract=True):
         return False
 
     @property
+    def is_layered(self) -> bool:
+        """Whether ρ is the same at all places of one depth, and differs between depths."""
+        return False
+
+    @property
     def single_scale(self) -> tuple[Structure, Structure] | None:
         """Its structures in space and in time, if it is no more than one that decays in each."""
         return None
@@ -263,6 +268,10 @@ class ProductSum(Basic):
         return self.is_local and all(s.flat for s in self.time.structures)
 
     @property
+    def is_layered(self) -> bool:
+        return all(s.by_depth_alone for s in self.space.structures)
+
+    @property
     def single_scale(self) -> tuple[Structure, Structure] | None:
         both = self.space.structures + self.time.structures
         return (both[0], both[1]) if len(both) == 2 and all(s.decays for s in both) else None
@@ -275,7 +284,7 @@ class ProductSum(Basic):
 
     @property
     def attribute_counts(self) -> set[int]:
-        return {s.attribute_count for s in self.space.structures} - {0}
+        return {s.attribute_count for s in self.space.structures if not s.by_depth_alone} - {0}
 
     def in_space(self, dx: Value, dy: Value, *df: Value) -> Value:
         return self.space.at(dx, dy, *df)

@@ -40,7 +40,7 @@ def decay_lags(terms: Sequence[Term], extent: float, span: float, otherwise: np.
     sills = np.maximum(np.diag(np.sum([term.B for term in terms], axis=0)), 1e-300)
     curves = np.zeros((2, FRACTIONS.size))
     for B, space, time in terms:
-        if not any(s.flat for s in space.structures + time.structures):
+        if not any(s.flat or s.by_depth_alone for s in space.structures + time.structures):
             in_space = space.correlation(h * np.cos(TURNS), h * np.sin(TURNS)).mean(axis=0)
             curves += np.mean(np.diag(B) / sills) * np.stack([in_space, time.correlation(u)])
     if not curves[:, 0].min() > 1e-6:

@@ -30,7 +30,7 @@ class Setting(NamedTuple):
     axis : {"space", "time", ""}
         Where a structure lies.
     ranges : dict
-        For "space" and "time", the median of a range that the data can show, and the sd of its logarithm.
+        For "space", "time" and any "depth", the median of a range that the data can show, and the sd of its logarithm.
     earlier : dict
         The basic's parameters that have their priors already, by role.
     spacing : float

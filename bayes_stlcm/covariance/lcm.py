@@ -67,7 +67,8 @@ class LCM:
     notes : tuple of str
         Repairs that were made on reading.
     attributes : sequence of str, length k
-        The fixed covariates, such as elevation, for which structures in space have ``attribute_ranges``.
+        The fixed covariates, such as elevation, for which structures in space have ``attribute_ranges``. For data
+        with depth, the name of its column comes first.
     """
 
     variables: Sequence[str]

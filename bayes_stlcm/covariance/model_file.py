@@ -12,6 +12,7 @@ from bayes_stlcm.covariance import gneiting  # noqa: F401  (defines a kind that 
 from bayes_stlcm.covariance.basics import Basic, ProductSum, coefficients_from_sills
 from bayes_stlcm.covariance.integrated import Integrated
 from bayes_stlcm.covariance.kernel import K, Kernel, is_built_in, kinds
+from bayes_stlcm.covariance.layered import Layered
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
 from bayes_stlcm.covariance.mixing import Mixing
 from bayes_stlcm.covariance.smoothed import Smoothed
@@ -19,7 +20,7 @@ from bayes_stlcm.covariance.structure import Marginal, Structure
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.files import PathLike, read_toml, write_text
 
-FORMAT = 2  # which added attributes and the smoothed structure; models without them are still written as format 1
+FORMAT = 3  # 2 added attributes and the smoothed structure, and 3 the layered one
 Table = dict[str, Any]  # parsed TOML
 
 
@@ -63,7 +64,7 @@ def model_from_document(document: Table, source: str) -> LCM:
         version = document.get("format")
         if type(version) is int and version > FORMAT:
             raise InputError(f"It has format {version}, and this release reads up to {FORMAT}. Upgrade bayes-stlcm.")
-        if version not in (1, FORMAT):
+        if version not in range(1, FORMAT + 1):
             raise InputError("It must open with the line: format = 1")
         _allow(
             document,
@@ -185,8 +186,10 @@ def model_to_text(model: LCM) -> str:
 def _format_of(model: LCM) -> int:
     """The earliest format that holds ``model``, so that older releases open all that they can."""
     marginals = [m for basic in model.basics if isinstance(basic, ProductSum) for m in (basic.space, basic.time)]
-    smoothed = any(isinstance(s, Smoothed) for marginal in marginals for s in marginal.structures)
-    return FORMAT if model.attributes or smoothed else 1
+    structures = [s for marginal in marginals for s in marginal.structures]
+    if any(isinstance(s, Layered) for s in structures):
+        return 3
+    return 2 if model.attributes or any(isinstance(s, Smoothed) for s in structures) else 1
 
 
 def _table(item: Kernel) -> Table:

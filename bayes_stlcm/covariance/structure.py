@@ -26,10 +26,18 @@ def range_prior(setting: Setting, axis: str = "") -> Law | Value:
 
 
 def attribute_ranges_prior(setting: Setting) -> Law:
-    """Attributes drop out unless the data ask for them: together they add little to the distance between neighbours."""
+    """Attributes drop out unless the data ask for them: together they add little to the distance between neighbours.
+
+    A depth, which comes first, has a range as space and time have: between the data's resolution and their extent.
+    """
     space_range = setting.earlier.get("space_range", setting.owner.range)
     median = setting.attribute_sd / setting.spacing * np.sqrt(setting.attribute_sd.size) / ATTRIBUTE_SHARE
-    return Law("LogNormal", (math.log(space_range) + np.log(median), ATTRIBUTE_SIGMA))
+    if "depth" not in setting.ranges:
+        return Law("LogNormal", (math.log(space_range) + np.log(median), ATTRIBUTE_SIGMA))
+    is_attribute = np.minimum(np.arange(median.size), 1.0)
+    sigma = np.full(median.size, ATTRIBUTE_SIGMA)
+    median[0], sigma[0] = setting.ranges["depth"]
+    return Law("LogNormal", (math.log(space_range) * is_attribute + np.log(median), sigma))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,6 +55,7 @@ class Structure(Kernel, abstract=True):
     decays: ClassVar[bool] = False  # whether it has a range over which it dies away
     white: ClassVar[bool] = False  # whether it is 0 at every lag but 0
     flat: ClassVar[bool] = False  # whether it is 1 at every lag
+    by_depth_alone: ClassVar[bool] = False  # whether it is 1 between all places of one depth
     oscillates: ClassVar[bool] = False
     periodic: ClassVar[bool] = False
 

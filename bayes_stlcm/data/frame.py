@@ -134,6 +134,8 @@ class Frame:
         Whether the data are one survey with no time column. Every time is then 0.
     datum : str or None
         The reference system of longitude and latitude, if it is not WGS 84.
+    depth, depth_unit : str or None
+        The user's column of depths, if those are a third coordinate; and their unit, if known.
     """
 
     x: str = "x"
@@ -145,6 +147,13 @@ class Frame:
     clock: Clock = field(default_factory=Clock)
     survey: bool = False
     datum: str | None = None
+    depth: str | None = None
+    depth_unit: str | None = None
+
+    @property
+    def axes(self) -> list[str]:
+        """The columns of a place's coordinates: ``x``, ``y`` and any ``depth``."""
+        return [self.x, self.y] if self.depth is None else [self.x, self.y, self.depth]
 
     def project(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """Model coordinates, shape (n, 2), of the user's."""
@@ -154,15 +163,18 @@ class Frame:
         return np.column_stack([x, y])
 
     def unproject(self, xy: np.ndarray) -> np.ndarray:
-        """The user's coordinates, shape (n, 2), of the model's."""
+        """The user's coordinates of the model's, both (n, 2) or (n, 3). A depth stays as it is."""
         if not self.geographic:
             return xy
         back = transformer(self.crs, self.datum or 4326)
-        return np.round(np.column_stack(back.transform(xy[:, 0], xy[:, 1])), 9)
+        return np.column_stack([*np.round(back.transform(xy[:, 0], xy[:, 1]), 9), xy[:, 2:]])
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
-        return asdict(self)
+        plain = asdict(self)
+        if self.depth is None:  # which earlier releases do not know
+            del plain["depth"], plain["depth_unit"]
+        return plain
 
     @classmethod
     def from_dict(cls, plain: dict[str, Any]) -> "Frame":

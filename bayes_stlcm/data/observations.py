@@ -11,10 +11,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
+from bayes_stlcm.data.depth import depth_step
 from bayes_stlcm.data.frame import Clock, Frame, regular_step
 from bayes_stlcm.data.lattice import Lattice
 from bayes_stlcm.data.raster import HeldRaster
-from bayes_stlcm.data.record import CovariateRecord
+from bayes_stlcm.data.record import CovariateRecord, nearby
 from bayes_stlcm.data.samples import Censored, Replicates, Twins
 from bayes_stlcm.errors import InputError
 
@@ -27,9 +28,9 @@ class Data:
     ----------
     variables : tuple of str, length p
     stations : tuple of str
-        The name of each site.
-    xy : ndarray, shape (sites, 2)
-        Coordinates in the model's plane.
+        The name of each site. The depths of one station are sites of one name.
+    xy : ndarray, shape (sites, 2) or (sites, 3)
+        Coordinates in the model's plane; then the depth, if the ``frame`` names one. That is a covariate too.
     site, variable : ndarray of int, shape (n,)
         Indices into ``xy`` and ``variables``. No (site, variable, time) occurs twice.
     t, values : ndarray, shape (n,)
@@ -97,12 +98,13 @@ class Data:
     def from_arrays(
         cls, xy: ArrayLike, t: ArrayLike, values: ArrayLike, variables: Sequence[str], frame: Frame | None = None
     ) -> "Data":
-        """Build from sites ``xy`` (s, 2), times ``t`` (T,) and ``values`` (p, s, T) with NaN in gaps."""
+        """Build from sites ``xy`` (s, 2 or 3), times ``t`` (T,) and ``values`` (p, s, T) with NaN in gaps."""
         xy, t, values = (np.asarray(a, dtype=float) for a in (xy, t, values))
         variable, site, column = np.indices(values.shape).reshape(3, -1)
-        names = tuple(f"S{i + 1}" for i in range(len(xy)))
-        frame = frame or Frame(clock=Clock(step=regular_step(t)))
-        whole = cls(tuple(variables), names, xy, site, variable, t[column], values.ravel(), frame)
+        names = tuple(f"S{i + 1}" for i in stations_of(xy))
+        frame = frame or Frame(clock=Clock(step=regular_step(t)), depth="depth" if xy.shape[1] > 2 else None)
+        covariates = {} if frame.depth is None else {frame.depth: xy[site, 2]}
+        whole = cls(tuple(variables), names, xy, site, variable, t[column], values.ravel(), frame, covariates)
         return whole.subset(np.isfinite(whole.values))
 
     def __len__(self) -> int:
@@ -195,6 +197,44 @@ class Data:
         return replace(part, variables=tuple(variables), variable=new[part.variable]).censor(side[keep])
 
     @property
+    def plane(self) -> np.ndarray:
+        """The sites in the model's plane, shape (sites, 2)."""
+        return self.xy[:, :2]
+
+    @cached_property
+    def station_of(self) -> np.ndarray:
+        """The number of each site's station, shape (sites,). A station is a place in the plane, with all its depths."""
+        return stations_of(self.xy)
+
+    @property
+    def station(self) -> np.ndarray:
+        """The number of each value's station, shape (n,)."""
+        return self.station_of[self.site]
+
+    @property
+    def station_xy(self) -> np.ndarray:
+        """The stations in the model's plane, by their numbers; shape (stations, 2)."""
+        return self.plane[np.unique(self.station_of, return_index=True)[1]]
+
+    @cached_property
+    def depth_step(self) -> float:
+        """The usual gap between a station's depths, if the data have depth."""
+        return depth_step(self)
+
+    def evened(self, places: np.ndarray | None = None) -> np.ndarray:
+        """The sites, or other ``places`` (n, ·), in one unit of length: a step in depth counts as the ``spacing``.
+
+        That says which places are near, as long as no model does. The shape is (n, 2), or (n, 3) with depth.
+        """
+        xy = self.xy if places is None else places[:, : self.xy.shape[1]]
+        return xy if self.frame.depth is None else xy * [1, 1, self.spacing / self.depth_step]
+
+    def sites_at(self, places: np.ndarray) -> np.ndarray:
+        """The site (n,) at each of the ``places`` (n, ·), to within rounding; or −1."""
+        site = nearby(self.evened(), self.evened(places), 1e-7 * self.extent)
+        return np.where(site < len(self.xy), site, -1)
+
+    @property
     def series(self) -> np.ndarray:
         """The number of each value's series (a variable at a site), from 0 with no gap; shape (n,)."""
         return np.unique(self.variable * len(self.xy) + self.site, return_inverse=True)[1]
@@ -236,7 +276,10 @@ class Data:
 
     @cached_property
     def places(self) -> np.ndarray:
-        """The sites as a covariance sees them: ``xy``, then their ``attributes``; shape (sites, 2 + k)."""
+        """The sites as a covariance sees them: ``xy``, then their ``attributes``; shape (sites, 2 + k).
+
+        A model counts any depth as the first of its k attributes.
+        """
         columns = []
         for name in self.attributes:
             column = self.at_sites(name)
@@ -248,22 +291,40 @@ class Data:
             columns.append(np.nan_to_num(column))  # a site without results
         return np.column_stack([self.xy, *columns])
 
+    @property
+    def further_axes(self) -> tuple[str, ...]:
+        """The names of the k columns of ``places`` beyond the plane."""
+        return (*self.frame.axes[2:], *self.attributes)
+
+    def attributes_among(self, axes: Sequence[str]) -> tuple[str, ...]:
+        """The covariates among a model's further ``axes``. It is refused if they do not begin with the data's depth."""
+        depth = self.frame.depth
+        if depth is None:
+            return tuple(axes)
+        if not axes or axes[0] != depth:
+            raise InputError(
+                f"The data have {depth!r} as a coordinate, and the model has no vertical ranges. Make {depth!r} the "
+                "first of its attributes, and give each of its structures in space attribute_ranges."
+            )
+        return tuple(axes[1:])
+
     @cached_property
     def dimension(self) -> int:
-        """1 if the sites lie on a line, else 2."""
-        return dimension_of(self.xy)
+        """1 if the stations lie on a line, else 2."""
+        return dimension_of(self.plane)
 
     @cached_property
     def spacing(self) -> float:
-        """The median distance from a site to its nearest neighbour; 1 for a single site."""
-        if len(self.xy) < 2:
+        """The median distance from a station to its nearest neighbour; 1 for a single station."""
+        stations = self.station_xy
+        if len(stations) < 2:
             return 1.0
-        return float(np.median(KDTree(self.xy).query(self.xy, k=2)[0][:, 1]))
+        return float(np.median(KDTree(stations).query(stations, k=2)[0][:, 1]))
 
     @property
     def extent(self) -> float:
-        """The diagonal of the sites' bounding box; 1 for a single site."""
-        return float(np.hypot(*np.ptp(self.xy, axis=0))) or 1.0
+        """The diagonal of the stations' bounding box; 1 for a single station."""
+        return float(np.hypot(*np.ptp(self.plane, axis=0))) or 1.0
 
     @property
     def step(self) -> float:
@@ -285,19 +346,28 @@ class Data:
         return np.sqrt([spacing * self.extent, step * self.span])
 
     def to_frame(self) -> pd.DataFrame:
-        """A long table in the user's coordinates: station, x, y, time, covariates, variable, value."""
+        """A long table in the user's coordinates: station, x, y, any depth, time, covariates, variable, value."""
         xy = self.frame.unproject(self.xy)[self.site]
         return pd.DataFrame(
             {
                 "station": np.asarray(self.stations, dtype=object)[self.site],
-                self.frame.x: xy[:, 0],
-                self.frame.y: xy[:, 1],
+                **dict(zip(self.frame.axes, xy.T, strict=True)),
                 self.frame.time: self.frame.clock.decode(self.t),
                 **self.covariates,
                 "variable": np.asarray(self.variables, dtype=object)[self.variable],
                 "value": self.values,
             }
         )
+
+    @property
+    def network(self) -> str:
+        """The stations and any depths, in a few words."""
+        stations = f"{len(self.station_xy):,} stations"
+        if self.frame.depth is None:
+            return stations
+        depths = np.unique(self.xy[:, 2])
+        span = f"{depths[0]:g} to {depths[-1]:g} {self.frame.depth_unit or ''}".strip()
+        return f"{stations} and {depths.size:,} depths ({span})"
 
     def __repr__(self) -> str:
         clock = self.frame.clock
@@ -306,28 +376,33 @@ class Data:
         first, last = (f"{end:.10g}" if isinstance(end, float) else end for end in ends)
         step = "irregular times" if clock.step is None else f"step {clock.step:g} {clock.unit or ''}".strip()
         when = "one survey" if self.frame.survey else f"{first} to {last}, {step}"
-        lines = [f"{len(self):,} values at {len(self.xy):,} stations, {when}"]
+        lines = [f"{len(self):,} values at {self.network}, {when}"]
         for a, name in enumerate(self.variables):
             own = self.variable == a
             limited = self.censored.variable == a
-            sites = np.union1d(self.site[own], self.censored.site[limited]).size
+            sites = np.union1d(self.site[own], self.censored.site[limited])
             unit = f" ({self.units[name]})" if name in self.units else ""
-            line = f"  {name}{unit}: {own.sum():,} values at {sites:,} stations"
+            line = f"  {name}{unit}: {own.sum():,} values at {np.unique(self.station_of[sites]).size:,} stations"
             if own.any():
                 line += f", from {self.values[own].min():.4g} to {self.values[own].max():.4g}"
                 if self.lattice is not None:
-                    cells = sites * (round(np.ptp(t) / self.step) + 1)
+                    cells = sites.size * (round(np.ptp(t) / self.step) + 1)
                     line += f", {1 - (own.sum() + limited.sum()) / cells:.1%} missing"
             for words, above in (("below a detection limit", False), ("above the range", True)):
                 if count := np.sum(limited & (self.censored.above == above)):
                     line += f"; {count:,} more {words}"
             lines.append(line)
-        if self.covariates:
-            lines.append(f"  attributes and covariates: {', '.join(self.covariates)}")
+        if covariates := [name for name in self.covariates if name != self.frame.depth]:
+            lines.append(f"  attributes and covariates: {', '.join(covariates)}")
         return "\n".join(lines + [f"  note: {note}" for note in self.notes])
 
     def _repr_html_(self) -> str:
         return f"<pre>{html.escape(repr(self))}</pre>"
+
+
+def stations_of(xy: np.ndarray) -> np.ndarray:
+    """A number (n,) for each of the places ``xy`` (n, ·), which those at one point of the plane share."""
+    return pd.factorize(xy[:, 0] + 1j * xy[:, 1])[0]
 
 
 def dimension_of(xy: np.ndarray) -> int:

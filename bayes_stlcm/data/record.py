@@ -14,7 +14,7 @@ class CovariateRecord:
 
     Attributes
     ----------
-    xy : ndarray, shape (places, 2)
+    xy : ndarray, shape (places, 2), or (places, 3) with depth
     place : ndarray of int, shape (m,)
     t : ndarray, shape (m,)
     covariates : dict of str to ndarray, shape (m,)

@@ -15,7 +15,7 @@ class Points:
 
     Attributes
     ----------
-    xy : ndarray, shape (n, 2)
+    xy : ndarray, shape (n, 2), or (n, 3) with depth
     t : ndarray, shape (n,)
     covariates : dict of str to ndarray, shape (n,)
     table : DataFrame or None
@@ -38,7 +38,7 @@ class Points:
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """A regular grid in the model's plane, at several times. ``grid`` makes one.
+    """A regular grid in the model's plane, at several times and any depths. ``grid`` makes one.
 
     Attributes
     ----------
@@ -48,6 +48,8 @@ class Grid:
         NaN marks a node that is not predicted.
     fixed : dict of str to str
         The covariates that have one class or number at all nodes, such as ``{"type": "background"}``.
+    depths : ndarray, shape (nz,), or None
+        Ascending, if the data have depth. The covariates are the same at all of them.
     """
 
     x: np.ndarray
@@ -55,6 +57,13 @@ class Grid:
     t: np.ndarray
     covariates: Mapping[str, np.ndarray] = field(default_factory=dict)
     fixed: Mapping[str, str] = field(default_factory=dict)
+    depths: np.ndarray | None = None
+
+    @property
+    def axes(self) -> dict[str, np.ndarray]:
+        """The coordinates along each dimension of a map: any "depth", then "y" and "x"."""
+        plane = {"y": self.y, "x": self.x}
+        return plane if self.depths is None else {"depth": self.depths, **plane}
 
     @property
     def for_sites(self) -> str:
@@ -63,5 +72,10 @@ class Grid:
 
     @property
     def xy(self) -> np.ndarray:
-        """The nodes, shape (ny * nx, 2), x fastest."""
+        """The nodes in the plane, shape (ny * nx, 2), x fastest."""
         return np.column_stack([np.tile(self.x, self.y.size), np.repeat(self.y, self.x.size)])
+
+    @property
+    def nodes(self) -> np.ndarray:
+        """All of them, in the order of the ``axes``: ``xy``, or with depth (nz * ny * nx, 3)."""
+        return np.column_stack([along.ravel() for along in np.meshgrid(*self.axes.values(), indexing="ij")[::-1]])

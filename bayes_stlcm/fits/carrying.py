@@ -8,7 +8,6 @@ import pandas as pd
 from bayes_stlcm.covariance.fields import reach_of
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.record import nearby
 from bayes_stlcm.fits.state import State
 from bayes_stlcm.observation.pseudo_values import Fault, PseudoValues
 from bayes_stlcm.observation.scale import Scale
@@ -21,7 +20,7 @@ def with_pseudo_values_of(study: Study, earlier: Study) -> Study:
     if earlier.learned is None:
         return study
     new, old = study.results, earlier.results
-    site = nearby(new.xy, old.xy, 1e-7 * new.extent)[old.site]
+    site = new.sites_at(old.xy)[old.site]
     cells = pd.MultiIndex.from_arrays([old.variable, site, old.t])
     row = cells.get_indexer(pd.MultiIndex.from_arrays([new.variable, new.site, new.t]))
     first, learned = study.pseudo, earlier.learned

@@ -15,7 +15,7 @@ LEVEL = 0.9
 def facts_of(fit: State) -> list[str]:
     """A title, and lines on how the fit was made and how well."""
     data, report = fit.data, fit.report
-    lines = [f"{fit.method.capitalize()} fit to {len(data):,} values at {len(data.xy):,} stations"]
+    lines = [f"{fit.method.capitalize()} fit to {len(data):,} values at {data.network}"]
     lines.append(f"mean: {', '.join(fit.study.trend.names)}")
     scales = [
         f"{t} of {name}"
@@ -69,7 +69,7 @@ def _tables(fit: State, scales: pd.DataFrame) -> list[str]:
     """A row for each basic, and a row for each basic and variable."""
     model = fit.template
     frame = fit.data.frame
-    units = {"space range": frame.space_unit, "time range": frame.clock.unit}
+    units = {"space range": frame.space_unit, "depth range": frame.depth_unit, "time range": frame.clock.unit}
     by_basic = [{"basic": str(j), "structure": kind_of(basic)} for j, basic in enumerate(model.basics, 1)]
     by_variable = []
     for (j, variable), rows in scales.groupby(level=["basic", "variable"], sort=False, observed=True):

@@ -441,7 +441,7 @@ class Fit(State):
 
     @cached_property
     def _figures(self) -> Figures:
-        return figures_of(posterior.Draws.of(self), self.data.frame.survey)
+        return figures_of(posterior.Draws.of(self), self.data.frame)
 
     def scales(self, level: float = 0.9) -> pd.DataFrame:
         """The table for a paper: the figures of each basic that do not depend on its global sill, from all draws.

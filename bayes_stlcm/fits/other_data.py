@@ -53,6 +53,8 @@ def _check_frames(given: Frame, wanted: Frame) -> None:
     """Refuse a frame that nothing ties to the ``wanted`` one."""
     if _kind_of_time(given) != _kind_of_time(wanted):
         raise InputError(f"The new data have {_kind_of_time(given)}, but the fit has {_kind_of_time(wanted)}. {_CURE}")
+    if (given.depth is None) != (wanted.depth is None):
+        raise InputError(f"Of the new data and the fit, only one has depth as a coordinate. {_CURE}")
     if given.crs and wanted.crs:
         return
     if given.geographic != wanted.geographic:

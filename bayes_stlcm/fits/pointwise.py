@@ -30,6 +30,7 @@ def result_coordinates(study: Study, count: int) -> dict[str, object]:
     return {
         "observation": np.arange(count),
         "station": ("observation", np.array(results.stations)[results.site[:count]]),
+        **({"depth": ("observation", results.xy[results.site[:count], 2])} if results.frame.depth else {}),
         "time": ("observation", np.asarray(time)),
         # ArviZ 1 cannot summarize beside a coordinate that is named "variable".
         "measurand": ("observation", np.array(results.variables)[results.variable[:count]]),

@@ -1,5 +1,6 @@
 """From what a user asks of ``Fit.predict`` to its dataset."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Literal, NamedTuple
@@ -56,7 +57,7 @@ def predicted(
     if tile is None or not isinstance(targets, Grid | Points):  # the whole of the tiles was checked
         targets = targets_for(targets, fit.data, study.trend.covariates, colocated or (), study.observation.exposures)
     dataset.check_draws(draws, seed)
-    n = targets.t.size * (targets.x.size * targets.y.size if isinstance(targets, Grid) else 1)
+    n = targets.t.size * (math.prod(map(len, targets.axes.values())) if isinstance(targets, Grid) else 1)
     per_value = predictor.bytes_per_value + (0 if part is None else 8 * FACTORIAL_MEMBERS)
     require_memory(
         n * (p * (per_value + 4 * draws) + 24 * len(fit.study.trend.names)),

@@ -18,6 +18,8 @@ from bayes_stlcm.classical.fitting import fit_classical
 from bayes_stlcm.classical.graphical import graphical_fit, is_complete
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.model_file import read_document, read_model
+from bayes_stlcm.data.depth import refuse_depth, varies_for_all
+from bayes_stlcm.data.names import matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import HARMONICS
 from bayes_stlcm.errors import InputError, warn_of_input
@@ -133,6 +135,7 @@ class Recipe:
             raise InputError(
                 f"{data.variables[counts.argmin()]} has {counts.min()} values, too few to use. Leave it out."
             )
+        covariates = [*self.covariates, *self._depth_in_mean(data)]
         support = Support.of(data, self.support)
         bounds = checked_bounds(self.bounds, data)
         transforms = transforms_for(data, self.transform)
@@ -143,10 +146,26 @@ class Recipe:
         }
         families = self.kinds.families(data, self._unstated, for_amounts)
         if not self.parts and not self.bounds:
-            return Study.of(data, self.transform, self.covariates, self.periods, self.harmonics, support, families)
-        plain = Study.of(data, self.transform, self.covariates, self.periods or (), self.harmonics, support, families)
+            return Study.of(data, self.transform, covariates, self.periods, self.harmonics, support, families)
+        plain = Study.of(data, self.transform, covariates, self.periods or (), self.harmonics, support, families)
         harmonics = self.harmonics if self.periods is None else None
         return adapted(plain, self.parts, transforms, bounds, harmonics)
+
+    def _depth_in_mean(self, data: Data) -> list[str]:
+        """The data's depth, if a fit should add it to the covariates. Options that cannot take depth are refused."""
+        depth = data.frame.depth
+        if depth is None or self.method == "fixed":
+            return []
+        if self.support:
+            refuse_depth(data, "The likelihood of means over time", "Leave out support.")
+        if self.model is None and self.basics != "product-sum":
+            refuse_depth(data, f"The {self.basics} basics", 'Use basics="product-sum".')
+        if np.ptp(data.xy[:, 2]) == 0:
+            raise InputError(
+                f"All values have {depth} = {data.xy[0, 2]:g}, so no vertical range can be fitted. Read the data "
+                "without depth= (--depth)."
+            )
+        return [depth] if varies_for_all(data) and not matching(depth, list(self.covariates)) else []
 
     def given_model(self, study: Study) -> LCM | None:
         """The user's ``model``, read or fitted to the readings that it holds."""
@@ -165,9 +184,9 @@ class Recipe:
         if model is None:
             wanted = "attributes" in self.parts and not obstacle
             study = with_attributes(study, fixed_covariates(study) if wanted else ())
-        elif model.attributes and obstacle:
+        elif obstacle and (attributes := data.attributes_among(model.attributes)):
             raise InputError(
-                f"The model takes {', '.join(model.attributes)} as coordinates, which {obstacle} cannot. "
+                f"The model takes {', '.join(attributes)} as coordinates, which {obstacle} cannot. "
                 "Give a model without attributes, or cokrige with this one as it is by st.krige."
             )
         else:
@@ -234,7 +253,7 @@ class Recipe:
                 raise InputError(f'The fit holds no given value at which to keep {name} "fixed". Give the value.')
         scales = self.scales
         if self.model is None and scales is None:
-            scales = sum(not (basic.is_local or basic.periods) for basic in fitted.template.basics)
+            scales = sum(not (basic.is_local or basic.is_layered or basic.periods) for basic in fitted.template.basics)
         return replace(self, scales=scales, method_options={**self.method_options, "priors": {**own, **priors}})
 
     def reweighed(self, fitted: State) -> State:
@@ -300,7 +319,10 @@ class Recipe:
         if "attributes" in self.parts and not study.trend.attributes and (fixed := fixed_covariates(study)):
             obstacle = self._against_attributes(study) or "the given model"
             notes.append(f"with {obstacle}, the mean alone depends on {', '.join(fixed)}, and the covariance does not")
-        notes += explaining_columns(data, study.target_columns)
+        if data.frame.depth is None:
+            notes += explaining_columns(data, study.target_columns)
+        elif data.frame.depth not in study.trend.covariates and self.method != "fixed":
+            notes.append("some variable has one depth, so the covariance alone depends on depth, and the mean does not")
         if priors := self.method_options.get("priors"):
             notes += [*self._left_out_for_priors(), *mixed_scales(self.given_model(study), priors)]
         return notes

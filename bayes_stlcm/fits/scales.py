@@ -10,9 +10,11 @@ from bayes_stlcm.covariance.kernel import is_built_in
 from bayes_stlcm.covariance.parameters import parameters, slots, visit
 from bayes_stlcm.covariance.ranges import effective_range, fading
 from bayes_stlcm.covariance.structure import Ranged
+from bayes_stlcm.data.frame import Frame
 from bayes_stlcm.fits.draws import Draws
 from bayes_stlcm.fits.state import State
 
+AXES = ("space", "depth", "time")
 ALL = "all"  # the variable of what the variables share
 INTERACTION = "K / K_max"
 SHARE = "share of variance"
@@ -28,6 +30,8 @@ def kind_of(basic: Basic) -> str:
         return "nugget"
     if basic.is_level:
         return "the stations' own levels"
+    if basic.is_layered:
+        return "whole layers"
     if basic.is_local and not basic.periods:
         return "the stations' own swings"
     if not isinstance(basic, ProductSum):
@@ -88,6 +92,19 @@ def _ranges(draws: Draws) -> dict[tuple[int, str], np.ndarray]:
     return found
 
 
+def _depth_ranges(draws: Draws, ranges: dict[tuple[int, str], np.ndarray]) -> dict[tuple[int, str], np.ndarray]:
+    """The effective vertical ranges (n,) of the basics that have one, from their effective ``ranges`` in space."""
+    found = {}
+    for j in range(1, len(draws.model.basics) + 1):
+        if f"depth_range_{j}" in draws.values:
+            found[j, "depth"] = draws.values[f"depth_range_{j}"]
+        elif (name := _sole_range(draws, j, "space")) is not None:
+            vertical = draws.values.get(name.replace("space_range", "attribute_ranges"))
+            if vertical is not None:
+                found[j, "depth"] = vertical[:, 0] * ranges[j, "space"] / draws.values[name]
+    return found
+
+
 def _sole_range(draws: Draws, j: int, axis: str) -> str | None:
     """The parameter of which the effective range is a fixed multiple, if there is one."""
     basic = draws.model.basics[j - 1]
@@ -102,15 +119,17 @@ def _basics(draws: Draws, i: int) -> list[Basic]:
     return visit(draws.model, lambda role, name, value: draws.values[name][i])[0]
 
 
-def figures_of(draws: Draws, survey: bool) -> Figures:
-    """All that the basics have. A ``survey`` at one time has no interaction."""
+def figures_of(draws: Draws, frame: Frame) -> Figures:
+    """All that the basics have, for data in this ``frame``. A survey at one time has no interaction."""
     variables = draws.model.variables
     ranges = _ranges(draws)
+    if frame.depth is not None:
+        ranges |= _depth_ranges(draws, ranges)
     shares, correlations = shares_and_correlations(draws)
     found: Figures = {}
     for j in range(1, len(draws.model.basics) + 1):
-        found |= {(j, ALL, f"{axis} range"): ranges[j, axis] for axis in ("space", "time") if (j, axis) in ranges}
-        interactions = [] if survey else list(relative_interaction(draws, j))
+        found |= {(j, ALL, f"{axis} range"): ranges[j, axis] for axis in AXES if (j, axis) in ranges}
+        interactions = [] if frame.survey else list(relative_interaction(draws, j))
         if len(interactions) == 1:
             found[j, ALL, INTERACTION] = interactions.pop()
         for a, name in enumerate(variables):

@@ -36,7 +36,8 @@ def with_skill(fit: State) -> State:
             "maps may be poor. Find the stations with st.cross_validate, and try transform=None or another model."
         )
         warnings.warn(messages[-1], FitWarning, stacklevel=5)
-    shifted = shifted_stations(fit.study, mean) if has_series(fit.study.results) else {}
+    shows_shifts = has_series(fit.study.results) and fit.data.frame.depth is None
+    shifted = shifted_stations(fit.study, mean) if shows_shifts else {}
     notes = [
         f"{variable} seems to step or drift against the other stations at {listing(stations)}; see st.shifts"
         for variable, stations in shifted.items()
@@ -53,7 +54,7 @@ def _sound_rows(study: Study) -> dict[int, np.ndarray]:
         for a, family in enumerate(study.observation.families)
         if family.ordered
     }
-    return {a: rows for a, rows in sound.items() if np.unique(results.site[rows]).size >= FEWEST_STATIONS}
+    return {a: rows for a, rows in sound.items() if np.unique(results.station[rows]).size >= FEWEST_STATIONS}
 
 
 def error_ratios(

@@ -116,7 +116,8 @@ def _text_checksum(attrs: Mapping[Any, Any]) -> str:
 def _least_format(fit: State) -> int:
     """The first format whose readers understand the fit, so that earlier releases go on opening what they can."""
     by_level = fit.scale is not None and fit.scale.by_level is not None
-    return 4 if by_level or fit.data.frame.clock.stamps == "end" else 3
+    frame = fit.data.frame
+    return 4 if by_level or frame.clock.stamps == "end" or frame.depth else 3
 
 
 def save(fit: State, path: PathLike) -> None:

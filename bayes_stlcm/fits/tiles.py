@@ -41,7 +41,7 @@ def _windows(grid: Grid, side: int) -> Iterator[dict[str, slice]]:
 
 def _part(grid: Grid, window: dict[str, slice]) -> Grid:
     covariates = {name: values[:, window["y"], window["x"]] for name, values in grid.covariates.items()}
-    return Grid(grid.x[window["x"]], grid.y[window["y"]], grid.t, covariates, grid.fixed)
+    return Grid(grid.x[window["x"]], grid.y[window["y"]], grid.t, covariates, grid.fixed, grid.depths)
 
 
 def _predict(fit: Fit, task: tuple[Grid, Tile, TileOptions]) -> xr.Dataset:
@@ -97,11 +97,12 @@ def predict_to_zarr(
     check_writable(path.parent, folder=True)
     grid = completed(grid, fit.data)  # here, since workers need not see the rasters' files
     check_ranges(grid, fit.data, fit.study.trend.covariates)
-    per_node = grid.t.size * len(fit.data.variables) * (50 + options.get("draws", 0))
+    maps = grid.t.size * (1 if grid.depths is None else grid.depths.size)
+    per_node = maps * len(fit.data.variables) * (50 + options.get("draws", 0))
     side = tile or max(8, int(np.sqrt(TILE_VALUES / per_node)))
     corners = np.column_stack([grid.x[[0, -1]], grid.y[[0, -1]]])
-    reach = reach_of(np.vstack([fit.data.xy, corners]), np.concatenate([fit.data.t, grid.t]))
-    windows, size = list(_windows(grid, side)), min(side, grid.x.size) * min(side, grid.y.size) * grid.t.size
+    reach = reach_of(np.vstack([fit.data.plane, corners]), np.concatenate([fit.data.t, grid.t]))
+    windows, size = list(_windows(grid, side)), min(side, grid.x.size) * min(side, grid.y.size) * maps
     tasks = [(_part(grid, window), Tile(i, size, reach), options) for i, window in enumerate(windows)]
 
     scratch, missing = scratch_beside(path, ".zarr"), 0

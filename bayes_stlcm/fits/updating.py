@@ -77,7 +77,7 @@ def _check_record(data: Data, study: Study) -> None:
     for name in study.trend.covariates:
         if (unknown := np.isnan(results.covariates[name])).any():
             source = name.partition("=")[0]
-            stations = [results.stations[site] for site in np.unique(results.site[unknown])]
+            stations = dict.fromkeys(results.stations[site] for site in np.unique(results.site[unknown]))
             raise InputError(
                 f"The mean depends on {source!r}, which {counted(unknown.sum(), 'new value')} lack, at "
                 f"{listing(stations)}. Give it as a column, in a table of stations (--stations), or as a raster "
@@ -98,7 +98,7 @@ def _changes(found: Merged, result: State) -> list[str]:
             first, last = results.frame.clock.decode(np.array([results.t[rows].min(), results.t[rows].max()]))
             when = "" if results.frame.survey else f", at {first}" if first == last else f", from {first} to {last}"
             variables = listing(results.variables[a] for a in np.unique(results.variable[rows]))
-            stations = counted(np.unique(results.site[rows]).size, "station")
+            stations = counted(np.unique(results.station[rows]).size, "station")
             lines.append(f"{verb} {counted(rows.sum(), 'value')} of {variables} at {stations}{when}")
     if found.unchanged:
         lines.append(f"left {counted(found.unchanged, 'value')} as before")

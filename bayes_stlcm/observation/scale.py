@@ -31,9 +31,9 @@ def _time_axis(layout: Data) -> tuple[np.ndarray, np.ndarray]:
 def spell_variance(layout: Data, squares: np.ndarray, usable: np.ndarray) -> np.ndarray:
     """The relative variance (n,) at each value's time, as the ``usable`` ``squares`` of other stations show it."""
     t, column = _time_axis(layout)
-    if t.size < FEWEST_TIMES or np.unique(layout.site[usable]).size < FEWEST_SITES:
+    if t.size < FEWEST_TIMES or np.unique(layout.station[usable]).size < FEWEST_SITES:
         return np.ones(len(layout))
-    fold = folds_of(layout.xy)[layout.site]
+    fold = folds_of(layout)[layout.site]
     shape = t.size, len(layout.variables)
     variance = common_variance(squares[usable], column[usable], layout.variable[usable], fold[usable], shape)
     return variance[column, layout.variable, 1 + fold]
@@ -73,7 +73,7 @@ class Scale:
         p = len(layout.variables)
         t, column = _time_axis(layout)
         column, variable, site = column[usable], layout.variable[usable], layout.site[usable]
-        if t.size < FEWEST_TIMES or np.unique(site).size < FEWEST_SITES:
+        if t.size < FEWEST_TIMES or np.unique(layout.station_of[site]).size < FEWEST_SITES:
             return None
         # A station that is always far off says nothing of the weather.
         squares = contrasts[usable] ** 2
@@ -81,7 +81,7 @@ class Scale:
         usual = np.bincount(variable, squares, p) / np.bincount(variable, minlength=p).clip(1)
         squares /= (np.bincount(series, squares)[series] + 10 * usual[variable]) / (np.bincount(series)[series] + 10)
 
-        fold = folds_of(layout.xy)
+        fold = folds_of(layout)
         variance = common_variance(squares, column, variable, fold[site], (t.size, p))
         left = squares / variance[column, variable, 1 + fold[site]]
         doubt = np.zeros(p)

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.signal import lfilter
 from scipy.stats import rankdata
 
+from bayes_stlcm.data.observations import Data
+
 FOLDS = 12  # groups of stations; a group's scale is judged on the others' residuals
 WIDTHS = 0.5, 1.5, 4, 12, 40, 120  # of the smoother, in time steps
 PRIOR_COUNTS = 2.0, 6.0, 20.0, 60.0  # of squares equal to 1 that are added to the local ones
@@ -16,11 +18,12 @@ LARGEST = 36.0  # the most that one squared residual counts
 LEAST_GAIN, GAIN_PER_VALUE = 10.0, 0.005  # nats that chance can give on dependent values
 
 
-def folds_of(xy: np.ndarray) -> np.ndarray:
-    """The group (s,) of each of the places ``xy`` (s, 2). It depends neither on their order nor on where north is."""
-    distance = np.hypot(*(xy[:, :2] - xy[:, :2].mean(axis=0)).T)
+def folds_of(layout: Data) -> np.ndarray:
+    """The group (sites,) of each site's station. It depends neither on their order nor on where north is."""
+    stations = layout.station_xy
+    distance = np.hypot(*(stations - stations.mean(axis=0)).T)
     farthest = distance.max() or 1.0  # a single place
-    return rankdata(np.round(distance / farthest, 9), method="ordinal").astype(int) % FOLDS
+    return rankdata(np.round(distance / farthest, 9), method="ordinal").astype(int)[layout.station_of] % FOLDS
 
 
 def smoothed(x: np.ndarray, width: float) -> np.ndarray:

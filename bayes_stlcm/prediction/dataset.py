@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
-from bayes_stlcm.data.frame import SECONDS
+from bayes_stlcm.data.frame import SECONDS, Frame
 from bayes_stlcm.data.provenance import stamp
+from bayes_stlcm.data.record import nearby
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.families import Continuous
@@ -22,47 +22,63 @@ from bayes_stlcm.solvers.problem import Targets
 
 def flat_targets(targets: Grid | Points, study: Study) -> tuple[Targets, np.ndarray]:
     """The targets that have all their covariates, and which of all they are."""
-    if isinstance(targets, Grid):
-        shape = targets.t.size, targets.y.size, targets.x.size
-        design = study.trend.design(np.broadcast_to(targets.t[:, None, None], shape), targets.covariates)
-        xy, t = np.tile(targets.xy, (shape[0], 1)), np.repeat(targets.t, shape[1] * shape[2])
-        design = design.reshape(t.size, -1)
-    else:
-        xy, t, design = targets.xy, targets.t, study.trend.design(targets.t, targets.covariates)
-    exposures = _exposures(targets, study)
-    known = np.isfinite(np.column_stack([design, *exposures.values()])).all(axis=1)
     data, trend = study.data, study.trend
+    xy, t, covariates = _broadcasting(targets, data.frame)
+    design = trend.design(t, covariates).reshape(t.size, -1)
+    exposures = _exposures(covariates, t.shape, study)
+    xy = np.broadcast_to(xy, (*t.shape, xy.shape[-1])).reshape(t.size, -1)
+    t = t.ravel()
+    known = np.isfinite(np.column_stack([design, *exposures.values()])).all(axis=1)
     attributes = design[known][:, [1 + trend.covariates.index(name) for name in trend.attributes]]
     attributes += [trend.centres[trend.covariates.index(name)] for name in trend.attributes]
-    places = _snapped(np.hstack([xy[known], attributes]), study.results.places, 1e-7 * data.extent)
-    t = _snapped(t[known, None], np.unique(data.t)[:, None], 1e-7 * data.step)[:, 0]
+    places, t = _snapped(np.hstack([xy[known], attributes]), t[known], study)
     columns = {name: x[known] for name, x in exposures.items()}
     named = targets.stations[known] if isinstance(targets, Points) and targets.stations is not None else None
     return Targets(places, t, design[known], columns=columns, stations=named), known
 
 
-def _exposures(targets: Grid | Points, study: Study) -> dict[str, np.ndarray]:
+def _broadcasting(targets: Grid | Points, frame: Frame) -> tuple[np.ndarray, np.ndarray, dict[str, np.ndarray]]:
+    """The places (..., 2 or 3), times and covariates, which broadcast to the shape of the times.
+
+    That is (n,) for points, and (times, depths, ny, nx) for a grid.
+    """
+    if isinstance(targets, Grid):
+        nodes = targets.nodes
+        xy = nodes.reshape(-1, targets.y.size, targets.x.size, nodes.shape[1])
+        t = np.broadcast_to(targets.t[:, None, None, None], (targets.t.size, *xy.shape[:-1]))
+        covariates = {name: np.expand_dims(np.array(x, ndmin=3), 1) for name, x in targets.covariates.items()}
+    else:
+        xy, t, covariates = targets.xy, targets.t, dict(targets.covariates)
+    if xy.shape[-1] != len(frame.axes):
+        raise InputError(
+            f"The fit's places have the coordinates {', '.join(frame.axes)}, and the targets have {xy.shape[-1]}. "
+            "Make the targets from the fit's own data: st.grid(fit.data, ...), or a table with those columns."
+        )
+    return xy, t, covariates | {name: xy[..., 2] for name in frame.axes[2:]}
+
+
+def _exposures(covariates: Mapping[str, np.ndarray], shape: tuple[int, ...], study: Study) -> dict[str, np.ndarray]:
     """Those that the targets have, as arrays (n,). A target with an exposure of 0 is not predicted."""
-    shape = (targets.t.size, targets.y.size, targets.x.size) if isinstance(targets, Grid) else targets.t.shape
     found = {}
     for name in study.observation.exposures:
-        if name in targets.covariates:
-            values = np.broadcast_to(targets.covariates[name], shape).ravel()
+        if name in covariates:
+            values = np.broadcast_to(covariates[name], shape).ravel()
             if np.any(values < 0):
                 raise InputError(f"Target {np.argmax(values < 0) + 1} has a negative {name}. Give 0 or more.")
             found[name] = np.where(values > 0, values, np.nan)
     return found
 
 
-def _snapped(wanted: np.ndarray, observed: np.ndarray, reach: float) -> np.ndarray:
-    """Places or times within rounding error of observed ones, moved onto them: a nugget tells the two apart.
+def _snapped(places: np.ndarray, t: np.ndarray, study: Study) -> tuple[np.ndarray, np.ndarray]:
+    """Places and times within rounding error of observed ones, moved onto them: a nugget tells the two apart.
 
     A place that is moved onto a station takes its attributes too.
     """
-    distance, nearest = KDTree(observed[:, :2]).query(wanted[:, :2], distance_upper_bound=reach)
-    close = np.isfinite(distance)
-    wanted[close] = observed[nearest[close]]
-    return wanted
+    site = study.results.sites_at(places)
+    places[site >= 0] = study.results.places[site[site >= 0]]
+    times = np.unique(study.data.t)
+    step = nearby(times[:, None], t[:, None], 1e-7 * study.data.step)
+    return places, np.where(step < times.size, times.take(step, mode="clip"), t)
 
 
 def checked_thresholds(thresholds: Mapping[str, float] | None, variables: tuple[str, ...]) -> np.ndarray:
@@ -101,18 +117,29 @@ def coordinates(targets: Grid | Points, study: Study) -> tuple[dict[str, Any], d
     time = frame.clock.decode(targets.t)
     time = time.tz_convert("UTC").tz_localize(None) if getattr(time, "tz", None) else time
     places: tuple[str, ...]
+    depths: tuple[str, np.ndarray | None]
     if isinstance(targets, Grid):
         places = "y", "x"
-        sizes = {"time": targets.t.size, "y": targets.y.size, "x": targets.x.size}
-        coords: dict[str, Any] = {"time": time, "y": targets.y, "x": targets.x}
+        coords: dict[str, Any] = {"time": time, **targets.axes}
+        sizes = {dim: len(along) for dim, along in coords.items()}
+        depths = "depth", targets.depths
     else:
         places = ("point",)
         sizes = {"point": targets.t.size}
         coords = {"time": (places, np.asarray(time)), "x": (places, targets.xy[:, 0]), "y": (places, targets.xy[:, 1])}
+        depths = "point", targets.xy[:, -1]
+    if frame.depth is not None:
+        coords["depth"] = *depths, depth_attributes(frame)
     if frame.geographic:
-        for name, values in zip(("lon", "lat"), frame.unproject(targets.xy).T, strict=True):
+        for name, values in zip(("lon", "lat"), frame.unproject(targets.xy[:, :2]).T, strict=True):
             coords[name] = places, values.reshape([sizes[dim] for dim in places])
     return coords, sizes
+
+
+def depth_attributes(frame: Frame) -> dict[str, str]:
+    """Those of a result's coordinate ``depth``, by the CF conventions."""
+    units = {"units": frame.depth_unit} if frame.depth_unit else {}
+    return {"standard_name": "depth", "long_name": str(frame.depth), "positive": "down", "axis": "Z", **units}
 
 
 def as_dataset(

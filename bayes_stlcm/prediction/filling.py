@@ -166,7 +166,7 @@ def arranged(table: pd.DataFrame, data: Data, layout: str) -> pd.DataFrame:
             f'Cannot arrange the record as {layout!r}. Use "wide" or "stations", or "long", which alone holds draws.'
         )
     across = "variable" if layout == "wide" else "station"
-    index = ["station", frame.x, frame.y, frame.time] if layout == "wide" else ["variable", frame.time]
+    index = ["station", *frame.axes, frame.time] if layout == "wide" else ["variable", *frame.axes[2:], frame.time]
     parts = {"median": "", "lower": "_lower", "upper": "_upper", "filled": "_filled"}
     wide = table.assign(filled=~table["observed"]).set_index([*index, across])[list(parts)].unstack(across)
     found = pd.concat(

@@ -77,7 +77,7 @@ def _rows_at(results: Data, targets: Targets) -> np.ndarray:
     places, place = targets.places
     times, time = targets.times
     distinct, column = np.unique(results.t, return_inverse=True)
-    site = pd.Index(results.xy @ [1, 1j]).get_indexer(places[:, :2] @ [1, 1j])[place]
+    site = results.sites_at(places)[place]
     step = pd.Index(distinct).get_indexer(times)[time]
     met = np.flatnonzero((site >= 0) & (step >= 0))
     rows = np.full((len(results.variables), targets.t.size), -1)

@@ -27,6 +27,7 @@ def check_moving(study: Study, draws: int, noise: bool, basics: bool, block: Blo
         "noise=False": not noise,
         "factorial cokriging (basics)": basics,
         "support": study.support,
+        "depth": study.data.frame.depth,
         "block means under a transform": block is not None and transformed,
         "block means of a family other than continuous": block is not None and not study.of_family(Continuous).all(),
     }

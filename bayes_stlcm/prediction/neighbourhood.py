@@ -146,7 +146,7 @@ def _check_kind(kind: str, model: LCM | None, power: Sequence[Power], p: int) ->
 def _valid_model(model: LCM, data: Data, targets: Sites, block: Block) -> LCM:
     if not all(basic.planar for basic in model.basics):
         model.require_dimension(
-            dimension_of(np.vstack([data.xy, targets.xy[:, :2], data.xy[0] + block.offsets[:, :2]]))
+            dimension_of(np.vstack([data.plane, targets.xy[:, :2], data.plane[0] + block.offsets[:, :2]]))
         )
     return model_for(model, data)
 

@@ -95,7 +95,7 @@ class Predictor:
         study, results = self.study, self.study.results
         if unit not in ("value", "series", "station"):
             raise InputError(f"Cannot leave out {unit!r}. Use value, series or station.")
-        if unit == "station" and len(results.xy) < 2:
+        if unit == "station" and len(results.station_xy) < 2:
             raise InputError("There is one station, so none can be left out. Leave out values or future times.")
         answer = self.conditioned.leave_out(unit)
         new = unit != "value"
@@ -140,11 +140,10 @@ class Predictor:
     # Its measurement
 
     def _new(self, k: int, targets: Targets) -> np.ndarray:
-        """Where a target (n,) is at no station of the field's variable ``k``."""
+        """Where a target (n,) is at no site of the field's variable ``k``."""
         results = self.study.results
         places, place = targets.places
-        stations = results.xy[np.unique(results.site[results.variable == k])]
-        return ~np.isin(places[:, :2] @ [1, 1j], stations @ [1, 1j])[place]
+        return ~np.isin(results.sites_at(places), results.site[results.variable == k])[place]
 
     def _errors(self, k: int, t: np.ndarray, new: np.ndarray | bool, without: np.ndarray | None = None) -> Errors:
         """Their size at the times ``t``, at places that are ``new`` or not, as known ``without`` some sites."""

@@ -31,9 +31,9 @@ def simulate(model: LCM, stations: Any, times: Any = None, *, mean: Any = 0.0, s
     Parameters
     ----------
     model : LCM
-    stations : array of shape (s, 2), or Data
-        Coordinates in the model's space unit. Given a ``Data``, its places, times and gaps are used, and any
-        attributes that the model takes as coordinates; otherwise those are equal everywhere.
+    stations : array of shape (s, 2) or (s, 3), or Data
+        Coordinates in the model's space unit, and then any depth. Given a ``Data``, its places, times and gaps are
+        used, and any attributes that the model takes as coordinates; otherwise those are equal everywhere.
     times : sequence of numbers or dates
         Numbers are in the model's time unit.
     mean : float or array of shape (p,)
@@ -45,7 +45,7 @@ def simulate(model: LCM, stations: Any, times: Any = None, *, mean: Any = 0.0, s
     Data
     """
     layout = stations if isinstance(stations, Data) else _complete_layout(model, stations, times)
-    sites = sites_of(replace(layout, attributes=tuple(model.attributes)))
+    sites = sites_of(replace(layout, attributes=layout.attributes_among(model.attributes)))
     field = gaussian_field(model_for(model, layout), sites, np.random.default_rng(seed))
     means = np.broadcast_to(np.asarray(mean, dtype=float), len(layout.variables))
     return replace(layout, values=field + means[layout.variable], notes=("simulated",))
@@ -53,12 +53,15 @@ def simulate(model: LCM, stations: Any, times: Any = None, *, mean: Any = 0.0, s
 
 def _complete_layout(model: LCM, stations: Any, times: Any) -> Data:
     xy = np.asarray(stations, dtype=float)
-    if xy.ndim != 2 or xy.shape[1] != 2 or len(np.unique(xy, axis=0)) < len(xy) or np.ndim(times) != 1:
-        raise InputError("Give distinct stations as an array of shape (s, 2), and a sequence of times.")
+    if xy.ndim != 2 or xy.shape[1] not in (2, 3) or len(np.unique(xy, axis=0)) < len(xy) or np.ndim(times) != 1:
+        raise InputError("Give distinct stations as an array of shape (s, 2) or (s, 3), and a sequence of times.")
     clock = Clock()
     if pd.Index(times).dtype.kind not in "iuf":
         clock = Clock(model.time_unit or "h", pd.Timestamp(pd.Index(times)[0]).isoformat())
     t = np.unique(clock.encode(times))
-    frame = Frame(space_unit=model.space_unit, clock=replace(clock, step=regular_step(t)))
+    depth = [*model.attributes, "depth"][0] if xy.shape[1] == 3 else None
+    frame = Frame(space_unit=model.space_unit, clock=replace(clock, step=regular_step(t)), depth=depth)
     layout = Data.from_arrays(xy, t, np.zeros((len(model.variables), len(xy), t.size)), model.variables, frame)
-    return replace(layout, covariates={name: np.zeros(len(layout)) for name in model.attributes})
+    return replace(
+        layout, covariates={name: np.zeros(len(layout)) for name in model.attributes} | {**layout.covariates}
+    )

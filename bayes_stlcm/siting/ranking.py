@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.boundaries import Boundary, BoundarySource
+from bayes_stlcm.data.depth import refuse_depth
 from bayes_stlcm.data.observations import Data, dimension_of
 from bayes_stlcm.data.provenance import stamp
 from bayes_stlcm.errors import InputError, require_memory
@@ -85,6 +86,7 @@ def design(
         the gains so far; and with several variables ``gain_NO2`` and so on. ``attrs["method"]`` names the
         approximations, and ``attrs["candidates"]`` holds the columns of a table of every site's gain as first choice.
     """
+    refuse_depth(fit.data, "st.design")
     data = replace(fit.data, attributes=fit.study.trend.attributes)
     count = _count(add, remove, draws)
     _check_measurements(fit)

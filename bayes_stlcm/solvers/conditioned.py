@@ -102,7 +102,7 @@ class Cokriging(ABC):
     def _reaching(self, targets: Targets) -> Self:
         """Itself, unless the targets lie beyond the lags at which an integrated basic's quadrature holds."""
         model = self.ensemble.centre
-        xy = np.vstack([self.layout.xy, targets.places[0][:, :2]])
+        xy = np.vstack([self.layout.plane, targets.places[0][:, :2]])
         model.require_dimension(dimension_of(xy))
         reach = targets.tile.reach if targets.tile else reach_of(xy, np.append(self.layout.t, targets.times[0]))
         if reach == self.reach or all(isinstance(basic, ProductSum) for basic in model.basics):

@@ -51,7 +51,7 @@ def inverse_distance(
     limits = checked_thresholds(thresholds, data.variables)
     if not 0 <= power <= 20:
         raise InputError(f"The power is {power}. Give one from 0 to 20; 2 is usual.")
-    shared = [a for a in range(len(data.variables)) if np.unique(data.site[data.variable == a]).size > 1]
+    shared = [a for a in range(len(data.variables)) if np.unique(data.station[data.variable == a]).size > 1]
     if not shared:
         raise InputError("Inverse-distance weighting needs a variable that is measured at two stations or more.")
     data, side = data.joined()

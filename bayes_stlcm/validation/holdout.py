@@ -51,8 +51,8 @@ def cross_validate(
     ----------
     fit : Fit
     leave_out : {"station", "series", "value", "run", "future"}
-        A station with all its variables, one variable at a station, one value, a run of values as in a real gap, or
-        the end of the record.
+        A station with all its variables and depths, one variable at one site, one value, a run of values as in a real
+        gap, or the end of the record.
     folds : int, optional
         Leave these out in so many random groups, not one at a time. Runs always are: by default in 5.
     horizon : int, optional
@@ -191,7 +191,7 @@ def _runs(data: Data, length: int | None, seed: int) -> tuple[np.ndarray, int]:
 
 def _folds(data: Data, leave_out: str, folds: int | None, length: int | None, seed: int) -> tuple[np.ndarray, str]:
     """The fold of each observation, shape (n,)."""
-    key, what = {"station": data.site, "series": data.series}, UNITS[leave_out]
+    key, what = {"station": data.station, "series": data.series}, UNITS[leave_out]
     if leave_out == "run":
         key["run"], length = _runs(data, length, seed)
         what += f" of {length:,} time steps"

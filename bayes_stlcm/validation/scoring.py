@@ -69,7 +69,7 @@ def scored_table(
 ) -> pd.DataFrame:
     """A row per result, with its ``scored_columns``. Without ``families``, all variables are continuous."""
     frame = results.frame
-    table = results.to_frame()[["station", frame.x, frame.y, frame.time, "variable"]]
+    table = results.to_frame()[["station", *frame.axes, frame.time, "variable"]]
     table = table.assign(**dict(zip(COLUMNS, columns, strict=False)), **({"censored": side} if side.any() else {}))
     if table["threshold"].isna().all():
         table = table.drop(columns=EVENT)

@@ -58,4 +58,5 @@ def test_a_peak_is_real_at_any_height_if_two_instruments_see_it(height):
 
 def test_the_groups_of_stations_do_not_depend_on_their_order_or_on_north():
     xy, order = FIELD.xy, np.random.default_rng(0).permutation(10)
-    assert np.array_equal(folds_of(xy[order] @ [[0.6, 0.8], [-0.8, 0.6]] + 1e3), folds_of(xy)[order])
+    turned = replace(FIELD, xy=xy[order] @ [[0.6, 0.8], [-0.8, 0.6]] + 1e3)
+    assert np.array_equal(folds_of(turned), folds_of(FIELD)[order])

@@ -9,6 +9,7 @@ from bayes_stlcm.adaptation.shrinkage import prior_sds
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.gneiting import Gneiting
 from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.covariance.layered import Layered
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import CONSTANT, Cosine, Exponential, Marginal, Nugget
 from bayes_stlcm.covariance.mixing import GammaMixing, GridMixing
@@ -43,6 +44,8 @@ class Scales:
         The median distance from a station to the next.
     attribute_sd : ndarray, shape (k,)
         The sd over the stations of each attribute that is a coordinate.
+    depth : (float, float) or None
+        As ``space``, for a vertical range.
     """
 
     space: tuple[float, float]
@@ -53,6 +56,12 @@ class Scales:
     repeats: tuple[bool, bool]
     spacing: float = 1.0
     attribute_sd: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    depth: tuple[float, float] | None = None
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]]:
+        """Those of "space", "time" and any "depth"."""
+        return {"space": self.space, "time": self.time} | ({"depth": self.depth} if self.depth else {})
 
     @classmethod
     def of(cls, study: Study) -> "Scales":
@@ -81,6 +90,7 @@ class Scales:
             (np.unique(data.site).size < events, np.unique(data.t).size < events),
             data.spacing,
             data.places[:, 2:].std(axis=0),
+            None if data.frame.depth is None else _lognormal(data.depth_step, 4 * np.ptp(data.xy[:, 2])),
         )
 
 
@@ -92,7 +102,8 @@ def _lognormal(low: float, high: float) -> tuple[float, float]:
 def default_model(data: Data, scales: Scales, basics: str, count: int, smoothed: bool = False) -> LCM:
     """A nugget basic and ``count`` scales of variation, near the centre of their priors.
 
-    Product–sums take the data's attributes as coordinates, and are exponential in space unless ``smoothed``.
+    Product–sums take the data's attributes as coordinates, and are exponential in space unless ``smoothed``. With
+    depth, a last basic lets whole layers move together.
     """
     if basics not in BASICS:
         raise InputError(f"Unknown basics {basics!r}. Use one of {', '.join(BASICS)}.")
@@ -116,13 +127,19 @@ def default_model(data: Data, scales: Scales, basics: str, count: int, smoothed:
         grid = GridMixing(3.0 ** (np.arange(nodes) - (nodes - 1) / 2), np.ones(nodes))
         phi = GammaMixing(1.0, 2.0) if basics == "integrated" else grid
         chosen += [Integrated(phi=phi, k=THIRDS, b=space * f / 3, c=time * f**2 / 3) for f in spread]
+    if scales.depth and data.frame.survey:
+        chosen.append(ProductSum(Layered(scales.depth[0]), CONSTANT, k=(1, 0, 0)))
+    elif scales.depth:
+        chosen.append(ProductSum(Layered(scales.depth[0]), Exponential(time), k=THIRDS))
     matrices = [np.diag(scales.sd**2) / len(chosen)] * len(chosen)
-    return LCM(data.variables, chosen, matrices, data.frame.space_unit, data.frame.clock.unit, (), data.attributes)
+    return LCM(data.variables, chosen, matrices, data.frame.space_unit, data.frame.clock.unit, (), data.further_axes)
 
 
 def _in_space(reach: float, scales: Scales, smoothed: bool) -> Exponential | Smoothed:
     """A structure of this range. Its tip and its attributes start large enough for the data to pull at them."""
     attribute_ranges = reach / scales.spacing * scales.attribute_sd * np.sqrt(scales.attribute_sd.size)
+    if scales.depth:
+        attribute_ranges[0] = scales.depth[0]
     if smoothed:
         return Smoothed(reach, scales.spacing / 10, attribute_ranges=attribute_ranges)
     return Exponential(reach, attribute_ranges=attribute_ranges)
@@ -137,6 +154,8 @@ def with_cycles(model: LCM, cycles: Sequence[float], scales: Scales) -> LCM:
     spaces = [s for basic in model.basics if isinstance(basic, ProductSum) for s in basic.space.structures]
     smoothings = [s.smoothing for s in spaces if isinstance(s, Smoothed)]
     space = Smoothed(scales.space[0], smoothings[0]) if smoothings else Exponential(scales.space[0])
+    if scales.depth:  # a cycle fades and lags with depth
+        space = replace(space, attribute_ranges=_in_space(scales.space[0], scales, False).attribute_ranges)
     basic = ProductSum(Nugget() + space, time, k=(1, 0, 0))
     matrices = [*model.coregionalization, np.diag(scales.sd**2) / 20]
     return replace(model, basics=[*model.basics, basic], coregionalization=matrices)

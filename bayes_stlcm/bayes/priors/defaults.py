@@ -147,7 +147,7 @@ class Priors:
             slot.owner,
             self.model.basics[slot.j - 1],
             slot.axis,
-            {"space": scales.space, "time": scales.time},
+            scales.ranges,
             dict(self._by_role[slot.j]),
             scales.spacing,
             scales.attribute_sd,

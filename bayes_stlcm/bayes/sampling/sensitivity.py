@@ -37,7 +37,7 @@ def parameter_share(posterior: Posterior, draws: np.ndarray) -> float:
             if patch.slope is not None:  # the last row holds the warps' parameters
                 residuals += patch.slope * (table[-1] - study.observation.powers)[sites.variable]
             covariance = model.between(sites, sites) + np.diag(patch.noise)
-            error, variance = _without_stations(covariance, residuals, results.site[rows])
+            error, variance = _without_stations(covariance, residuals, results.station[rows])
             errors.append(error)
             variances.append(variance)
         # In each draw's own units, which a warp's parameter changes
@@ -50,9 +50,8 @@ def _patches(data: Data) -> list[np.ndarray]:
     """The rows of the values nearest to a few that are spread over the record."""
     if len(data) <= PATCHES * PATCH:
         return [np.arange(len(data))]
-    points = np.column_stack([data.xy[data.site], data.t]) / [data.spacing, data.spacing, 4 * data.step]
-    if data.lattice is None:
-        points = np.column_stack([data.xy[data.site], data.t]) / data.scales[[0, 0, 1]]
+    distance, lag = data.scales if data.lattice is None else (data.spacing, 4 * data.step)
+    points = np.column_stack([data.evened()[data.site] / distance, data.t / lag])
     by_distance = np.argsort(np.linalg.norm(points - points.mean(axis=0), axis=1), kind="stable")
     middles = by_distance[((np.arange(PATCHES) + 0.5) / PATCHES * len(data)).astype(int)]
     return [np.argpartition(np.linalg.norm(points - points[i], axis=1), PATCH)[:PATCH] for i in middles]

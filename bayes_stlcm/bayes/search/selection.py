@@ -20,7 +20,7 @@ from bayes_stlcm.bayes.search import comparison
 from bayes_stlcm.bayes.search.comparison import Comparison, Structure
 from bayes_stlcm.bayes.search.posterior import EXPLORING_SHARE, Posterior
 from bayes_stlcm.bayes.search.thinning import thinned
-from bayes_stlcm.bayes.search.variants import directed, exchanged, other_starts, smoother, wandering
+from bayes_stlcm.bayes.search.variants import directed, exchanged, other_starts, smoother, wandering, without_layers
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.parameters import normalized
 from bayes_stlcm.errors import InputError
@@ -206,11 +206,14 @@ class _Candidates:
         best.explore()
         simpler = self.beside(best, self.template(1), near=False)
         best = self.better((best, comparison.TWO_SCALES), (simpler, comparison.ONE_SCALE))
+        if (unlayered := without_layers(best.model(best.climb().centre))) is not None:
+            other = self.beside(best, unlayered, near=False)
+            best = self.better((best, comparison.LAYERS), (other, comparison.NO_LAYERS))
         self._try(best, smoother(best.model(best.climb().centre)), EXPLORING_SHARE)
         evidence = best.density.evidence
         data = evidence.study.results
-        shows_directions = evidence.solver.engine.directional and len(data.xy) >= DIRECTED_SITES and data.dimension == 2
-        if shows_directions and (stretched := directed(best)) is not None:
+        shows_directions = len(data.station_xy) >= DIRECTED_SITES and data.dimension == 2
+        if evidence.solver.engine.directional and shows_directions and (stretched := directed(best)) is not None:
             other = self.beside(best, stretched, near=True)
             best = self.better((best, comparison.ISOTROPY), (other, comparison.ANISOTROPY))
         return self.levelled(self.with_wander(best))

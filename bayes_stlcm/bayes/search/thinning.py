@@ -33,8 +33,8 @@ def thinned(study: Study, parts: frozenset[str]) -> Study:
 
 def _measures(data: Data, rows: np.ndarray | slice) -> np.ndarray:
     """Whether each variable has any of the ``rows`` at each station, shape (p, stations)."""
-    measures = np.zeros((len(data.variables), len(data.xy)), dtype=bool)
-    measures[data.variable[rows], data.site[rows]] = True
+    measures = np.zeros((len(data.variables), len(data.station_xy)), dtype=bool)
+    measures[data.variable[rows], data.station[rows]] = True
     return measures
 
 
@@ -45,14 +45,18 @@ def _some_stations(data: Data, every: int) -> np.ndarray:
     network's middle. Neither depends on their names, on their order, or on which way is north.
     """
     measures = _measures(data, slice(None))
-    rarest = np.where(measures, measures.sum(axis=1)[:, None], len(data.xy)).min(axis=0)
-    distance = np.linalg.norm(data.xy - data.xy.mean(axis=0), axis=1)
-    return np.isin(data.site, np.lexsort([distance, rarest])[::every])
+    stations = data.station_xy
+    rarest = np.where(measures, measures.sum(axis=1)[:, None], len(stations)).min(axis=0)
+    distance = np.linalg.norm(stations - stations.mean(axis=0), axis=1)
+    return np.isin(data.station, np.lexsort([distance, rarest])[::every])
 
 
 def _some_tiles(data: Data) -> np.ndarray:
-    """Whether each value lies in one of some compact tiles that are spread over the data, shape (n,)."""
-    centred = data.xy[data.site] - data.xy[data.site].mean(axis=0)
+    """Whether each value lies in one of some compact tiles that are spread over the data, shape (n,).
+
+    A tile reaches through all depths.
+    """
+    centred = data.plane[data.site] - data.plane[data.site].mean(axis=0)
     along_its_axes = centred @ np.linalg.eigh(centred.T @ centred)[1]
     points = np.column_stack([along_its_axes, data.t - data.t.mean()]) / data.scales[[0, 0, 1]]
     tiles = sorted(blocks_of(points, TILE), key=lambda tile: float(np.linalg.norm(points[tile].mean(axis=0))))

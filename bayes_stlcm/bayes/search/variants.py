@@ -10,6 +10,7 @@ from bayes_stlcm.covariance.basics import ProductSum
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Marginal, Nugget, Ranged, Stable
 from bayes_stlcm.covariance.smoothed import Smoothed
+from bayes_stlcm.solvers.problem import with_basics
 
 TIED = 0.1  # time ranges that differ by a smaller share have met
 APART = 5.0  # the factor by which another start's slower scale is slower still
@@ -96,6 +97,12 @@ def _at_the_mode(posterior: Posterior) -> tuple[LCM, Callable[[LCM], float]]:
         return evidence(lags.tables(model.terms(lags.reach), coefficients), False)[0]
 
     return posterior.model(x), log_likelihood
+
+
+def without_layers(model: LCM) -> LCM | None:
+    """``model`` without the basic by which whole layers move together, if it has one."""
+    kept = [j for j, basic in enumerate(model.basics) if not basic.is_layered]
+    return with_basics(model, kept) if len(kept) < len(model.basics) else None
 
 
 def wandering(posterior: Posterior, least_gain: float) -> LCM | None:

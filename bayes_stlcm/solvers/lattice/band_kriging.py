@@ -96,14 +96,15 @@ class BandKriging:
             yield np.arange(len(places)), np.arange(m)
             return
         p = len(layout.variables)
-        xy = layout.xy[lattice.site]
+        evened = layout.evened()
+        xy = evened[lattice.site]
         region = np.empty(len(layout.xy), dtype=int)
-        for k, sites in enumerate(blocks_of(layout.xy, max(REGION * len(layout.xy) // m, 1))):
+        for k, sites in enumerate(blocks_of(evened, max(REGION * len(layout.xy) // m, 1))):
             region[sites] = k
-        of_place = region[KDTree(layout.xy).query(places[:, :2])[1]]
+        of_place = region[KDTree(evened).query(layout.evened(places))[1]]
         by_variable = [np.flatnonzero(lattice.variable == a) for a in range(p)]
         for k in np.unique(of_place):
-            probes = layout.xy[region == k]
+            probes = evened[region == k]
             count = max(NEAREST // p, len(probes))
             near = [series[nearest_to_all(probes, xy[series], count)] for series in by_variable]
             yield np.flatnonzero(of_place == k), np.concatenate(near)

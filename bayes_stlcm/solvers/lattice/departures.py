@@ -193,7 +193,7 @@ class StationRecord:
         squares /= level(squares)
         row, column = np.nonzero(known.T[np.argsort(self.rank)])
         row = np.argsort(self.rank)[row]
-        fold = folds_of(self.layout.xy)[lattice.site]
+        fold = folds_of(self.layout)[lattice.site]
         common = common_variance(squares[column, row], column, lattice.variable[row], fold[row], (len(known), p))
         common = common[:, lattice.variable, 1 + fold]
         variance = common * own_variance(squares / common, known)

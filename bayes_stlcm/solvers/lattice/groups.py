@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
@@ -23,6 +24,7 @@ class SeriesGroups:
 
     The first group is spread over the whole network. Each later level fills the network in more finely, so that a
     group finds earlier series on all sides. Only distances count, not the order of the stations or the direction north.
+    A station's depths are in one group.
 
     Attributes
     ----------
@@ -35,10 +37,10 @@ class SeriesGroups:
         m = lattice.site.size
         p = len(layout.variables)
         self.neighbours = p * round(NEIGHBOURS / np.sqrt(p))
-        stations, station = np.unique(lattice.site, return_inverse=True)
+        stations, station = np.unique(layout.station_of[lattice.site], return_inverse=True)
         per_station = m / stations.size
         station_groups = _levels(
-            layout.xy[stations],
+            layout.station_xy[stations],
             first_size=max(round((GROUP + self.neighbours) / per_station), 1),
             size=max(round(GROUP / per_station), 1),
         )
@@ -46,12 +48,13 @@ class SeriesGroups:
         for k, group in enumerate(station_groups):
             number[group] = k
         number = number[station]
-        xy = layout.xy[lattice.site]
+        xy = layout.evened()[lattice.site]
         by_variable = [_Earlier(xy, number, np.flatnonzero(lattice.variable == a)) for a in range(p)]
         series_groups = np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
+        sites = pd.Series(layout.station_of).groupby(layout.station_of).indices
         members, given = [], []
         for k, group in enumerate(series_groups):
-            probes = layout.xy[stations[station_groups[k]]]
+            probes = layout.evened()[np.concatenate([sites[i] for i in stations[station_groups[k]]])]
             near = np.concatenate([earlier.nearest(k, probes, self.neighbours // p) for earlier in by_variable])
             members.append(np.concatenate([near, group]))
             given.append(near.size)
@@ -84,7 +87,7 @@ class SeriesGroups:
 
 
 class _Earlier:
-    """Some ``series`` at the places ``xy`` (m, 2), which belong to the groups ``number`` (m,)."""
+    """Some ``series`` at the places ``xy`` (m, ·), which belong to the groups ``number`` (m,)."""
 
     def __init__(self, xy: np.ndarray, number: np.ndarray, series: np.ndarray) -> None:
         self._series = series[np.argsort(number[series], kind="stable")]

@@ -31,6 +31,7 @@ class Record:
     def __init__(self, layout: Data, limit: StepLimit) -> None:
         self._layout = layout
         self._lattice = layout.regular
+        self._stations = layout.station_of[self._lattice.site]
         self._limit = limit
 
     @cached_property
@@ -85,15 +86,16 @@ class Record:
             return self.cavities(model, residuals)
         lattice = self._lattice
         precision = self.precision(model, residuals)
-        left_out = LeftOut(precision, lattice.site if unit == "station" else np.arange(lattice.site.size))
-        means, variances = left_out.with_gaps(self._spread(precision, residuals.values), self._layout.xy[lattice.site])
+        left_out = LeftOut(precision, self._stations if unit == "station" else np.arange(lattice.site.size))
+        places = self._layout.plane[lattice.site]
+        means, variances = left_out.with_gaps(self._spread(precision, residuals.values), places)
         errors = residuals.values - self._at_values(means)
         return errors, self._at_values(variances) + residuals.own_noise, "spectral, band by band"
 
     def without_station(self, model: LCM, residuals: Observed) -> tuple[np.ndarray, np.ndarray]:
         """Quickly, each residual's mean and variance (n,) given the other stations, with their gaps drawn once."""
         precision = self.precision(model, residuals)
-        left_out = LeftOut(precision, self._lattice.site)
+        left_out = LeftOut(precision, self._stations)
         mean = left_out.predicted(self._completed(precision, residuals))
         return self._at_values(mean[:, 0]), left_out.variance[self._lattice.row]
 

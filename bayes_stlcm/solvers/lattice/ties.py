@@ -7,7 +7,6 @@ from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bayes_stlcm.observation.mixture import Mixture
 from bayes_stlcm.solvers.conditioned import Answer, Cokriged, Cokriging
@@ -70,11 +69,11 @@ class WithTies:
         lattice = layout.regular
         places, place = targets.places
         times, time = targets.times
-        distance, site = KDTree(layout.xy).query(places[:, :2])
+        site = layout.sites_at(places)
         series_at = np.full((len(layout.variables), len(layout.xy)), -1)
         series_at[lattice.variable, lattice.site] = np.arange(lattice.site.size)
         step, on_axis = self._record.steps(times)
-        at_station = (distance == 0) & (targets.noise and targets.basics is None)  # the record holds measurements
+        at_station = (site >= 0) & (targets.noise and targets.basics is None)  # the record holds measurements
         series = np.where(at_station, series_at[:, site], -1)[:, place]
         return _Cells(step[time], np.where(on_axis[time], series, -1))
 

@@ -270,7 +270,8 @@ class PatchSystem:
             unmet = np.einsum("kq,kq->k", regressors @ trend_covariance, regressors)
             variance = 1 / (np.einsum("kj,kj->k", root, root) - unmet)
             return (solved * variance)[wanted], variance[wanted]
-        label = self._site if unit == "station" else self._site * len(self._inputs.data.variables) + self._variable
+        data = self._inputs.data
+        label = data.station_of[self._site] if unit == "station" else self._site * len(data.variables) + self._variable
         errors, variance = np.empty((2, label.size))
         for value in np.unique(label[wanted]):
             group = np.flatnonzero(label == value)

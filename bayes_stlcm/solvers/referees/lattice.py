@@ -103,7 +103,7 @@ def _without_gaps(layout: Data) -> Data:
     lattice = layout.regular
     series, step = np.indices(lattice.shape).reshape(2, -1)
     site = lattice.site[series]
-    attributes = dict(zip(layout.attributes, layout.places[site, 2:].T, strict=True))
+    attributes = dict(zip(layout.further_axes, layout.places[site, 2:].T, strict=True))
     values = np.zeros(series.size)
     return replace(
         layout, site=site, variable=lattice.variable[series], t=lattice.t[step], values=values, covariates=attributes

@@ -13,11 +13,15 @@ from bayes_stlcm.solvers.vecchia.lookup import add_covariances, pull_covariances
 
 
 class Axis(NamedTuple):
-    """Space or time: the values' ``points`` (3, n), and the latents' ``atoms``, which hold the nugget if ``exact``."""
+    """Space or time: the values' ``points``, and the latents' ``atoms``, which hold the nugget if ``exact``.
+
+    ``vertical`` holds the tables' lags in depth, or nothing.
+    """
 
     points: np.ndarray
     atoms: np.ndarray
     exact: bool
+    vertical: np.ndarray
 
 
 class Blocks(NamedTuple):
@@ -45,8 +49,8 @@ class Covariances(NamedTuple):
 
 @kernel
 def _columns(points: np.ndarray, index: np.ndarray) -> np.ndarray:
-    out = np.empty((3, index.size))
-    for row in range(3):
+    out = np.empty((len(points), index.size))
+    for row in range(len(points)):
         for j in range(index.size):
             out[row, j] = points[row, index[j]]
     return out
@@ -64,12 +68,12 @@ def _fill_axis(
     factors = np.zeros((len(table), n, n))
     share = 1 / len(axis.atoms)
     for atom in axis.atoms:
-        add_covariances(table, points, _columns(atom, latents), False, axis.exact, cross)
+        add_covariances(table, axis.vertical, points, _columns(atom, latents), False, axis.exact, cross)
     for i in range(n):
         row = K[top + i, left:]
         for j in range(latents.size):
             row[j] = share * cross[0, i, j]
-    add_covariances(table, points, points, True, True, factors)
+    add_covariances(table, axis.vertical, points, points, True, True, factors)
     return factors
 
 
@@ -100,8 +104,8 @@ def _pull_axis(
             for j in range(i + 1):
                 other[q, i, j] *= with_values[j]
     for atom in axis.atoms:
-        pull_covariances(d_table, points, _columns(atom, latents), False, axis.exact, cross)
-    pull_covariances(d_table, points, points, True, True, other)
+        pull_covariances(d_table, axis.vertical, points, _columns(atom, latents), False, axis.exact, cross)
+    pull_covariances(d_table, axis.vertical, points, points, True, True, other)
 
 
 @kernel

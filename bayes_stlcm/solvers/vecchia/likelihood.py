@@ -7,8 +7,9 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from bayes_stlcm.covariance.basics import ProductSum, Reach
-from bayes_stlcm.covariance.decay import decay_lags
+from bayes_stlcm.covariance.decay import decay_lags, metric
 from bayes_stlcm.covariance.lcm import LCM, Term
+from bayes_stlcm.data.depth import refuse_depth
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.trend import Trend
 from bayes_stlcm.errors import require_memory
@@ -19,7 +20,7 @@ from bayes_stlcm.solvers.linalg import inverse_of_whitener, whiten
 from bayes_stlcm.solvers.neighbours import blocks_of, earlier_neighbours
 from bayes_stlcm.solvers.vecchia.kernel import Axis, Blocks, Covariances, conditionals, gradients
 from bayes_stlcm.solvers.vecchia.latents import Latents
-from bayes_stlcm.solvers.vecchia.lookup import DIRECTIONS, KNOTS, knots
+from bayes_stlcm.solvers.vecchia.lookup import DIRECTIONS, KNOTS, knots, vertical_knots
 
 NEIGHBOURS = 64
 BLOCK_SHARE = 0.75  # the values of a block, for each of its neighbours
@@ -32,7 +33,8 @@ class VecchiaEngine(Engine):
     """Blocks of nearby values, each given earlier neighbours and the latents of the terms that never decay.
 
     Neighbours are those that ``model`` correlates most. Covariances are interpolated from tables, by direction too
-    if that is anisotropic. On the way to the mode, the likelihood is that of some thousand values alone.
+    if that is anisotropic, or by the lag in depth. On the way to the mode, the likelihood is that of some thousand
+    values alone.
     """
 
     name = "vecchia"
@@ -45,9 +47,12 @@ class VecchiaEngine(Engine):
         self._trend = trend
         self._neighbours = neighbours
         structures = [s for basic in model.basics if isinstance(basic, ProductSum) for s in basic.space.structures]
-        self._directions = 1 if all(s.isotropic for s in structures) else DIRECTIONS
-        self.lags = Lags(*knots(data.extent, self._directions), knots(data.span)[0])
-        self._speed = np.inf
+        directions = 1 if all(s.isotropic for s in structures) else DIRECTIONS
+        if directions > 1:
+            refuse_depth(data, "With an anisotropy in the plane, the Vecchia likelihood", "Leave out ratio and angle.")
+        self._vertical = np.zeros(0) if data.frame.depth is None else vertical_knots(data.xy[:, 2])
+        self.lags = _lags(data, directions, self._vertical)
+        self._speeds = np.array(np.inf)
         self._follow(model.terms(Reach(data.extent, data.span)))
         space, time = (f"{len(axis):,} {'values' if axis.exact else 'local means'}" for axis in self._whole.latents)
         self.method = (
@@ -56,13 +61,15 @@ class VecchiaEngine(Engine):
         )
 
     def _follow(self, terms: Sequence[Term]) -> None:
-        """Choose the blocks and neighbours anew if the ``terms`` weigh space against time differently."""
+        """Choose the blocks and neighbours anew if the ``terms`` weigh the axes against each other differently."""
         data = self._data
-        scales = decay_lags(terms, data.extent, data.span, data.scales)
-        if 2 / 3 < scales[0] / scales[1] / self._speed < 3 / 2:
+        distance, lag = decay_lags(terms, data.extent, data.span, data.scales)
+        scales = np.append(distance / metric(terms, np.ones_like(data.xy[:1])), lag)
+        change = distance / scales[2:] / self._speeds
+        if np.all((change > 2 / 3) & (change < 3 / 2)):
             return
-        self._speed = scales[0] / scales[1]
-        shared = data.extent, data.span, scales, self._neighbours
+        self._speeds = distance / scales[2:]
+        shared = data.extent, data.span, self._vertical, scales, self._neighbours
         self._part = self._whole = _Factorization(data, np.arange(len(data)), *shared)
         self.work = self._whole.work
         if len(data) > 1.5 * ROUGH_VALUES:
@@ -94,7 +101,7 @@ class VecchiaEngine(Engine):
         single = np.eye(rest.size)[rest, None]
         in_space = np.vstack([[B * lasting], B * single])
         in_time = np.vstack([[B * common], np.ones_like(B) * single])
-        space = (in_space @ tables.space).reshape(-1, p, p, self._directions, KNOTS)
+        space = (in_space @ tables.space).reshape(len(in_space), p, p, -1, KNOTS)
         time = (in_time @ tables.time).reshape(-1, p, p, 1, KNOTS)
 
         logp, slopes = factorization.evaluate(space, time, mean.residuals(tables.coefficients), noise, gradient)
@@ -108,8 +115,19 @@ class VecchiaEngine(Engine):
         return logp, Tables(d_space, d_time, d_B.T.reshape(tables.B.shape), mean.pull(slopes[2]))
 
 
+def _lags(data: Data, directions: int, vertical: np.ndarray) -> Lags:
+    """Those of the tables, which have a row for each direction, or for each of the ``vertical`` lags."""
+    dx, dy = knots(data.extent, directions)
+    u = knots(data.span)[0]
+    if not vertical.size:
+        return Lags(dx, dy, u)
+    return Lags(np.tile(dx, vertical.size), np.tile(dy, vertical.size), u, df=(np.repeat(vertical, KNOTS),))
+
+
 def _scaled(data: Data, scales: np.ndarray) -> np.ndarray:
-    return np.column_stack([data.xy[data.site] - data.xy.min(axis=0), data.t - data.t.min()]) / scales[[0, 0, 1]]
+    """The values' places and times, in units of the ``scales`` of their axes."""
+    places = (data.xy - data.xy.min(axis=0))[:, : scales.size - 1]
+    return np.column_stack([places[data.site], data.t - data.t.min()]) / scales
 
 
 def _total(parts: Iterable[Sequence]) -> list:
@@ -135,14 +153,25 @@ class _Factorization:
     """∫ p(u) Π p(block | its neighbours, its latents among u) du, for tables that reach ``extent`` and ``span``."""
 
     def __init__(
-        self, data: Data, rows: np.ndarray, extent: float, span: float, scales: np.ndarray, neighbours: int
+        self,
+        data: Data,
+        rows: np.ndarray,
+        extent: float,
+        span: float,
+        vertical: np.ndarray,
+        scales: np.ndarray,
+        neighbours: int,
     ) -> None:
         self.rows = rows
         self.layout = data = data.subset(rows)
-        places = np.vstack([(data.xy - data.xy.min(axis=0))[data.site].T / extent, data.variable])
+        corner = data.xy.min(axis=0)
+        places = np.vstack([(data.plane - corner[:2])[data.site].T / extent, data.variable, data.xy[data.site, 2:].T])
+        places = np.ascontiguousarray(places)
         times = np.vstack([(data.t - data.t.min()) / span, np.zeros(len(data)), data.variable])
-        self.latents = space, time = Latents(places), Latents(times)
-        self.axes = Axis(np.ascontiguousarray(places), space.atoms, space.exact), Axis(times, time.atoms, time.exact)
+        space = Latents(places, vertical, data.evened(data.xy - corner)[data.site] / extent)
+        time = Latents(times, np.zeros(0), times[:2].T)
+        self.latents = space, time
+        self.axes = Axis(places, space.atoms, space.exact, vertical), Axis(times, time.atoms, time.exact, np.zeros(0))
 
         scaled = _scaled(data, scales)
         groups = blocks_of(scaled, round(BLOCK_SHARE * neighbours))

@@ -1,7 +1,8 @@
-"""Covariances between any points, interpolated from tables by lag and direction.
+"""Covariances between any points, interpolated from tables by distance, and by direction or by the lag in depth.
 
 Points are the columns of an array (3, n): two coordinates, in units of the longest lag, and the variable. Times have
-a second coordinate of 0. A table has the shape (Q, p, p, directions, KNOTS), for Q covariances.
+a second coordinate of 0, and places with depth have that as a fourth row. A table has the shape (Q, p, p, rows, KNOTS),
+for Q covariances. It has a row for each direction; or with depth, for each of the lags ``vertical``.
 """
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from bayes_stlcm.solvers.linalg import kernel
 
 KNOTS, DIRECTIONS = 1024, 49
+LEVELS = 300  # the most depths whose lags are looked at
 NEXT_KNOT, NEXT_DIRECTION = np.uint32(1), np.uint32(KNOTS)  # unsigned, so that indexing needs no test of the sign
 
 
@@ -20,9 +22,30 @@ def knots(reach: float, directions: int = 1) -> tuple[np.ndarray, np.ndarray]:
     return np.outer(x, lengths).ravel(), np.outer(y, lengths).ravel()
 
 
+def vertical_knots(depths: np.ndarray) -> np.ndarray:
+    """The lags in depth of a table's rows: 0, its limit, and lags that occur, which then need no interpolation.
+
+    Of too many, the short ones are kept closest together.
+    """
+    levels = np.unique(depths)
+    levels = levels[np.unique(np.linspace(0, levels.size - 1, LEVELS).round().astype(int))]
+    span = levels[-1] - levels[0] or 1.0
+    shares = np.unique(np.append(np.round(np.abs(levels[:, None] - levels) / span, 12), 1))[1:]
+    if shares.size > DIRECTIONS - 2:
+        shares = np.unique(shares[np.searchsorted(shares, np.linspace(0, 1, DIRECTIONS - 2) ** 2)])
+    return span * np.concatenate([[0, 1e-14], shares])
+
+
 @kernel
 def _locate(
-    point: np.ndarray, others: np.ndarray, n: int, shape: tuple, nugget: bool, index: np.ndarray, part: np.ndarray
+    point: np.ndarray,
+    others: np.ndarray,
+    n: int,
+    shape: tuple,
+    vertical: np.ndarray,
+    nugget: bool,
+    index: np.ndarray,
+    part: np.ndarray,
 ) -> None:
     """The flat positions in a table of the lags from ``point`` to n ``others``: an index, and two fractions."""
     x, y = point[0], point[1]
@@ -37,7 +60,12 @@ def _locate(
         whole = np.floor(position)
         along[j] = position - whole
         index[j] = np.int32((first + variables[j]) * directions * KNOTS + whole)
-    for j in range(n if directions > 1 else 0):
+    for j in range(n if vertical.size else 0):
+        dz = abs(point[3] - others[3, j])
+        row = min(np.searchsorted(vertical, dz, side="right"), vertical.size - 1) - 1
+        turn[j] = (dz - vertical[row]) / (vertical[row + 1] - vertical[row])
+        index[j] += np.int32(row) * KNOTS
+    for j in range(n if directions > 1 and not vertical.size else 0):
         dx, dy = x - xs[j], y - ys[j]
         length = abs(dx) + abs(dy)
         cosine = (dx if dy >= 0 else -dx) / length if length > 0 else 0.0  # a lag of 0 has no direction
@@ -49,7 +77,13 @@ def _locate(
 
 @kernel
 def add_covariances(
-    table: np.ndarray, first: np.ndarray, second: np.ndarray, lower: bool, nugget: bool, out: np.ndarray
+    table: np.ndarray,
+    vertical: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    lower: bool,
+    nugget: bool,
+    out: np.ndarray,
 ) -> None:
     """Add to ``out`` (Q, n, k), or to its ``lower`` triangles, the covariances of n points with k."""
     k = second.shape[1]
@@ -58,7 +92,7 @@ def add_covariances(
     part = np.empty((2, k))
     for i in range(first.shape[1]):
         n = i + 1 if lower else k
-        _locate(first[:, i], second, n, table.shape, nugget, index, part)
+        _locate(first[:, i], second, n, table.shape, vertical, nugget, index, part)
         for q in range(len(out)):
             for j in range(n):
                 e = index[j]
@@ -73,7 +107,13 @@ def add_covariances(
 
 @kernel
 def pull_covariances(
-    d_table: np.ndarray, first: np.ndarray, second: np.ndarray, lower: bool, nugget: bool, d_out: np.ndarray
+    d_table: np.ndarray,
+    vertical: np.ndarray,
+    first: np.ndarray,
+    second: np.ndarray,
+    lower: bool,
+    nugget: bool,
+    d_out: np.ndarray,
 ) -> None:
     """Add to ``d_table`` the gradient of ``add_covariances``, given that in its result."""
     k = second.shape[1]
@@ -82,7 +122,7 @@ def pull_covariances(
     part = np.empty((2, k))
     for i in range(first.shape[1]):
         n = i + 1 if lower else k
-        _locate(first[:, i], second, n, d_table.shape, nugget, index, part)
+        _locate(first[:, i], second, n, d_table.shape, vertical, nugget, index, part)
         for q in range(len(d_out)):
             for j in range(n):
                 e = index[j]
