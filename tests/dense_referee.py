@@ -1,6 +1,6 @@
 """Dense algebra for a fitted posterior, from the names of its parameters alone. It shares no code with the package.
 
-Tables have the columns x, y, time, v (the variable's number) and value.
+Tables have the columns x, y, any depth, time, v (the variable's number) and value.
 """
 
 import numpy as np
@@ -13,26 +13,32 @@ PERIOD, HARMONICS = 12, np.arange(1, 5)
 
 
 def _terms(p, basics):
-    """The terms (B, space, time) of some ``basics``: a nugget, exponential ones, and any cycle (the third)."""
+    """The terms (B, space, time) of some ``basics``: a nugget, exponential ones, and any cycle or layers."""
 
-    def nugget(lag):
-        return 1.0 * (lag == 0)
+    def nugget(lag, down=0):
+        return 1.0 * (lag == 0) * (down == 0)
 
-    def constant(lag):
+    def constant(lag, down=0):
         return np.ones(lag.shape)
 
     def exponential(name):
         return lambda lag: np.exp(-3 * lag / p[name])
 
-    def cycle_in_space(h):
-        return p["space_shares_3"][0] * nugget(h) + p["space_shares_3"][1] * exponential("space_range_3b")(h)
+    def in_space(label):
+        if f"depth_range_{label}" in p:
+            return lambda h, down: np.exp(-3 * down / p[f"depth_range_{label}"])
+        vertical = p.get(f"attribute_ranges_{label}", [np.inf])[0]
+        return lambda h, down: np.exp(-3 * np.hypot(h / p[f"space_range_{label}"], down / vertical))
+
+    def cycle_in_space(h, down):
+        return p["space_shares_3"][0] * nugget(h, down) + p["space_shares_3"][1] * in_space("3b")(h, down)
 
     def cycle(u):
         return np.cos(2 * np.pi * u[..., None] * HARMONICS / PERIOD) @ p["time_shares_3"]
 
     terms = [(p["B_3"], cycle_in_space, cycle)] if "time_shares_3" in p and 3 in basics else []
     for j in (j for j in basics if j == 1 or f"time_range_{j}" in p):
-        space, time = (nugget, nugget) if j == 1 else (exponential(f"space_range_{j}"), exponential(f"time_range_{j}"))
+        space, time = (nugget, nugget) if j == 1 else (in_space(j), exponential(f"time_range_{j}"))
         B, (k1, k2, k3) = p[f"B_{j}"], p[f"k_{j}"]
         terms += [(k1 * B, space, time), (k2 * B, space, constant), (k3 * B, constant, time)]
     return terms
@@ -40,14 +46,16 @@ def _terms(p, basics):
 
 def covariance(draws, one, other, basics=(1, 2, 3)):
     """Between the rows of two tables, averaged over some ``draws`` of the parameters. Times are whole tenths."""
-    (series, i), (others, j) = (np.unique(t[["x", "y", "v"]], axis=0, return_inverse=True) for t in (one, other))
+    columns = (t.reindex(columns=["x", "y", "v", "depth"], fill_value=0) for t in (one, other))
+    (series, i), (others, j) = (np.unique(t, axis=0, return_inverse=True) for t in columns)
+    down = np.abs(series[:, 3, None] - others[:, 3])
     tenths = np.abs(
         np.round(10 * one["time"].values).astype(int)[:, None] - np.round(10 * other["time"].values).astype(int)
     )
     h, u = cdist(series[:, :2], others[:, :2]), np.arange(tenths.max() + 1) / 10
     pair = np.ix_(series[:, 2].astype(int), others[:, 2].astype(int))
     terms = [term for p in draws for term in _terms(p, basics)]
-    in_space = np.stack([B[pair] * space(h) for B, space, _ in terms], axis=-1)
+    in_space = np.stack([B[pair] * space(h, down) for B, space, _ in terms], axis=-1)
     table = in_space @ np.stack([time(u) for _, _, time in terms]) / len(draws)
     return table[i.reshape(-1, 1), j.ravel(), tenths]
 
@@ -57,7 +65,8 @@ def trend(draws, table):
     coefficients = np.mean([p["coefficient"] for p in draws], axis=0)
     phases = 2 * np.pi * table["time"].values[:, None] * HARMONICS / PERIOD
     waves = np.stack([np.cos(phases), np.sin(phases)], axis=-1).reshape(len(table), -1)
-    design = np.column_stack([np.ones(len(table)), waves])[:, : len(coefficients)]
+    below_middle = [table["depth"] - draws[0]["middle"]] if "depth" in table else []
+    design = np.column_stack([np.ones(len(table)), *below_middle, waves])[:, : len(coefficients)]
     return np.einsum("nj,jn->n", design, coefficients[:, table["v"].values])
 
 
@@ -76,7 +85,8 @@ def for_the_package(table):
 def posterior(fit):
     """Each draw's parameters, by name."""
     arrays = {name: x.values.reshape(-1, *x.shape[2:]) for name, x in fit.idata.posterior.data_vars.items()}
-    return [dict(zip(arrays, values, strict=True)) for values in zip(*arrays.values(), strict=True)]
+    middle = {"middle": fit.data.to_frame()["depth"].mean()} if "depth" in fit.data.covariates else {}
+    return [dict(zip(arrays, values, strict=True)) | middle for values in zip(*arrays.values(), strict=True)]
 
 
 class Referee:

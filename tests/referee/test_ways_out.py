@@ -9,7 +9,6 @@ import pytest
 
 import bayes_stlcm as st
 
-KEYS = ["x", "y", "time"]
 COMMON_SIGNAL = {
     "k_1": (0.7, 0.15, 0.15),
     "B_1": np.array([[0.15, 0.03], [0.03, 0.25]]),
@@ -27,6 +26,16 @@ LASTING_PATTERN_AND_CYCLE = COMMON_SIGNAL | {
     "time_shares_3": np.array([0.7, 0.2, 0.05, 0.05]),
     "coefficient": np.array([[20.0, 8.0], [1.0, -0.5], [0.0, 1.0]]),
 }
+LAYERS = COMMON_SIGNAL | {
+    "k_2": (0.5, 0.3, 0.2),
+    "attribute_ranges_2": [9.0],
+    "k_3": (0.6, 0.2, 0.2),
+    "B_3": np.array([[0.6, 0.2], [0.2, 0.5]]),
+    "depth_range_3": 6.0,
+    "time_range_3": 20.0,
+    "coefficient": np.array([[20.0, 8.0], [0.3, -0.2]]),
+    "middle": 4.0,
+}
 
 
 class Kind(NamedTuple):
@@ -39,6 +48,7 @@ class Kind(NamedTuple):
     route: str
     groups: int = 1  # of the posterior's draws, in the referee
     error: float = 0.1
+    depths: tuple = ()
 
 
 KINDS = {
@@ -48,8 +58,12 @@ KINDS = {
     "many series": Kind(COMMON_SIGNAL, 150, 15, True, "of the nearest 128 series"),
     "scattered": Kind(COMMON_SIGNAL, 26, 38, False, "all the data, under the posterior's mean", groups=5),
     "neighbourhoods": Kind(COMMON_SIGNAL, 30, 128, False, "local neighbourhoods", error=0.15),
+    "wells": Kind(LAYERS, 9, 75, True, "bands of frequencies", depths=(1, 2.5, 4, 7)),
+    "few wells": Kind(LAYERS, 7, 18, True, "all the data, under each of", groups=25, depths=(1, 2.5, 4, 7)),
+    "many wells": Kind(LAYERS, 52, 10, True, "of the nearest 128 series", depths=(1, 2.5, 4, 5, 7)),
+    "cruises": Kind(LAYERS, 14, 68, False, "local neighbourhoods", error=0.15, depths=(1, 2.5, 4, 7)),
 }
-
+SLOW = ("few wells", "many wells", "cruises")
 
 SMALL = ("dense", "one window", "scattered")  # one for each kind of conditioning
 
@@ -60,6 +74,9 @@ def layout(kind, rng):
     v, station, step = np.indices((2, kind.stations, kind.steps)).reshape(3, -1)
     time = step + (0 if kind.regular else rng.integers(0, 10, step.size) / 10)
     rows = pd.DataFrame({"x": xy[station, 0], "y": xy[station, 1], "time": 1.0 * time, "v": v})
+    if kind.depths:
+        rows = rows.merge(pd.DataFrame({"depth": kind.depths}), how="cross")
+        v, station = np.repeat([v, station], len(kind.depths), axis=1)
     return rows[(rng.random(len(rows)) > 0.15) & ((v == 0) | (station % 3 > 0))]
 
 
@@ -74,19 +91,25 @@ class Network:
         rng = np.random.default_rng(kind.stations)
         self.kind = kind
         self.known = dense.simulated(kind.truth, layout(kind, rng), rng)
-        table = dense.for_the_package(self.known)
-        period = dense.PERIOD if "B_3" in kind.truth else 0
+        axes = ["x", "y", "depth"] if kind.depths else ["x", "y"]
+        self.keys = [*axes, "time"]
+        period = dense.PERIOD if "time_shares_3" in kind.truth else 0
         options = {"quick": True, "scales": 1, "adapt": False, "seed": 1, "progress": False}
-        self.fit = st.fit(table, period=period, **options)
+        self.fit = st.fit(self.read(self.known), period=period, **options)
         self.referee = dense.Referee(self.fit, self.known, kind.groups)
         stations = self.known[["x", "y"]].drop_duplicates().values[:2]  # the first lacks the second variable
         self.places = pd.DataFrame([*rng.uniform(10, 90, (3, 2)), *stations], columns=["x", "y"])
+        if kind.depths:  # the new places at a measured depth, between two and below all; the stations at their own
+            self.places["depth"] = [2.5, 3.0, 8.0, 1.0, 4.0]
         self.end = kind.steps - 1
         times = np.unique([0, 1, self.end // 2 + 0.5, *range(max(self.end - 17, 0), self.end + 5)])
         self.points = self.places.merge(pd.DataFrame({"time": times}), how="cross")
         self.targets = pd.concat([self.points.assign(v=0), self.points.assign(v=1)], ignore_index=True)
         self.mean, self.covariance = self.referee.cokriged(self.targets)
         self.found = self.fit.predict(self.points, draws=400, seed=3)
+
+    def read(self, known):
+        return st.read_data(dense.for_the_package(known), depth="depth" if self.kind.depths else None)
 
     def check(self, mean, sd, true_mean, true_variance):
         """Single values must have the referee's means and sds."""
@@ -99,7 +122,7 @@ class Network:
         assert rms(ratios) < 0.04 and np.abs(ratios).max() < 0.12
 
 
-@pytest.fixture(scope="module", params=KINDS)
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in KINDS])
 def network(request):
     return Network(KINDS[request.param])
 
@@ -116,9 +139,9 @@ def test_predictions(network):
 
 def test_an_answer_does_not_depend_on_what_else_is_asked(network):
     few = network.points[::17]
-    crowd = st.grid(network.fit.data, [network.end - 8], shape=(18, 18))
-    far = pd.DataFrame({"x": [900.0], "y": [900.0], "time": [5000.0]})
-    many = pd.concat([few, pd.DataFrame(crowd.xy, columns=["x", "y"]).assign(time=network.end - 8.0), far])
+    crowd = st.grid(network.fit.data, [network.end - 8], shape=(18, 18), depths=[3, 4] if network.kind.depths else None)
+    far = pd.DataFrame({"x": [900.0], "y": [900.0], "depth": 5.0, "time": [5000.0]})[network.keys]
+    many = pd.concat([few, pd.DataFrame(crowd.nodes, columns=network.keys[:-1]).assign(time=network.end - 8.0), far])
     alone, together = network.fit.predict(few), network.fit.predict(many).isel(point=slice(len(few)))
     for name in ("mean", "sd", "upper", "parameter_share"):
         np.testing.assert_allclose(alone[name], together[name], atol=1e-4)
@@ -217,7 +240,7 @@ def test_cross_validation(network, unit):
     if unit == "value" and network.kind.route == "local neighbourhoods":
         pytest.skip("the other kinds cover it, and this one is slow")
     known = network.known
-    table = dense.for_the_package(known).merge(st.cross_validate(network.fit, unit), on=[*KEYS, "variable"])
+    table = dense.for_the_package(known).merge(st.cross_validate(network.fit, unit), on=[*network.keys, "variable"])
     mean, variance = network.referee.left_out(
         known["x"].values + 1j * known["y"].values if unit == "station" else known.index
     )
@@ -234,7 +257,7 @@ def test_a_backtest_and_other_data(network):
     mean, covariance = dense.Referee(network.fit, past, network.kind.groups).cokriged(table)
     network.check(table["mean"].values, table["sd"].values, mean, np.diag(covariance))
 
-    found = network.fit.with_data(st.read_data(dense.for_the_package(past))).predict(table[KEYS])
+    found = network.fit.with_data(network.read(past)).predict(table[network.keys])
     at = table["v"].values, np.arange(len(table))
     network.check(found["mean"].values[at], found["sd"].values[at], mean, np.diag(covariance))
 
