@@ -80,6 +80,7 @@ def _expected(layout: Layout, stations: Table | None) -> list[str]:
     others = {*layout.facts, *(stations.columns if stations else ())}
     if layout.having(*STACKED) or layout.other_columns in STACKED:
         others |= {"value", "time", "station", "variable", "flag"}  # which stacking makes
+        others.update(layout.having("depth") if layout.having("at depth") else ())
     return [name for name in layout.columns if name not in others]
 
 

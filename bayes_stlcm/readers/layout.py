@@ -12,9 +12,9 @@ PACKED = ("ddmm", "ddmmss")
 TIME = ("date", "number", "year", "month", "day", "yearday", "week", "hour", "minute", "second")
 ZONE = ("utc", "utc hour", "zone")
 PERIODS = ("at hour", "at day", "at month")
-STACKED = ("at station", "at time", *PERIODS)
+STACKED = ("at station", "at time", "at depth", *PERIODS)
 COMPANIONS = ("flag", "unit", "limit", "limit unit")
-SINGLE = ("station", *AXES, *SIXTIETHS, *TIME, *ZONE, "variable name", "value")
+SINGLE = ("station", *AXES, *SIXTIETHS, "depth", *TIME, *ZONE, "variable name", "value")
 """The roles that only one column can have."""
 ROLES = (*SINGLE, "variable", "aspect", "covariate", *COMPANIONS, *STACKED, "ignore")
 FACTS = ("file", "folder", "station", "station name", *AXES, "altitude", "variable", "unit")
@@ -50,7 +50,7 @@ class Column:
     station : str or None
         The station of a column "at station", if that is not its header.
     number : float or None
-        The hour, day or month of a column "at hour", "at day" or "at month".
+        The hour, day or month of a column "at hour", "at day" or "at month"; the depth of one "at depth".
     keep, drop : tuple of str
         Only the rows with one of the first cells are read, and none with one of the second.
     scale : float or None

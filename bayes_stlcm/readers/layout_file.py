@@ -147,12 +147,21 @@ def _column(value: object, where: str) -> Column:
         low, high = _NUMBERS[given["role"]]
         if not low <= given.get("number", -1) <= high:
             raise InputError(f"In the layout, {where} has no number from {low} to {high}. Give one, as in number = 1.")
-    if "scale" in given and given["role"] not in ("variable", "value", "covariate", "ignore", *AXES):
+    if given["role"] == "at depth":
+        _check_at_depth(given, where)
+    if "scale" in given and given["role"] not in ("variable", "value", "covariate", "ignore", "depth", *AXES):
         raise InputError(
             f"In the layout, {where} has a scale, which is for variables, covariates and coordinates. Stacked columns "
             'take theirs from value = { role = "value", scale = 0.1 }.'
         )
     return Column(**given)
+
+
+def _check_at_depth(given: Mapping[str, Any], where: str) -> None:
+    if "number" not in given or not given.get("name"):
+        raise InputError(f'In the layout, {where} needs its depth and its variable, as in number = 30, name = "water".')
+    if keys := [name for name in ("missing", "trace", "limit", "scale") if name in given]:
+        raise InputError(f"In the layout, {where} has {listing(keys)}. Give that to {given['name']} under [variables].")
 
 
 def _variable(value: object, where: str) -> Column:
@@ -234,6 +243,11 @@ def _check_roles(layout: Layout) -> None:
         raise InputError(f"The layout has columns {' and '.join(sorted(stacks))}. Keep one of these roles.")
     if layout.having("variable name") and not layout.having("value"):
         raise InputError('The layout has a "variable name" column. Give the column of values the role "value".')
+    if layout.having("at depth") and (depthless := layout.having("variable", "variable name")):
+        raise InputError(
+            f'The layout has columns "at depth", and none for {listing(depthless)}. Give each the role "at depth" '
+            'with a number and a name, or "covariate" or "ignore".'
+        )
     for role in SIXTIETHS:
         whole = role.replace("second", "minute") if "second" in role else role.removesuffix(" minute")
         if layout.one(role) and not layout.one(whole):
@@ -268,11 +282,13 @@ _FORM_HINTS = {
 }
 _COLUMN_HELP = """\
 # Each column's role:
-#   where    station, x, y, lon, lat; lon minute, lon second, lat minute, lat second
+#   where    station, x, y, lon, lat, depth; lon minute, lon second, lat minute, lat second
 #   when     date, number; year, month, day, yearday, week; hour, minute, second; zone, utc, utc hour
 #   what     variable, covariate, ignore; in a long table: variable name, value, aspect
 #   beside   flag, unit, limit, limit unit; of = "column", or else of the whole row
 #   stacked  at station, at time; at hour, at day, at month with number = 1. They become the column "value".
+#            So do those at depth, with number = 30 and the name of their variable. Add depth = { role = "depth",
+#            unit = "cm" } for the unit of those numbers.
 # A variable may have name, unit, missing = [-999, "n.d."], trace = -1, limit = 0.5 and scale = 0.1.
 # A coordinate may have a scale too, and degrees format = "ddmm" or "ddmmss".
 # A date may have order = "dmy", or format = "%y%m%d", "unix", "unix ms", "spreadsheet", "season" or
@@ -309,7 +325,7 @@ def layout_text(layout: Layout) -> str:
 
 def _least_format(layout: Layout) -> int:
     """The first format that holds the layout, so that earlier releases go on reading what they can."""
-    if "stamps" in layout.options:
+    if "stamps" in layout.options or layout.having("depth", "at depth"):
         return 2
     for column in (*layout.columns.values(), *layout.variables.values()):
         written = column.format or ""

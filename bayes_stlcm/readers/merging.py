@@ -1,4 +1,4 @@
-"""Laying new results over a record. One replaces the result of the same station, variable and time."""
+"""Laying new results over a record. One replaces the result of the same station, depth, variable and time."""
 
 import re
 from dataclasses import dataclass, replace
@@ -10,8 +10,9 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.record import CovariateRecord
+from bayes_stlcm.data.record import CovariateRecord, nearby
 from bayes_stlcm.data.samples import Replicates, Twins
+from bayes_stlcm.readers.applying.depths import with_depth_as_covariate
 from bayes_stlcm.readers.applying.descriptions import with_shared_sites
 from bayes_stlcm.readers.applying.registry import station_key
 from bayes_stlcm.readers.applying.sites import SAME_PLACE
@@ -47,36 +48,51 @@ class _Network:
 
     def __post_init__(self) -> None:
         self._places: dict[str, list[tuple[int, int]]] = {}
+        self._first_sites: dict[tuple[float, ...], int] = {}
         for site, names in enumerate(self.names):
+            self._first_sites.setdefault(tuple(self.xy[site][:2]), site)
             for member, name in enumerate(names):
                 self._places.setdefault(_key(name), []).append((site, member))
 
-    def find(self, name: str, xy: np.ndarray, reach: float) -> tuple[int, int] | None:
-        """The site and the member of a station that is known within ``reach`` of this place."""
-        known = self._places.get(_key(name), ())
-        return next((own for own in known if np.abs(self.xy[own[0]] - xy).max() <= reach), None)
+    def place(self, name: str, xy: np.ndarray, site: int | None, reach: float) -> tuple[int, int]:
+        """The site and the member of a station at ``xy``. A known one within ``reach`` keeps its position.
 
-    def add(self, name: str, xy: np.ndarray, site: int | None) -> tuple[int, int]:
-        """A station at a ``site``, or at a place of its own. As in one table, each of its positions has a number."""
-        earlier = self._places.setdefault(_key(name), [])
+        Any other joins the ``site``, or gets one of its own.
+        """
+        known = self._places.get(_key(name), ())
+        near = [own for own in known if np.abs(self.xy[own[0]][:2] - xy[:2]).max() <= reach]
+        if not near:
+            return self._add(self._numbered(name), xy, site)
+        if same := [own for own in near if own[0] == site or np.array_equal(self.xy[own[0]][2:], xy[2:])]:
+            return same[0]
+        other, member = near[0]  # the station at another depth
+        return self._add(self.names[other][member], np.append(self.xy[other][:2], xy[2:]), site)
+
+    def _numbered(self, name: str) -> str:
+        """The name of a station at a new position. As in one table, each of several has a number."""
+        earlier = self._places.get(_key(name), [])
         name = _POSITION.sub("", name)
         (self.moved if earlier else self.new).append(name)
-        if earlier:
-            first = self.names[earlier[0][0]]
-            first[earlier[0][1]] += "" if _POSITION.search(first[earlier[0][1]]) else " #1"
-            taken = {self.names[own][member].rpartition("#")[2] for own, member in earlier}
-            name += f" #{next(n for n in count(1) if str(n) not in taken)}"
+        for site, member in earlier:
+            self.names[site][member] += "" if _POSITION.search(self.names[site][member]) else " #1"
+        taken = {self.names[site][member].rpartition("#")[2] for site, member in earlier}
+        return f"{name} #{next(n for n in count(1) if str(n) not in taken)}" if earlier else name
+
+    def _add(self, name: str, xy: np.ndarray, site: int | None) -> tuple[int, int]:
         if site is None:
             site = len(self.xy)
             self.xy.append(xy)
             self.names.append([])
+            self._first_sites.setdefault(tuple(xy[:2]), site)
         self.names[site].append(name)
-        earlier.append((site, len(self.names[site]) - 1))
-        return earlier[-1]
+        self._places.setdefault(_key(name), []).append((site, len(self.names[site]) - 1))
+        return site, len(self.names[site]) - 1
 
-    def unused(self) -> str:
-        """A name for a place that has none."""
-        return next(name for n in count(len(self.xy) + 1) if _key(name := f"S{n}") not in self._places)
+    def name_for(self, xy: np.ndarray) -> str:
+        """A name for a place that has none: that of the station at its other depths, or an unused one."""
+        if (site := self._first_sites.get(tuple(xy[:2]))) is not None:
+            return self.names[site][0]
+        return next(name for n in count(len(self._first_sites) + 1) if _key(name := f"S{n}") not in self._places)
 
 
 def _key(name: str) -> str:
@@ -89,17 +105,19 @@ def _stations_at(data: Data) -> list[list[str]]:
 
 def _placed(old: Data, new: Data, network: _Network) -> list[list[tuple[int, int]]]:
     """The site and the member in ``network`` of each station of each site of ``new``; −1 for a site as a whole."""
-    distance, nearest = KDTree(old.xy).query(new.xy)
-    unnamed = all(name == f"S{i + 1}" for i, name in enumerate(new.stations))
+    nearest, xy = old.sites_at(new.xy), new.xy.copy()
+    above = nearby(old.plane, new.plane, 1e-7 * old.extent)  # a new depth must not make a new station by rounding
+    xy[above < len(old.xy), :2] = old.plane[above[above < len(old.xy)]]
+    unnamed = all(name == f"S{i + 1}" for i, name in zip(new.station_of, new.stations, strict=True))
     found = []
     for i, names in enumerate(_stations_at(new)):
-        site = int(nearest[i]) if distance[i] <= 1e-7 * old.extent else None
+        site = int(nearest[i]) if nearest[i] >= 0 else None
         if site is not None and (unnamed or names == [old.stations[site]]):
             found.append([(site, 0 if len(network.names[site]) == 1 else -1)])
             continue
         own = []
-        for name in [network.unused()] if unnamed else names:
-            own.append(network.find(name, new.xy[i], SAME_PLACE * old.extent) or network.add(name, new.xy[i], site))
+        for name in [network.name_for(xy[i])] if unnamed else names:
+            own.append(network.place(name, xy[i], site, SAME_PLACE * old.extent))
             site = own[-1][0]
         found.append(own)
     return found
@@ -229,7 +247,7 @@ def merged(old: Data, new: Data) -> Merged:
     both, side = _stacked(first, second), np.append(first_side, second_side)
 
     # Sites are numbered from west to east, as in one table. An old result comes just before the one that replaces it.
-    by_place = np.lexsort((xy[:, 1], xy[:, 0])) if len(xy) > len(old.xy) else np.arange(len(xy))
+    by_place = np.lexsort(xy.T[::-1]) if len(xy) > len(old.xy) else np.arange(len(xy))
     number = np.argsort(by_place)
     moment = np.round(both.t / old.step, 6)
     order = np.lexsort((moment, number[both.site], both.variable))
@@ -253,7 +271,7 @@ def merged(old: Data, new: Data) -> Merged:
         descriptions=_descriptions((old, new), (old_names, new_names), shared),
         rasters=new.rasters,
     ).subset(kept)
-    data = whole.censor(side[kept])
+    data = with_depth_as_covariate(whole).censor(side[kept])
     data = replace(data, **{name: _in_order(getattr(data, name)) for name in ("replicates", "outvoted", "twins")})  # type: ignore[arg-type]
     kept = kept[np.argsort(side[kept] != 0, kind="stable")]
     return Merged(data, added[kept], corrected[kept], after.size - int(corrected.sum()), network.new, network.moved)

@@ -31,6 +31,7 @@ class TargetOptions(TypedDict, total=False):
     y: str | None
     lon: str | None
     lat: str | None
+    depth: str | None
     crs: str | int | pyproj.CRS | None
     time: Names
     sheet: str | int | None
@@ -108,6 +109,7 @@ class Options:
     y: str | None = _option("COLUMN", "the column of northings")
     lon: str | None = _option("COLUMN", "the column of longitudes, in degrees")
     lat: str | None = _option("COLUMN", "the column of latitudes, in degrees")
+    depth: str | None = _option("COLUMN", "the column of depths, positive downwards, as a third coordinate")
     crs: pyproj.CRS | None = _option("CRS", "the coordinate reference system of x and y, such as EPSG:32632")
     time: tuple[str, ...] = _option("COLUMN", "the time column, or several such as date,hour", is_list=True)
     variable_column: str | None = _option("COLUMN", "a long table's column of variable names", for_targets=False)
@@ -151,6 +153,11 @@ class Options:
     def drops_codes(self) -> bool:
         """Whether numbers such as -999 may be taken as missing."""
         return "none" not in (code.lower() for code in self.missing)
+
+    @property
+    def depth_columns(self) -> list[str]:
+        """The column that the option, or else the layout, names as the depth; if any."""
+        return [self.depth] if self.depth else self.layout.having("depth") if self.layout else []
 
     @classmethod
     def of(cls, given: Mapping[str, Any]) -> "Options":

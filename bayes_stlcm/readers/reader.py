@@ -45,6 +45,9 @@ def read_data(source: "Source | Data", **options: Unpack[ReadOptions]) -> Data:
         A separate table of station names, coordinates and attributes, or of sensors with their variables.
     station, x, y, lon, lat, time, variable_column, value_column : str, optional
         Columns whose names are not the usual ones. ``time`` may list several, such as ``["date", "hour"]``.
+    depth : str, optional
+        The column of depths, to read as a third coordinate: positive downwards, in the unit that its header states.
+        It may be in the table of ``stations``. No column is taken as one unless it is named here or in a layout.
     crs : str, int or pyproj.CRS, optional
         The reference system of ``x`` and ``y``, or the one to project ``lon`` and ``lat`` to.
     variable_name : str, optional
@@ -142,6 +145,10 @@ def _recast(source: Data, like: Data, notes: Notes) -> Data:
     if source.frame == like.frame and source.variables == like.variables and wanted == given:
         return source
     frame, (whole, side) = source.frame, source.joined()
+    if frame.depth and not like.frame.depth:
+        raise InputError(
+            f"These data have {frame.depth!r} as a coordinate, and the fit's have none. Read them without depth=."
+        )
     table = replace(whole, values=np.arange(len(whole), dtype=float)).to_frame()
     for column in {name.partition("=")[0] for name in wanted}:
         if own := classes_of(column, source.covariates):
@@ -149,6 +156,9 @@ def _recast(source: Data, like: Data, notes: Notes) -> Data:
             marks = table[own].to_numpy()
             table = table.drop(columns=own).assign(**{column: np.where(marks.max(1) > 0, names[marks.argmax(1)], "")})
     axes = {"x": frame.x, "y": frame.y, "crs": frame.datum or 4326 if frame.geographic else frame.crs}
+    if frame.depth:
+        axes["depth"] = header = f"{frame.depth} ({frame.depth_unit})" if frame.depth_unit else frame.depth
+        table = table.rename(columns={frame.depth: header})
     options = Options.of({"time": [frame.time], "missing": "none", "duplicates": "refuse", **axes})
     other = Reading(replace(options, stamps=frame.clock.stamps), notes, like).data(table, check=False)
     order = other.values.astype(np.int64)

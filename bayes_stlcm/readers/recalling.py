@@ -85,6 +85,8 @@ def _has_columns(reading: Reading) -> bool:
     made = {*layout.facts, *(["time"] if "at time" in (layout.other_columns, *_roles(layout)) else [])}
     keys = [*layout.time_columns().values(), *layout.having("station"), *layout.station_columns]
     unlisted = [name for name in table.columns if name not in layout.columns]
+    if (at_depth := layout.having("at depth")) and not any(name in table.cells for name in at_depth):
+        return False
     has_keys = all(name in table.cells or name in made for name in keys)
     return has_keys and not any(role_of(name, "time", "hour") for name in unlisted)
 

@@ -80,7 +80,7 @@ class Reading:
         """Warn where a table's columns are no longer those of the layout that was given."""
         layout, opened = self.layout, self.table.columns if self.table else []
         warns = layout.other_columns == "warn" and not self.options.recalled
-        if warns and (new := [name for name in opened if name not in layout.columns]):
+        if warns and (new := [name for name in opened if name not in (*layout.columns, *located.keys)]):
             self.notes.alarm(
                 f'The layout does not list {listing(new)}, which the table has. Give each a role, such as "ignore".'
             )

@@ -10,6 +10,7 @@ from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.clocks import JITTER, make_clock, on_clock
+from bayes_stlcm.readers.applying.depths import far_depths, with_depth_as_covariate
 from bayes_stlcm.readers.applying.descriptions import descriptions_of
 from bayes_stlcm.readers.applying.locating import Located
 from bayes_stlcm.readers.applying.places import check_strays, lost_fixes
@@ -17,6 +18,7 @@ from bayes_stlcm.readers.applying.results import Results
 from bayes_stlcm.readers.applying.sites import in_plane, make_frame, make_sites
 from bayes_stlcm.readers.applying.twins import with_twins
 from bayes_stlcm.readers.applying.variables import Contents
+from bayes_stlcm.readers.checking.overlooked import depth_among_rows
 from bayes_stlcm.readers.checking.repeats import merge_repeats
 from bayes_stlcm.readers.gridded.record_reader import with_covariate_record
 from bayes_stlcm.readers.options import Options
@@ -41,7 +43,7 @@ def assemble(located: Located, contents: Contents, options: Options, notes: Note
         if usable.sum() > 1.5 * np.unique(contents.series[usable]).size:
             raise InputError(
                 f"Found no time column among {listing(located.table.columns, 12)}, but places have several rows. "
-                "Name it with --time."
+                f"Name it with --time.{depth_among_rows(located, np.flatnonzero(usable), contents.series[usable])}"
             )
         notes.add("There is no time column, so the table was read as one survey; --time names one.")
     places, times, series, covariates = located.places, located.times, contents.series, contents.covariates
@@ -60,6 +62,8 @@ def assemble(located: Located, contents: Contents, options: Options, notes: Note
     else:
         clock, t = _on_lattice(on_clock(times, frame.clock, series, options.timezone, notes), like, notes)
         variables = like.variables
+        if frame.depth and (far := far_depths(sites.xy[:, 2], like)):
+            notes.alarm(f"The table's {far}.")
         covariates = {matching(name, list(like.covariates)) or name: values for name, values in covariates.items()}
         for i, name in enumerate((frame.x, frame.y)):
             if name in like.covariates:
@@ -87,7 +91,7 @@ def assemble(located: Located, contents: Contents, options: Options, notes: Note
         merged, located, contents.covariates, contents.series, usable, site, t, options.timezone, like
     )
     texts = {name: own if usable.all() else own[usable] for name, own in contents.texts.items()}
-    data = replace(data, descriptions=descriptions_of(texts, places, sites))
+    data = with_depth_as_covariate(replace(data, descriptions=descriptions_of(texts, places, sites)))
     left = [variables[a] for a in np.flatnonzero(np.bincount(data.variable))]
     return data if like or len(left) == len(variables) else data.select(left)
 
@@ -122,10 +126,11 @@ def _usable_rows(located: Located, held: dict[str, Results], notes: Notes) -> tu
             f"{textwrap.shorten(' '.join(notes.lines[-2:]), 300)} A variable is a column of numbers that is not "
             "constant within stations; name one with --variables."
         )
-    total = usable.sum()
+    total, depth_is_joined = usable.sum(), located.layout.one("depth") in located.joined
     for what, known in (
         ("time", np.isfinite(located.times.wall)),
-        ("coordinates", np.isfinite(places.points).all(axis=1)[places.spot]),
+        ("coordinates", np.isfinite(places.plane).all(axis=1)[places.spot]),
+        ("a depth", np.isfinite(places.points[:, 2:]).all(axis=1)[places.spot]),
         ("a position other than 0°, 0°", ~lost_fixes(places)[places.spot]),
     ):
         lost = usable & ~known
@@ -134,7 +139,8 @@ def _usable_rows(located: Located, held: dict[str, Results], notes: Notes) -> tu
             cited = f"{counted(lost.sum(), 'row')} without {what} ({rows(places.row[lost])}"
             cited += f"; station {listing(names)})" if names else ")"
             usable &= known
-            if 2 * usable.sum() < total and not (what == "coordinates" and located.joined and usable.any()):
+            unlisted = bool(located.joined) and (what == "coordinates" or (what == "a depth" and depth_is_joined))
+            if 2 * usable.sum() < total and not (unlisted and usable.any()):
                 raise InputError(f"Most of the table cannot be used: {cited}. Fill in every row, also merged cells.")
             notes.loss(f"Dropped {cited}.")
     return usable, usable.sum() == total

@@ -25,7 +25,7 @@ def fixed_texts(located: Located, variables: Collection[str], options: Options) 
     places = located.places
     if len(places.points) > MOST_PLACES:
         return {}
-    station = groups(places.stations, np.where(places.stations == "", np.arange(places.stations.size), -1))[places.spot]
+    station = groups(places.stations, np.where(places.stations == "", groups(*places.plane.T), -1))[places.spot]
     found = {}
     for name in located.roles.having("ignore", "covariate"):
         cells = located.table.cells[name]

@@ -10,6 +10,7 @@ import pandas as pd
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.choosing import chosen_rows, conditioned
+from bayes_stlcm.readers.applying.depths import for_each_station, units_column, with_depths
 from bayes_stlcm.readers.applying.moves import with_moves
 from bayes_stlcm.readers.applying.places import Places, axes_of, no_coordinates, read_places
 from bayes_stlcm.readers.applying.registry import join_stations, joined_cells, link_by, station_key, with_file_variables
@@ -19,7 +20,7 @@ from bayes_stlcm.readers.cells.names import named
 from bayes_stlcm.readers.cells.numbers import Numbers, read_numbers
 from bayes_stlcm.readers.layout import SIXTIETHS, ZONE, Column, Layout
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, Table
+from bayes_stlcm.readers.table import Notes, Table, groups
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Located:
     @cached_property
     def free(self) -> list[str]:
         """The columns that say neither where nor when."""
-        taken = {*self.keys, self.places.axes.x, self.places.axes.y}
+        taken = {*self.keys, self.places.axes.x, self.places.axes.y, self.layout.one("depth")}
         return [name for name in self.table.columns if name not in taken]
 
     @cached_property
@@ -107,7 +108,9 @@ def locate(
             table = with_file_variables(table, link.listed)
     table = table.with_facts(*layout.facts)
     headers = table.columns
+    depth = layout.one("depth")
     if stations and link:
+        stations = for_each_station(stations, link, table, depth, coordinates, notes) if depth else stations
         table, names = join_stations(table, link, stations, coordinates, options, notes)
     added = [name for name in table.columns if name not in opened]
     for name in conditioned(options):
@@ -131,12 +134,17 @@ def locate(
     if stamps := options.stamps or _stated_stamps(like):
         times = replace(times, stamps=stamps, stated=True)
     table = with_moves(table, times, layout, options, notes)
-    sixtieths = layout.having(*SIXTIETHS)
-    keys = [name for name in headers if name in (station, *coordinates, *sixtieths, *found.values())]
+    placing = [station, *coordinates, *layout.having(*SIXTIETHS), depth, depth and units_column(table, depth)]
+    keys = [name for name in headers if name in (*placing, *found.values())]
     parts = [name for role, name in found.items() if role not in ZONE]
     # A row without a time, such as a row of totals, is never used, so its place need not make sense.
-    places = read_places(table, axes, names, np.isfinite(times.wall), options, notes, layout)
+    timed = np.isfinite(times.wall)
+    places = read_places(table, axes, names, timed, options, notes, layout)
     places = _with_known_places(places, like) if like else places
+    if depth or (frame and frame.depth):
+        places = with_depths(
+            places, table, depth, layout.columns.get(depth or "", Column()), timed, options, notes, like
+        )
     joined = table.columns[len(headers) :]
     return Located(table, places, times, keys, joined, parts[0] if len(parts) == 1 else "time", survey, layout, made)
 
@@ -157,7 +165,7 @@ def _with_known_places(places: Places, like: Data) -> Places:
     lacking = np.flatnonzero(np.isnan(places.points).all(axis=1))
     if not alike or not lacking.size:
         return places
-    known, points = like.frame.unproject(like.xy), places.points.copy()
+    known, points = like.frame.unproject(like.plane), places.points.copy()
     sites = sites_by_name(like)
     for spot in lacking:
         if (site := sites.get(station_key(places.stations[spot]))) is not None:
@@ -166,7 +174,7 @@ def _with_known_places(places: Places, like: Data) -> Places:
 
 
 def sites_by_name(data: Data) -> dict[str, int]:
-    """The site of each station, and of each member of a shared site, by its ``station_key``."""
+    """A site of each station, and of each member of a shared site, by its ``station_key``. It may have any depth."""
     return {
         station_key(name): site
         for site, station in enumerate(data.stations)
@@ -175,13 +183,14 @@ def sites_by_name(data: Data) -> dict[str, int]:
 
 
 def known_stations(data: Data) -> Table:
-    """The stations of ``data``, with their coordinates and the covariates that never change at them."""
-    xy = data.frame.unproject(data.xy)
+    """The stations of ``data``, with their places in the plane and the covariates that never change at them."""
+    xy = data.frame.unproject(data.plane)
     cells = pd.DataFrame({"station": data.stations, data.frame.x: xy[:, 0], data.frame.y: xy[:, 1]})
+    station = groups(cells["station"], data.station_of)
     for name, values in data.covariates.items():
-        limits = pd.Series(values).groupby(data.site).agg(["min", "max"])
-        if name not in cells and not (limits["min"] < limits["max"]).any():
-            cells[name] = limits["min"]
+        limits = pd.Series(values).groupby(station[data.site]).agg(["min", "max"])
+        if name not in (*cells, data.frame.depth) and not (limits["min"] < limits["max"]).any():
+            cells[name] = limits["min"].reindex(station).to_numpy()
     # Stations at one place share a site, named after them all.
     members = cells.assign(station=[data.members.get(name, (name,)) for name in data.stations]).explode("station")
     return Table(pd.concat([cells, members]).drop_duplicates("station").reset_index(drop=True))

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -36,6 +37,8 @@ class Axes:
         That of x and y, or the one to project degrees to.
     datum : pyproj.CRS or None
         The system of the degrees, if it is not WGS 84.
+    depth, depth_unit : str or None
+        As in ``Frame``.
     """
 
     x: str
@@ -44,6 +47,8 @@ class Axes:
     crs: pyproj.CRS | None = None
     unit: str | None = None
     datum: pyproj.CRS | None = None
+    depth: str | None = None
+    depth_unit: str | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,8 +57,8 @@ class Places:
 
     Attributes
     ----------
-    points : ndarray, shape (k, 2)
-        The user's coordinates of k spots, each a station at one position; NaN where unknown.
+    points : ndarray, shape (k, 2), or (k, 3) with depth
+        The user's coordinates of k spots, each a station at one position and depth; NaN where unknown.
     stations : ndarray of str, shape (k,)
         The spots' station names; "" where there is none.
     spot : ndarray of int, shape (n,)
@@ -75,8 +80,13 @@ class Places:
         return cls(axes, xy[first] + 0.0, names[codes[first]], spot, row)
 
     @property
+    def plane(self) -> np.ndarray:
+        """The spots without any depth, shape (k, 2)."""
+        return self.points[:, :2]
+
+    @property
     def xy(self) -> np.ndarray:
-        """The coordinates of the rows, shape (n, 2)."""
+        """The coordinates of the rows, shape (n, 2) or (n, 3)."""
         return self.points[self.spot]
 
     @property
@@ -150,7 +160,7 @@ def read_places(
     cells = table.cells[[axes.x, axes.y, *layout.having(*SIXTIETHS)]]
     part = replace(table, cells=cells if used.all() else cells[used])
     for i, name in enumerate((axes.x, axes.y)):
-        values = _coordinate(part, name, axes.geographic, options, notes)
+        values = read_coordinate(part, name, "degrees" if axes.geographic else "plane", options, notes)
         values = scaled(values, layout.columns[name].scale)
         xy[:, i][used] = _with_sixtieths(values, name, part, layout, options, notes)
     codes, names = (np.zeros(len(xy), dtype=int), np.array([""], dtype=object)) if station is None else labels(station)
@@ -182,7 +192,11 @@ def _shift_datums(table: Table, places: Places, notes: Notes) -> None:
             return
 
 
-def _coordinate(table: Table, name: str, geographic: bool, options: Options, notes: Notes) -> np.ndarray:
+def read_coordinate(
+    table: Table, name: str, kind: Literal["plane", "degrees", "depth"], options: Options, notes: Notes
+) -> np.ndarray:
+    """A column of coordinates, shape (n,); NaN where empty or a code. In the plane, 9999 is no code."""
+    geographic = kind == "degrees"
     numbers = read_numbers(table, name, replace(options, missing=()), notes, small=geographic)
     values = np.where(numbers.kind == NUMBER, numbers.values, np.nan)
     bad = numbers.kind == GARBLED
@@ -194,7 +208,7 @@ def _coordinate(table: Table, name: str, geographic: bool, options: Options, not
     if bad.any():
         raise InputError(f"Cannot read {name} as a coordinate: {numbers.cite(bad)}. Give finite decimal numbers.")
     if options.drops_codes and (np.abs(values) >= 999).any():
-        code = missing_codes(values) & (np.abs(values) >= 999) & (geographic | (values < 0))
+        code = missing_codes(values) & (np.abs(values) >= 999) & ((kind != "plane") | (values < 0))
         if code.any():
             values[code & (np.abs(values) != np.nanmedian(np.abs(values)))] = np.nan
     return values
@@ -213,7 +227,7 @@ def _with_sixtieths(
         for _ in range(PACKED.index(column.format) + 1):
             parts[:1] = np.trunc(parts[0] / 100), np.fmod(parts[0], 100)
     for header in layout.having(f"{column.role} minute") + layout.having(f"{column.role} second"):
-        parts.append(_coordinate(table, header, True, options, notes))
+        parts.append(read_coordinate(table, header, "degrees", options, notes))
     if len(parts) == 1:
         return values
     if (bad := np.any(np.abs(parts[1:]) > 60, axis=0)).any():
@@ -249,8 +263,8 @@ def _check_degrees(places: Places) -> None:
 
 def lost_fixes(places: Places) -> np.ndarray:
     """Mark the spots at 0°, 0° if that is far from the others: a receiver gives it when it has no position."""
-    null = ~places.points.any(axis=1)
-    others = places.points[~null & np.isfinite(places.points).all(axis=1)]
+    null = ~places.plane.any(axis=1)
+    others = places.plane[~null & np.isfinite(places.plane).all(axis=1)]
     if not (places.axes.geographic and null.any() and len(others)):
         return np.zeros(null.size, dtype=bool)
     others = np.unique(others[:, 0] + 1j * others[:, 1])

@@ -1,6 +1,6 @@
 """From the places of the rows to distinct sites in the model's plane."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ SAME_PLACE = 1e-5
 
 @dataclass(frozen=True, eq=False)
 class Sites:
-    """Distinct sites: ``xy`` (s, 2) in the model's plane, their ``names``, and the site ``of_spot`` (k,)."""
+    """Distinct sites: ``xy`` (s, 2 or 3) in the model's plane, their ``names``, and the site ``of_spot`` (k,)."""
 
     xy: np.ndarray
     names: tuple[str, ...]
@@ -30,9 +30,11 @@ class Sites:
 
 
 def _distinct(xy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct points, ordered by x and then y, and the index of each point among them."""
-    points, back = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)
-    return np.column_stack([points.real, points.imag]), back
+    """The distinct points, ordered by x, then y and then any depth, and the index of each point among them."""
+    index = np.unique(xy[:, 0] + 1j * xy[:, 1], return_inverse=True)[1]
+    for depth in xy[:, 2:].T:
+        index = np.unique(index + 1j * depth, return_inverse=True)[1]
+    return xy[firsts(index)], index
 
 
 def _unit(crs: pyproj.CRS) -> str | None:
@@ -61,8 +63,12 @@ def _system(axes: Axes) -> pyproj.CRS | None:
 
 
 def make_frame(places: Places, notes: Notes) -> Frame:
-    """The model's plane for ``places``."""
-    axes, points = places.axes, _distinct(places.points)[0]
+    """The model's plane for ``places``, and their depth."""
+    axes = places.axes
+    return replace(_plane_of(axes, _distinct(places.plane)[0], notes), depth=axes.depth, depth_unit=axes.depth_unit)
+
+
+def _plane_of(axes: Axes, points: np.ndarray, notes: Notes) -> Frame:
     (west, south), (east, north) = points.min(axis=0), points.max(axis=0)
     projected = axes.crs is not None and not axes.crs.is_geographic
     datum = axes.datum.to_string() if axes.datum and axes.geographic else None
@@ -91,8 +97,8 @@ def make_frame(places: Places, notes: Notes) -> Frame:
 
 
 def in_plane(places: Places, frame: Frame, like: Data | None = None) -> np.ndarray:
-    """The spots, shape (k, 2), in the plane of ``frame``, which is that of ``like`` if given."""
-    axes, points, own = places.axes, places.points.copy(), _system(places.axes)
+    """The spots, shape (k, 2 or 3), in the plane of ``frame``, which is that of ``like`` if given."""
+    axes, points, own = places.axes, places.plane.copy(), _system(places.axes)
     both_feet = {axes.unit, frame.space_unit} <= {"ft", "us-ft"}
     if own is None and axes.unit and frame.space_unit and not frame.geographic and not both_feet:
         points *= unit_of(axes.unit).scale / unit_of(frame.space_unit).scale
@@ -118,36 +124,37 @@ def in_plane(places: Places, frame: Frame, like: Data | None = None) -> np.ndarr
             raise InputError(f"Cannot project {places.rows_of(bad)} to {frame.crs}. Check the coordinates and --crs.")
         if like is not None:
             # A round trip through another system must not move a target off its station.
-            distance, nearest = KDTree(like.xy).query(points)
+            distance, nearest = KDTree(like.plane).query(points)
             same = distance < (1e-6 if frame.space_unit == "km" else 1e-3)
-            points[same] = like.xy[nearest[same]]
-    return points
+            points[same] = like.plane[nearest[same]]
+    return np.column_stack([points, places.points[:, 2:]])
 
 
 def make_sites(places: Places, xy: np.ndarray, notes: Notes) -> Sites:
-    """Number the distinct points of ``xy`` (k, 2), the spots of ``places``, and name them after its stations."""
+    """Number the distinct points of ``xy`` (k, 2 or 3), the spots of ``places``, and name them after its stations."""
     points, site = _distinct(xy)
-    pairs = pd.DataFrame({"name": places.stations, "site": site}).drop_duplicates().sort_values(["name", "site"])
-    pairs = pairs[pairs["name"] != ""]
-    moving = pairs[pairs.duplicated("name", keep=False)]
+    plane, position = _distinct(points[:, :2])
+    pairs = pd.DataFrame({"name": places.stations, "site": site, "position": position[site]})
+    pairs = pairs[pairs["name"] != ""].drop_duplicates().sort_values(["name", "site"])
+    moving = pairs[pairs.groupby("name")["position"].transform("nunique") > 1]
     if len(moving):
-        spots = pd.DataFrame(points[moving["site"]], index=moving["name"]).groupby(level=0)
+        spots = pd.DataFrame(plane[moving["position"]], index=moving["name"]).groupby(level=0)
         spread = (spots.max() - spots.min()).max(axis=1)
-        still = spread.index[spread < SAME_PLACE * np.ptp(points, axis=0).max()]
+        still = spread.index[spread < SAME_PLACE * np.ptp(plane, axis=0).max()]
         if len(still):
             notes.add(f"The coordinates of {listing(still)} differ only by rounding, and were made one.")
             own = pd.Index(places.stations).isin(still)
             xy = xy.copy()
-            xy[own] = spots.first().loc[places.stations[own]].to_numpy()
+            xy[own, :2] = spots.first().loc[places.stations[own]].to_numpy()
             return make_sites(places, xy, notes)
         moves = places.row[firsts(places.spot)][places.stations == spread.index[0]]
         notes.add(
             f"Stations with more than one position: {listing(spread.index)} (the first in {rows(moves)}). "
             "Each position is a site of its own, numbered #1, #2…"
         )
-        number = moving.groupby("name").cumcount() + 1
+        number = moving.groupby("name")["position"].rank(method="dense").astype(int)
         pairs.loc[moving.index, "name"] = moving["name"] + " #" + number.astype(str)
-    names = np.array([f"S{i + 1}" for i in range(len(points))], dtype=object)
+    names = np.array([f"S{i + 1}" for i in position], dtype=object)
     names[pairs["site"]] = pairs["name"]
     shared = pairs[pairs.duplicated("site", keep=False)]
     members = {}
@@ -156,5 +163,5 @@ def make_sites(places: Places, xy: np.ndarray, notes: Notes) -> Sites:
         members = dict(zip(joined, shared.groupby("site")["name"].agg(tuple), strict=True))
         names[joined.index] = joined
         first = places.row[firsts(places.spot)][shared.index]
-        notes.add(f"Stations at one place became one site: {listing(joined)} ({rows(first)}).")
+        notes.add(f"Stations at one place became one site: {listing(dict.fromkeys(joined))} ({rows(first)}).")
     return Sites(points, tuple(names), site, members)

@@ -1,4 +1,4 @@
-"""Stacking columns that stand for stations, dates, or the hours, days or months of a row."""
+"""Stacking columns that stand for stations, dates, depths, or the hours, days or months of a row."""
 
 from dataclasses import replace
 
@@ -39,6 +39,8 @@ def stack(table: Table, layout: Layout, options: Options, notes: Notes) -> tuple
     table = table.without(_idle(table, layout, options))
     if role in PERIODS:
         return _by_period(table, columns, layout, options, notes)
+    if role == "at depth":
+        return _by_depth(table, columns, layout, notes)
     label = "station" if role == "at station" else "time"
     table, made = _melt(table, columns, label, layout)
     if role == "at time":
@@ -87,6 +89,28 @@ def _melt(table: Table, columns: dict[str, Column], label: str, layout: Layout) 
         made["unit"] = Column("unit", of=VALUE)
     role = next(iter(columns.values())).role
     return replace(table, cells=rest.assign(**stacked), units=table.units | shared, stacked=role), made
+
+
+def _by_depth(
+    table: Table, columns: dict[str, Column], layout: Layout, notes: Notes
+) -> tuple[Table, dict[str, Column]]:
+    """Stack the columns that each hold one variable at one depth."""
+    label = str(layout.one("depth"))
+    # The brackets of "water (30 cm)" hold no unit of the values.
+    written = {name: "" if table.unit(name)[:1].isdigit() else table.unit(name) for name in columns}
+    units = [column.unit or written[name] for name, column in columns.items()]
+    source = np.repeat(np.arange(len(columns)), len(table.cells))
+    table, made = _melt(table, columns, label, layout)
+    added: dict[str, np.ndarray | pd.Categorical] = {
+        label: np.array([column.number for column in columns.values()], dtype=float)[source],
+        "variable": coded(source, [column.name for column in columns.values()]),
+    }
+    made["variable"] = Column("variable name")
+    if any(units) and not any(layout.columns[name].of in columns for name in layout.having("unit")):
+        added["unit"] = coded(source, units)
+        made["unit"] = Column("unit", of=VALUE)
+    notes.add(f"The table has a column for each variable and depth ({listing(columns, 2)}).")
+    return replace(table, cells=table.cells.assign(**added)), made
 
 
 def _by_period(

@@ -118,6 +118,8 @@ def _asked_covariates(
     sought = dict.fromkeys([*known, *(name.partition("=")[0] for name in known)])
     asked = [renamed.get(name, name) for name in options.covariates if not is_time(name, located.time_name, present)]
     asked += [renamed.get(name, name) for name in sought if name in renamed or matching(name, present)]
+    depth = [name for name in (axes.depth, located.layout.one("depth")) if name]  # a covariate in any case
+    asked = [name for name in asked if not matching(name, depth[:1]) and not matching(name, depth[1:])]
     taken = [named(name, [*present, axes.x, axes.y], "covariates") for name in asked]
     covariates: dict[str, np.ndarray] = {}
     for name in taken:

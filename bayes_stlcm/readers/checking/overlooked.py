@@ -13,9 +13,10 @@ from bayes_stlcm.readers.cells.dates import has_clock, looks_like_dates
 from bayes_stlcm.readers.cells.names import OF_REPEATS, role_of
 from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import FILE_ROWS, determines, distinct_text, firsts, groups
+from bayes_stlcm.readers.table import FILE_ROWS, Notes, determines, distinct_text, firsts, groups
 
 SAMPLE = 50_000
+RECURRENCES = 3  # of a depth at its station, on average; measurements seldom come again so often
 _DEPTH = re.compile("^(?!.*(?:snow|unit|aerosol|optical)).*(?:depth|tiefe|profond|profund|diepte)")
 
 
@@ -49,7 +50,8 @@ def telling_apart(located: Located, at: np.ndarray, group: np.ndarray) -> Differ
         if cure := _time_cure(located, name, texts, recurs):
             found.append((parts, Difference(name, cure)))
         elif is_class:
-            found.append((parts, Difference(name, _class_cure(located, name, texts), True, is_depth)))
+            cure = _class_cure(located, name, texts) + _depth_cure(located, name)
+            found.append((parts, Difference(name, cure, True, is_depth)))
     if found:
         return max(found, key=lambda pair: (pair[1].is_depth, pair[0]))[1]
     files = located.places.row[at] // FILE_ROWS
@@ -60,6 +62,35 @@ def telling_apart(located: Located, at: np.ndarray, group: np.ndarray) -> Differ
         cure = 'Read one file at a time, or let their names be the variables: in a layout, add the fact "file" and give'
         return Difference("their files", f'{cure} it the role "variable name", and the values the role "value".')
     return None
+
+
+def depth_among_rows(located: Located, at: np.ndarray, group: np.ndarray, *, by_name: bool = False) -> str:
+    """A sentence on a column that may be a depth, and tells apart the rows ``at`` (m,) of a ``group`` (m,); or "".
+
+    Unless it must show that ``by_name``, it may be any that tells all apart with numbers that recur at their stations.
+    """
+    at, group = at[:SAMPLE], groups(group[:SAMPLE])
+    for name in sorted(located.free, key=lambda name: not _DEPTH.match(key(name))):
+        is_depth = _DEPTH.match(key(name))
+        if (by_name and not is_depth) or OF_REPEATS.search(key(name)) or name in located.roles.having("value"):
+            continue
+        codes = distinct_text(located.table.cells[name].iloc[at])[0]
+        parts = groups(group, codes).max() + 1
+        recurs = RECURRENCES * (groups(located.places.spot[at], codes).max() + 1) <= np.unique(at).size
+        tells_apart = parts > group.max() + 1 if is_depth else parts == at.size and recurs
+        if tells_apart and (cure := _depth_cure(located, name)):
+            return cure
+    return ""
+
+
+def _depth_cure(located: Located, name: str) -> str:
+    """A sentence to follow another, if the column holds numbers and the rows have no depth yet; else ""."""
+    if located.places.axes.depth or not located.numbers(name, Options(), Notes(lenient=True)).is_numeric:
+        return ""
+    option = f"--depth {_quoted(name)} (depth={name!r})"
+    if _DEPTH.match(key(name)):
+        return f" To keep the depths apart, as a third coordinate, give {option}."
+    return f" If {name} is a depth, {option} keeps the rows apart by it."
 
 
 def _has_few_words(located: Located, name: str) -> bool:
@@ -114,7 +145,8 @@ def check_one_quantity(located: Located, header: str, options: Options) -> None:
     if kinds or (located.joined and unnamed):
         likely = f" ({listing(kinds)}?)" if kinds else ""
         if_alike = "name it with --variable-name" if unnamed else "give --duplicates mean"
+        depth = depth_among_rows(located, firsts(places.spot), site, by_name=True)
         raise InputError(
             f"Most places have several sensors, and nothing says that {header} is the same quantity for all. Name the "
-            f"column that tells them apart with --variable-column{likely}. If all measure one thing, {if_alike}."
+            f"column that tells them apart with --variable-column{likely}. If all measure one thing, {if_alike}.{depth}"
         )

@@ -10,7 +10,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.samples import Replicates
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.applying.locating import Located
-from bayes_stlcm.readers.checking.overlooked import Difference, telling_apart
+from bayes_stlcm.readers.checking.overlooked import Difference, depth_among_rows, telling_apart
 from bayes_stlcm.readers.table import Notes, counted, groups, rows
 
 MOST_REPLICATES = 5
@@ -59,24 +59,28 @@ def merge_repeats(
     if clash.any():
         cited = f"{counted(clash.sum(), 'value')} that disagree for one station, variable and time ({rows(row[clash])})"
         apart = telling_apart(located, at[clash], source[clash])
+        depth = "" if apart else depth_among_rows(located, at[clash], source[clash])
         if policy == "drop":
             notes.loss(f"Dropped {cited}.")
             keep &= ~clash
         elif policy == "mean":
-            notes.add(f"Averaged {cited}.")
+            notes.add(f"Averaged {cited}.{depth}")
         elif policy is None and _is_repeated_hour(data, clash):
             notes.loss(f"Averaged {cited}: it looks like the end of summer time. --timezone keeps the two hours apart.")
             hours = clash
         elif policy is None and _are_few(data, clash, keep) and not (apart and apart.is_depth):
-            notes.add(f"Took {cited} as replicates, and used their means; --duplicates refuse or drop if they are not.")
+            notes.add(
+                f"Took {cited} as replicates, and used their means; --duplicates refuse or drop if they are not.{depth}"
+            )
         else:
             first = np.flatnonzero(clash & (source == source[clash][0]))
-            raise InputError(_refusal(data, first, row[first], np.bincount(source[clash]), apart))
+            raise InputError(_refusal(data, first, row[first], np.bincount(source[clash]), apart, depth))
         if apart and apart.is_class and policy != "drop":
             notes.alarm(f"Values were averaged that differ in {apart.what} ({rows(row[clash])}). {apart.cure}")
     together = keep & (np.bincount(cell[np.unique(source, return_index=True)[1]])[cell] > 1)
     if together.any():
         averaged = f"Averaged {counted(together.sum(), 'value')} of stations at one place ({rows(row[together])})."
+        averaged += depth_among_rows(located, at[together], cell[together], by_name=True)
         differ = together & np.r_[False, (np.diff(data.values) != 0) & (np.diff(station) != 0)] & ~new
         if policy is None and differ.any():
             sites = listing((data.stations[site] for site in np.unique(data.site[differ])), 3)
@@ -102,16 +106,22 @@ def merge_repeats(
     ).censor(side[first])
 
 
-def _refusal(data: Data, first: np.ndarray, row: np.ndarray, sizes: np.ndarray, apart: Difference | None) -> str:
+def _refusal(
+    data: Data, first: np.ndarray, row: np.ndarray, sizes: np.ndarray, apart: Difference | None, depth: str
+) -> str:
     """The message for groups of values of these ``sizes``, of which the ``first`` are cited."""
+    site = data.site[first[0]]
+    level = f"{data.frame.depth} {data.xy[site, 2]:g} of " if data.frame.depth else ""
     found = (
-        f"{data.variables[data.variable[first[0]]]} has different values at station "
-        f"{listing([data.stations[data.site[first[0]]]])}, {data.frame.clock.decode(data.t[first[:1]])[0]}: "
+        f"{data.variables[data.variable[first[0]]]} has different values at {level}station "
+        f"{listing([data.stations[site]])}, {data.frame.clock.decode(data.t[first[:1]])[0]}: "
         f"{listing((f'{value:g}' for value in data.values[first]), 4)}"
     )
     if apart:
         return f"{found}. They are no repeats, but differ in {apart.what} ({rows(row)}). {apart.cure}"
     found += f" ({rows(row)}). In all, {sizes.sum():,} values are such duplicates"
+    if depth:
+        return f"{found}.{depth} Otherwise correct them, or give --duplicates mean or drop."
     if np.median(sizes[sizes > 0]) > MOST_REPLICATES:
         return (
             f"{found}: too many for repeated samples. The time may lack a part, such as the hour or the year: name "

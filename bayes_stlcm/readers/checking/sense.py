@@ -33,7 +33,7 @@ _NUMBERS_AS_DATES = (
 def check_sense(data: Data, located: Located, asked: list[str], options: Options, notes: Notes) -> None:
     """Warn of what looks wrong in ``data``. The variables that were ``asked`` for by name are no flags or counters."""
     signs = [*_dates_as_numbers(data, located), *_lone_dates(located), *_long_spans(located, options)]
-    signs += [*_flags_as_decimals(located), *_lone_stations(data)]
+    signs += [*_flags_as_decimals(located), *_lone_stations(data), *_heights(data)]
     ends = np.searchsorted(data.variable, np.arange(len(data.variables) + 1))
     for a, name in enumerate(data.variables):
         values, site = data.values[ends[a] : ends[a + 1]], data.site[ends[a] : ends[a + 1]]
@@ -78,15 +78,25 @@ def _flag(name: str, distinct: np.ndarray, counts: np.ndarray) -> list[str]:
 
 def _lone_stations(data: Data) -> Iterator[str]:
     """Variables that share no station, and have one each, as when a header holds the number of its logger."""
-    count = len(data.variables)
-    if count < 2 or not 1 < len(data.xy) <= count:
+    count, stations = len(data.variables), len(data.station_xy)
+    if count < 2 or not 1 < stations <= count:
         return
-    measured = np.zeros((count, len(data.xy)), dtype=bool)
-    measured[data.variable, data.site] = True
+    measured = np.zeros((count, stations), dtype=bool)
+    measured[data.variable, data.station] = True
     if np.all(measured.sum(axis=1) == 1):
         yield (
             f"Each variable has only one station: {listing(data.variables, 3)}. If they are one quantity, give their "
             "columns one name in a layout."
+        )
+
+
+def _heights(data: Data) -> Iterator[str]:
+    """Depths of which none is positive, and some are negative."""
+    depths = data.xy[:, 2:]
+    if np.all(depths <= 0) and depths.any():
+        yield (
+            f"{data.frame.depth} runs from {depths.min():g} to {depths.max():g}, like heights, but depth is positive "
+            "downwards. It was read as it is, so sections will be upside down; scale = -1 in a layout turns it over."
         )
 
 

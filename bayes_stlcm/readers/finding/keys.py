@@ -16,6 +16,7 @@ from bayes_stlcm.readers.applying.stacking import stacked_columns
 from bayes_stlcm.readers.cells.names import having_role, is_bookkeeping, usual
 from bayes_stlcm.readers.finding.companions import companions
 from bayes_stlcm.readers.finding.date_styles import with_time
+from bayes_stlcm.readers.finding.depth_column import find_depth
 from bayes_stlcm.readers.finding.links import Match, best_match, link, match_of, split_names, station_columns
 from bayes_stlcm.readers.finding.place_columns import degrees_by_content, find_axes, find_sixtieths, station_column
 from bayes_stlcm.readers.finding.stacks import find_dates, find_period, with_stack
@@ -36,6 +37,8 @@ def find_keys(
     frame = like.frame if like else None
     stations = table_of_stations(table, given, like)
     layout = _without_overruled(layout, table, given, options, like)
+    layout = find_depth(table, given or table.stations, layout, options, frame)
+    depth = layout.one("depth")
     station_is_given = bool(options.station)
     options = _with_roles_as_options(options, layout)
     is_open = not layout.having(*STACKED, "variable", "value") and layout.other_columns not in STACKED
@@ -47,6 +50,8 @@ def find_keys(
     if layout.axes() is None or station_is_given or (given and not (layout.stations and layout.stations.key)):
         layout = _find_places(table, stations, layout, options, notes, frame)
         layout = find_sixtieths(layout, [table, *([stations] if stations and layout.stations else [])], options, notes)
+    if depth and not layout.one("depth"):
+        raise InputError(f"{depth} is named as the depth, but gives the station or its place. Name another column.")
     by_date = layout.having("at time") or layout.other_columns == "at time"
     if not layout.time_columns() and not by_date and not (frame and frame.survey):
         layout = _find_time(_unclaimed(table, layout), layout, options, notes, frame)
@@ -185,7 +190,7 @@ def _find_stations(
     """Find the stations of a table with no usual station column: in its headers, another column or its files' names."""
     time = list((layout.time_columns() or time_columns(table, options)).values())
     beside = {name for name, companion in companions(table).items() if companion.owner}
-    others = [name for name in table.columns if name not in time and name not in beside]
+    others = [name for name in table.columns if name not in (*time, *beside, layout.one("depth"))]
     if not placed and not layout.having(*PERIODS) and (columns := _station_headers(table, others, stations)):
         spared = {matching(name, others) for name in (*options.covariates, options.variable_column or "")}
         spared |= {usual(others, "quantity"), usual(others, "unit"), matching("type", others)}

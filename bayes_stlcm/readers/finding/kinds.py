@@ -42,11 +42,21 @@ def kind_of(located: Located, name: str, numbers: Numbers) -> Literal["variable"
     # Never changing means little unless many stations were seen more than once.
     if not varies and groups(where, wall).max() + 1 >= 1.5 * (where.max() + 1):
         return "other" if garbled else "attribute"
+    if located.places.axes.depth and _is_fixed_in_profiles(located, some, values):
+        return "other" if garbled else "attribute"
     if names_a_date(name) and looks_like_dates(numbers.cells, digits=True):
         return "other"
     whole = np.array_equal(values, values.round()) and not np.isin(numbers.kind, (BELOW, ABOVE)).any()
     steady = np.mean(_steps_at_stations(values, where) != 0) < 0.25 if where.size > where.max() + 1 else False
     return "derived" if describes_measurements(name, located.table.columns, whole=whole, steady=steady) else "variable"
+
+
+def _is_fixed_in_profiles(located: Located, at: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the ``values`` in the rows ``at`` never change at a station, which has several depths or times."""
+    places = located.places
+    station = groups(places.stations, *places.plane.T)[places.spot[at]]
+    occasions = groups(places.spot[at], located.times.wall[at]).max() + 1
+    return bool(determines(station, values) and occasions >= 1.5 * np.unique(station).size)
 
 
 def _steps_at_stations(values: np.ndarray, station: np.ndarray) -> np.ndarray:

@@ -8,16 +8,18 @@ import numpy as np
 import pandas as pd
 
 from bayes_stlcm.data.names import listing
-from bayes_stlcm.data.observations import Data
+from bayes_stlcm.data.observations import Data, stations_of
 from bayes_stlcm.data.raster import HeldRaster
-from bayes_stlcm.data.record import CovariateRecord, changes_in_time, nearby
+from bayes_stlcm.data.record import CovariateRecord, changes_in_time
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError, warn_of_input
 from bayes_stlcm.readers.applying.covariates import classes_of, folded_class
+from bayes_stlcm.readers.applying.depths import far_depths
 from bayes_stlcm.readers.cells.units import is_unit, unit_of
 from bayes_stlcm.readers.gridded.fields import Field
 from bayes_stlcm.readers.gridded.fixed import fixed_values, with_fixed
 from bayes_stlcm.readers.gridded.rasters import Raster, require_some, values_at
+from bayes_stlcm.readers.table import determines, firsts, groups
 
 Targets = TypeVar("Targets", Grid, Points)
 
@@ -25,7 +27,7 @@ Targets = TypeVar("Targets", Grid, Points)
 def covariates_at(
     data: Data, names: Collection[str], xy: np.ndarray, t: np.ndarray, *, partial: bool = False
 ) -> dict[str, np.ndarray]:
-    """These covariates of ``data``, shape (n,), at places ``xy`` (n, 2) and times ``t`` (n,); NaN where unknown.
+    """These covariates of ``data``, shape (n,), at places ``xy`` (n, 2 or 3) and times ``t`` (n,); NaN where unknown.
 
     A time for which a raster has no layer is refused, unless the result may be ``partial``.
     """
@@ -50,16 +52,41 @@ def is_changing(data: Data, name: str) -> bool:
 
 
 def at_stations(data: Data, name: str, xy: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """A covariate (n,) where the places (n, 2) and times (n,) are the stations' own; else NaN."""
+    """A covariate (n,) where the places (n, 2 or 3) and times (n,) are the stations' own; else NaN."""
+    if name == data.frame.depth:
+        return xy[:, 2].copy()
     if name not in data.covariates:
         return np.full(len(xy), np.nan)
     results = data.joined()[0]
-    reach, lapse = 1e-7 * data.extent, 1e-7 * data.step
     if not is_changing(data, name):
         by_site = pd.Series(results.covariates[name]).groupby(results.site).first()
-        return by_site.reindex(nearby(data.xy, xy, reach)).to_numpy(copy=True)
-    measured = CovariateRecord(data.xy, results.site, results.t, results.covariates).at(name, xy, t, reach, lapse)
-    return np.where(np.isnan(measured), data.record.at(name, xy, t, reach, lapse), measured)
+        always = CovariateRecord(data.xy, by_site.index.to_numpy(), np.zeros(by_site.size), {name: by_site.to_numpy()})
+        return _at_any_depth(data, always, name, xy, np.zeros(len(xy)))
+    measured = _at_any_depth(data, CovariateRecord(data.xy, results.site, results.t, results.covariates), name, xy, t)
+    return np.where(np.isnan(measured), _at_any_depth(data, data.record, name, xy, t), measured)
+
+
+def recorded_at(data: Data, record: CovariateRecord, name: str, xy: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """What a ``record`` in the frame of ``data`` has (n,) at these places and times, to within rounding; else NaN."""
+    evened = replace(record, xy=data.evened(record.xy))
+    return evened.at(name, data.evened(xy), t, 1e-7 * data.extent, 1e-7 * data.step)
+
+
+def _at_any_depth(data: Data, record: CovariateRecord, name: str, xy: np.ndarray, t: np.ndarray) -> np.ndarray:
+    """As ``recorded_at``. What the record shows to be the same at all of a station's depths holds at others too."""
+    if name not in record.covariates:
+        return np.full(len(xy), np.nan)
+    found = recorded_at(data, record, name, xy, t).copy()
+    lacking = np.isnan(found)
+    if data.frame.depth is None or not lacking.any():
+        return found
+    station, known = stations_of(record.xy), np.isfinite(record.covariates[name])
+    profile = groups(station[record.place], record.t)
+    if determines(profile[known], record.place[known]) or changes_in_time(profile, record.covariates[name]):
+        return found
+    flat = replace(record, xy=record.xy[firsts(station)] * [1, 1, 0], place=station[record.place])
+    found[lacking] = recorded_at(data, flat, name, xy[lacking, :3] * [1, 1, 0], t[lacking])
+    return found
 
 
 def from_raster(
@@ -182,8 +209,11 @@ def percent(share: float) -> str:
 
 
 def check_ranges(targets: Grid | Points, data: Data, names: Collection[str]) -> None:
-    """Warn of covariates that lie beyond the fitted range by more than half its width, or are tiny beside it."""
-    for name in (name for name in names if name in targets.covariates):
+    """Warn of depths and covariates beyond the fitted range by more than half its width, or tiny beside it."""
+    depths = targets.depths if isinstance(targets, Grid) else targets.xy[:, 2:]
+    if data.frame.depth and depths is not None and (words := far_depths(depths, data)):
+        warn_of_input(f"The targets' {words}; if they are right, the predictions there are extrapolations.")
+    for name in (name for name in names if name in targets.covariates and name != data.frame.depth):
         fitted, values = data.covariates[name], np.asarray(targets.covariates[name], dtype=float)
         values = values[np.isfinite(values)]
         if not values.size:

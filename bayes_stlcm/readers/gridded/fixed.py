@@ -22,6 +22,12 @@ def _number(text: str) -> float | None:
         return truth_of(text)
 
 
+def refuse_as_covariate(data: Data, name: str) -> None:
+    """Refuse a raster or a number for the data's depth."""
+    if name == data.frame.depth:
+        raise InputError(f"{name} is a coordinate, and takes no raster or number. Give a grid depths= (--depths).")
+
+
 def is_fixed(data: Data, name: str, source: object) -> bool:
     """Whether the ``source`` of a covariate is a number or the name of a class, and no file or array."""
     if not isinstance(source, str):

@@ -71,7 +71,7 @@ def values_at(
     classes: bool = False,
     partial: bool = False,
 ) -> np.ndarray:
-    """A raster at n places ``xy`` (n, 2) and the model times ``t``; NaN where it has no value.
+    """A raster at n places ``xy`` (n, 2 or 3) and the model times ``t``; NaN where it has no value. Depth is ignored.
 
     Parameters
     ----------
@@ -83,6 +83,7 @@ def values_at(
     partial : bool
         Leave the times that have no layer NaN, instead of refusing them.
     """
+    xy = xy[:, :2]
     if not field.changes:
         only = Runs.single(np.zeros(1, int), np.zeros(1, int), np.ones(1, bool))
         values = sample(field, xy, only, None, classes)

@@ -44,8 +44,10 @@ def with_covariate_record(
     if like:
         known = sites_by_name(like)
         own = np.array([known.get(station_key(name), -1) for name in located.places.stations])
-        site_of_spot = np.where(own < 0, -1, len(xy) + own)
-        xy = np.vstack([xy, like.xy])
+        theirs = np.column_stack([like.plane[own], located.places.points[:, 2:]])
+        placed = (own >= 0) & np.isfinite(theirs).all(axis=1)
+        site_of_spot[placed] = len(xy) + np.arange(placed.sum())
+        xy = np.vstack([xy, theirs[placed]])
     site_of_spot[spot[used]] = site
     times = np.full(spot.size, np.nan)
     times[used] = t

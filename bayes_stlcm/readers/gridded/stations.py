@@ -13,7 +13,7 @@ from bayes_stlcm.readers.applying.covariates import MAX_CLASSES, classes_of
 from bayes_stlcm.readers.applying.descriptions import with_classes, with_classes_of
 from bayes_stlcm.readers.gridded.covariates import at_stations, class_names, from_raster, in_unit, is_changing
 from bayes_stlcm.readers.gridded.fields import Field
-from bayes_stlcm.readers.gridded.fixed import fixed_text, is_fixed
+from bayes_stlcm.readers.gridded.fixed import fixed_text, is_fixed, refuse_as_covariate
 from bayes_stlcm.readers.gridded.rasters import Raster, values_at
 
 
@@ -23,7 +23,7 @@ def with_rasters(data: Data, sources: Mapping[str, object]) -> Data:
     A class or a number in the place of a raster keeps the stations' own column, and is ``fixed`` for other places.
     """
     for name, source in sources.items():
-        if "=" in name or matching(name, [*data.variables, data.frame.x, data.frame.y, data.frame.time]):
+        if "=" in name or matching(name, [*data.variables, *data.frame.axes, data.frame.time]):
             raise InputError(
                 f"A raster cannot be called {name!r}: that names a variable, a coordinate or a class. Choose another "
                 "name, and the field of a NetCDF file with st.Raster(source, field=...) or --field."
@@ -70,7 +70,7 @@ def _holds_classes(field: Field, data: Data) -> bool:
         return False
     codes = values_at(field, data.frame, data.xy, data.t[:1], classes=True)
     count = np.unique(codes[np.isfinite(codes)]).size
-    if not 1 < count <= min(len(data.xy) / 2, MAX_CLASSES):
+    if not 1 < count <= min(len(data.station_xy) / 2, MAX_CLASSES):
         return False
     warn_of_input(
         f"The raster of {field.name!r} has only {count} whole numbers at the stations, and is taken as classes. "
@@ -95,7 +95,7 @@ def _columns_of_classes(name: str, codes: np.ndarray, names: Mapping[float, str]
 def _require_all(name: str, values: np.ndarray, results: Data) -> None:
     empty = np.isnan(values)
     if empty.any():
-        stations = [results.stations[i] for i in np.unique(results.site[empty])]
+        stations = dict.fromkeys(results.stations[i] for i in np.unique(results.site[empty]))
         raise InputError(
             f"The raster of {name!r} has no value for {empty.sum():,} of {empty.size:,} results, at the stations "
             f"{listing(stations)}. Fill its empty cells, or leave those rows out. If it is in other coordinates, "
@@ -122,6 +122,7 @@ def holding(data: Data, sources: Mapping[str, object]) -> Data:
     for name, source in sources.items():
         if (column := matching(name, known)) is None:
             raise InputError(f"The fit has no covariate {name!r} (it has: {listing(known) or 'none'}). Leave it out.")
+        refuse_as_covariate(data, column)
         if is_fixed(data, column, source):
             fixed[column] = fixed_text(data, column, source)
             rasters.pop(column, None)

@@ -19,7 +19,15 @@ from bayes_stlcm.readers.applying.places import Places
 from bayes_stlcm.readers.applying.registry import station_key
 from bayes_stlcm.readers.applying.sites import in_plane
 from bayes_stlcm.readers.cells.names import usual
-from bayes_stlcm.readers.gridded.covariates import check_ranges, completed, covariates_at, in_unit, is_changing
+from bayes_stlcm.readers.gridded.covariates import (
+    at_stations,
+    check_ranges,
+    completed,
+    covariates_at,
+    in_unit,
+    is_changing,
+    recorded_at,
+)
 from bayes_stlcm.readers.options import Options, Source, TargetOptions
 from bayes_stlcm.readers.steps import Reading
 from bayes_stlcm.readers.table import Notes, distinct_text, groups, rows
@@ -39,7 +47,7 @@ def read_targets(
     ----------
     source : path, DataFrame, GeoDataFrame, xarray object or Points
         It has the coordinate and time columns of ``data``, or ones with usual names. The name of one of the data's
-        stations may stand in for its coordinates and attributes.
+        stations may stand in for its coordinates and attributes, and for its depth if it has only one.
     data : Data
     covariates : sequence of str
         The covariates that every target must have. An indicator such as "kind=rural" comes from the column ``kind``.
@@ -85,16 +93,16 @@ def _stations(places: Places, data: Data) -> np.ndarray:
 
 
 def _places(places: Places, data: Data) -> np.ndarray:
-    """The targets (n, 2) in the model's plane. A station of ``data`` may leave its coordinates empty."""
+    """The targets (n, 2 or 3) in the model's plane. A station of ``data`` may leave its coordinates empty."""
     xy = np.full((places.spot.size, 2), np.nan)
-    given = np.isfinite(places.xy).all(axis=1)
+    given = np.isfinite(places.plane).all(axis=1)[places.spot]
     if given.any():
         placed = places.take(given)
-        xy[given] = in_plane(placed, data.frame, data)[placed.spot]
+        xy[given] = in_plane(placed, data.frame, data)[placed.spot, :2]
     sites = sites_by_name(data)
-    for row in np.flatnonzero(np.isnan(places.xy).all(axis=1)):
+    for row in np.flatnonzero(np.isnan(places.plane).all(axis=1)[places.spot]):
         if (name := places.stations[places.spot[row]]) and station_key(name) in sites:
-            xy[row] = data.xy[sites[station_key(name)]]
+            xy[row] = data.plane[sites[station_key(name)]]
     lost = np.isnan(xy).any(axis=1)
     if lost.any():
         names = sorted(set(places.names[lost]) - {""})
@@ -103,12 +111,15 @@ def _places(places: Places, data: Data) -> np.ndarray:
             f"The targets have no coordinates in {rows(places.row[lost])}{whose}. Give every target both its "
             f"{data.frame.x} and its {data.frame.y}, or neither and the name of a station of the data."
         )
-    return xy
+    depths = places.xy[:, 2:]
+    if (lost := np.isnan(depths).any(axis=1)).any():
+        raise InputError(f"The targets have no {data.frame.depth} in {rows(places.row[lost])}. Give every target one.")
+    return np.column_stack([xy, depths])
 
 
 def _listed(name: str, located: Located, xy: np.ndarray, data: Data, options: Options, notes: Notes) -> np.ndarray:
     """A covariate from the targets' own column, else from the data's station of that name or at that place."""
-    axes = [data.frame.x, data.frame.y]
+    axes = data.frame.axes
     if axis := matching(name, axes):
         return data.frame.unproject(xy)[:, axes.index(axis)]
     column = matching(name.partition("=")[0], located.table.columns) or matching(name, located.table.columns)
@@ -121,13 +132,12 @@ def _listed(name: str, located: Located, xy: np.ndarray, data: Data, options: Op
         values = in_unit(name, values, located.covariate_unit(column), data.covariate_units.get(name, ""))
     stations = known_stations(data).cells if np.isnan(values).any() else pd.DataFrame()
     if (fixed := matching(name, list(stations.columns))) and not is_changing(data, fixed):
-        by_place = pd.Series(stations[fixed].to_numpy()[: len(data.xy)], index=data.xy[:, 0] + 1j * data.xy[:, 1])
         by_name = stations[fixed].groupby(stations["station"].map(station_key)).first()
         for known in (
-            by_place.reindex(xy[:, 0] + 1j * xy[:, 1]),
-            by_name.reindex(map(station_key, located.places.names)),
+            at_stations(data, fixed, xy, np.zeros(len(xy))),
+            by_name.reindex(map(station_key, located.places.names)).to_numpy(),
         ):
-            values = np.where(np.isnan(values), known.to_numpy(), values)
+            values = np.where(np.isnan(values), known, values)
     return values
 
 
@@ -162,7 +172,7 @@ def _warn_of_measurements(located: Located, xy: np.ndarray, t: np.ndarray, data:
         results = data.joined()[0]
         ours = results.variable == a
         known = CovariateRecord(data.xy, results.site[ours], results.t[ours], {name: results.values[ours]})
-        if np.isnan(known.at(name, xy[given], t[given], 1e-7 * data.extent, 1e-7 * data.step)).any():
+        if np.isnan(recorded_at(data, known, name, xy[given], t[given])).any():
             measured.append(name)
     if measured:
         warn_of_input(

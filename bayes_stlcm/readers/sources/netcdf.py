@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_stlcm.data.names import key, listing
+from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import KNOWN, role_of, usual
 from bayes_stlcm.readers.options import Options
@@ -34,11 +34,17 @@ def from_xarray(source: xr.Dataset | xr.DataArray, options: Options, notes: Note
     """A row for each element of the largest array."""
     dataset = source if isinstance(source, xr.Dataset) else source.to_dataset(name=source.name or "value")
     whole = dataset
-    dataset = _with_valid_time(_unragged(dataset.drop_vars(_auxiliary(dataset)), path))
+    depth = _depth_in(dataset, options)
+    auxiliary = [name for name in _auxiliary(dataset) if name != depth]
+    dataset = _with_valid_time(_unragged(dataset.drop_vars(auxiliary), path))
     if not dataset.data_vars:
         dataset = dataset.reset_coords()
     further = _further_dimensions(dataset)
+    downwards = further.intersection(dataset[depth].dims if depth else ())
+    further -= downwards
     dataset = _without_deeper(dataset, further, options, notes)
+    if downwards:
+        dataset = _without_depthless(dataset, str(depth), downwards, options, notes)
     dims = max(
         (v.dims for v in dataset.variables.values()), key=lambda d: (len(d), [dataset.sizes[n] for n in d]), default=()
     )
@@ -128,6 +134,39 @@ def _further_dimensions(dataset: xr.Dataset) -> set[Hashable]:
     return {dim for dim in dataset.sizes if dim not in known and not role_of(str(dim), *_KEY_ROLES)}
 
 
+def _depth_in(dataset: xr.Dataset, options: Options) -> str | None:
+    """The variable that is asked for as the depth, if the dataset has it."""
+    for name in options.depth_columns:
+        if found := matching(name, list(map(str, dataset.variables))):
+            return found
+        if matching(name, list(map(str, dataset.dims))):
+            raise InputError(f"The dimension {name} has no coordinate. Name the variable that holds its depths.")
+    return None
+
+
+def _without_depthless(
+    dataset: xr.Dataset, depth: str, downwards: set[Hashable], options: Options, notes: Notes
+) -> xr.Dataset:
+    """``dataset`` without the series that have no depth, which would be repeated at each. Covariates stay."""
+    asked = {
+        key(name) for name in (*options.covariates, *(options.layout.having("covariate") if options.layout else ()))
+    }
+    times = {
+        dim for name, v in dataset.variables.items() if holds_dates(v) or role_of(str(name), "time") for dim in v.dims
+    }
+    depthless = [
+        str(name)
+        for name, variable in dataset.data_vars.items()
+        if times.intersection(variable.dims) and not downwards.intersection(variable.dims)
+        if not (part_of(variable) or holds_dates(variable) or key(str(name)) in KNOWN | asked)
+    ]
+    if depthless:
+        notes.loss(
+            f"Left out {listing(depthless)}: not along {depth}. --covariates reads such a series as a covariate."
+        )
+    return dataset.drop_vars(depthless)
+
+
 def _without_deeper(dataset: xr.Dataset, further: set[Hashable], options: Options, notes: Notes) -> xr.Dataset:
     """``dataset`` without the variables along ``further`` dimensions, unless they are asked for or are all there is."""
     deeper = [str(name) for name, variable in dataset.data_vars.items() if further.intersection(variable.dims)]
@@ -143,7 +182,8 @@ def _without_deeper(dataset: xr.Dataset, further: set[Hashable], options: Option
     dimension = min(map(str, further.intersection(dataset[deeper[0]].dims)))
     notes.loss(
         f"Left out {listing(deeper)}, along the further dimension {dimension}. To read one, give --variables "
-        f"{deeper[0]} --where {dimension}={as_text(dataset[dimension].to_numpy()[0])}."
+        f"{deeper[0]} --where {dimension}={as_text(dataset[dimension].to_numpy()[0])}. If that is a depth, "
+        f"--depth {dimension} reads all."
     )
     return dataset.drop_dims(further)
 

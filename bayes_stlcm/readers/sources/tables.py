@@ -5,7 +5,7 @@ from os import PathLike
 
 import numpy as np
 
-from bayes_stlcm.data.names import key
+from bayes_stlcm.data.names import key, matching
 from bayes_stlcm.readers.cells.names import usual
 from bayes_stlcm.readers.finding.place_columns import find_axes
 from bayes_stlcm.readers.layout import Form
@@ -42,7 +42,8 @@ def _split_coordinate_rows(table: Table, options: Options) -> Table:
     codes, texts = distinct_text(head.iloc[:, 0])
     names = np.array(texts, dtype=object)[codes]
     roles = ("x", "y", "lon", "lat", "attribute")
-    picked = [i for i, name in enumerate(names) if any(usual([name], role) for role in roles)]
+    depth = options.depth_columns
+    picked = [i for i, name in enumerate(names) if matching(name, depth) or any(usual([name], role) for role in roles)]
     if len({key(name) for name in names[picked]}) < max(len(picked), 2):
         return table
     cells = head.iloc[picked, 1:].astype(object).T.set_axis(names[picked], axis=1).dropna(how="all")
