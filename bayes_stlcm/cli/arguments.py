@@ -141,10 +141,16 @@ def _basics(command: argparse.ArgumentParser) -> None:
     command.add_argument("--basics", type=_numbers(int), action="extend", metavar="N,N", help=text)
 
 
+def _depths(command: argparse.ArgumentParser) -> None:
+    text = "of the maps, if the data have depth; by default their own, if those are few"
+    command.add_argument("--depths", type=_numbers(float), action="extend", metavar="D,D", help=text)
+
+
 def _grid(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--resolution", type=float, metavar="SIZE", help="of a cell, in the units of x and y, or km")
     add("--bounds", type=_numbers(float, 4), metavar="W,S,E,N")
+    _depths(command)
     add("--boundary", metavar="GEOJSON", help="blank the nodes outside it")
 
 
@@ -276,6 +282,7 @@ def parser() -> argparse.ArgumentParser:
     compare = command("compare", "compare fits of the same data on one HTML page", "FIT", "REPORT.html", level=True)
     _validation(compare)
     compare.add_argument("--time", metavar="T", help="of the maps; by default the last in the data")
+    _depths(compare)
     _figures(compare, files=False)
     add = command("verify", "measure how far a fit's posterior is from the exact one", "FIT", None).add_argument
     add("--out", metavar="OUT.csv", help="also write the table")

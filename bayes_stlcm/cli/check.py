@@ -15,9 +15,10 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.checking.degenerate import check_independent
 from bayes_stlcm.readers.layout_file import write_layout
 from bayes_stlcm.readers.reader import find_layout, read_data
-from bayes_stlcm.readers.table import DOUBT, counted
+from bayes_stlcm.readers.table import DOUBT, counted, firsts, groups
 
 SHOWN_STATIONS = 30
+SHOWN_DEPTHS = 6
 STUCK_RUN = 24
 OTHER_UNIT = 300  # a station's level, against the others': units differ by thousands
 
@@ -61,18 +62,28 @@ def report(data: Data) -> str:
 
 
 def _stations(data: Data) -> str:
-    frame, by_site = data.frame, pd.Series(data.t).groupby(data.site)
-    xy = frame.unproject(data.xy)
-    columns = [(frame.x, xy[:, 0]), (frame.y, xy[:, 1])]
+    """A row for each name and position, with all its depths."""
+    frame, names = data.frame, np.array(data.stations, dtype=object)
+    row_of = groups(names, data.station_of)
+    row, first = row_of[data.site], firsts(row_of)
+    times, xy = pd.Series(data.t).groupby(row), frame.unproject(data.plane[first])
+    columns: list[tuple[str, Any]] = [(frame.x, xy[:, 0]), (frame.y, xy[:, 1])]
+    if frame.depth:
+        columns.append((frame.depth, [_depths(own) for _, own in pd.Series(data.xy[:, 2]).groupby(row_of)]))
     if not frame.survey:
-        columns += [("first", frame.clock.decode(by_site.min())), ("last", frame.clock.decode(by_site.max()))]
+        columns += [("first", frame.clock.decode(times.min())), ("last", frame.clock.decode(times.max()))]
     columns += [
-        (name, np.bincount(data.site[data.variable == a], minlength=len(xy)))
-        for a, name in enumerate(data.variables[:8])
+        (name, np.bincount(row[data.variable == a], minlength=len(xy))) for a, name in enumerate(data.variables[:8])
     ]
-    table = pd.concat([pd.Series(column, data.stations, name=listing([name])) for name, column in columns], axis=1)
+    table = pd.concat([pd.Series(column, names[first], name=listing([name])) for name, column in columns], axis=1)
     shown = table.sort_index().iloc[:SHOWN_STATIONS].to_string(float_format="{:.10g}".format)
     return shown + f"\nand {len(table) - SHOWN_STATIONS:,} more stations" * (len(table) > SHOWN_STATIONS)
+
+
+def _depths(depths: pd.Series) -> str:
+    if len(depths) > SHOWN_DEPTHS:
+        return f"{len(depths):,} from {depths.min():g} to {depths.max():g}"
+    return ", ".join(f"{depth:g}" for depth in sorted(depths))
 
 
 def oddities(data: Data) -> Iterator[str]:
@@ -82,13 +93,17 @@ def oddities(data: Data) -> Iterator[str]:
     except InputError as error:
         yield f"A fit will refuse these data: {error}"
     names = np.array(data.stations, dtype=object)
-    if len(names) > 3:
-        gap = KDTree(data.xy).query(data.xy, k=2)[0][:, 1]
-        size = np.median(np.hypot(*(data.xy - np.median(data.xy, axis=0)).T))
+
+    def at(sites: np.ndarray) -> str:
+        return listing(dict.fromkeys(names[sites]))
+
+    if len(xy := data.station_xy) > 3:
+        gap = KDTree(xy).query(xy, k=2)[0][data.station_of, 1]
+        size = np.median(np.hypot(*(xy - np.median(xy, axis=0)).T))
         if (far := gap > 10 * size).any():
-            yield f"Far from all other stations: {listing(names[far])}. Are the coordinates right?"
-        if len(names) < 2000 and (near := gap < 1e-3 * data.spacing).any():
-            yield f"Nearly at one place: {listing(names[near])}. Is a station listed twice?"
+            yield f"Far from all other stations: {at(far)}. Are the coordinates right?"
+        if len(xy) < 2000 and (near := gap < 1e-3 * data.spacing).any():
+            yield f"Nearly at one place: {at(near)}. Is a station listed twice?"
     for a, name in enumerate(data.variables):
         own = data.variable == a
         values, site = data.values[own], data.site[own]
@@ -97,14 +112,14 @@ def oddities(data: Data) -> Iterator[str]:
             farthest = values[np.argmax(np.abs(values - middle))]
             yield (
                 f"{name}: {counted(wild.sum(), 'value')} far from the rest, such as {farthest:g}, at "
-                f"{listing(names[np.unique(site[wild])])}. --missing names codes."
+                f"{at(np.unique(site[wild]))}. --missing names codes."
             )
         levels = pd.Series(values).groupby(site).median()
         off = ~levels.between(levels.median() / OTHER_UNIT, levels.median() * OTHER_UNIT)
         if low > 0 and len(levels) > 2 and off.any():
-            yield f"{name} is hundreds of times as large or small at {listing(names[levels.index[off]])}. Another unit?"
+            yield f"{name} is hundreds of times as large or small at {at(levels.index[off].to_numpy())}. Another unit?"
         starts = np.flatnonzero(np.r_[True, (np.diff(values) != 0) | (np.diff(site) != 0)])
         length = np.diff(starts, append=values.size)
         stuck = starts[(length >= STUCK_RUN) & (values[starts] > values.min()) & (values[starts] < values.max())]
         if stuck.size and np.median(length) == 1:
-            yield f"{name} repeats a value {STUCK_RUN} times or more at {listing(names[np.unique(site[stuck])])}."
+            yield f"{name} repeats a value {STUCK_RUN} times or more at {at(np.unique(site[stuck]))}."

@@ -217,7 +217,7 @@ def map(arguments: Namespace) -> None:
     times = arguments.time
     if times:
         times = clock.decode(np.unique(clock.encode(times)[:, None] + step * np.arange(arguments.steps)))
-    options = _given(arguments, ("resolution", "bounds"))
+    options = _given(arguments, ("resolution", "bounds", "depths"))
     grid = st.grid(fitted.data, times, covariates=rasters(arguments), **options)
     thresholds = dict(arguments.threshold or ())
     maps = fitted.predict(grid, level=arguments.level, thresholds=thresholds, basics=arguments.basics)
@@ -396,7 +396,7 @@ def compare(arguments: Namespace) -> None:
     maps = {}
     for name, fitted in fits.items():
         time = arguments.time or data.frame.clock.decode(np.array([data.t.max()]))
-        grid = st.grid(fitted.data, time, covariates=_rasters_for(fitted, arguments))
+        grid = st.grid(fitted.data, time, depths=arguments.depths, covariates=_rasters_for(fitted, arguments))
         if set(fitted.study.trend.covariates) <= grid.covariates.keys():
             maps[name] = fitted.predict(grid, level=arguments.level)
         else:
@@ -409,7 +409,7 @@ def compare(arguments: Namespace) -> None:
         tables[BASELINE] = inverse_distance(
             data, level=arguments.level, thresholds=limits[names[0]], families=fits[names[0]].study.observation.families
         )
-    by_time = arguments.leave_out == "future" and len(data.xy) < 3
+    by_time = arguments.leave_out == "future" and len(data.station_xy) < 3
     scores = st.compare(tables, level=arguments.level, seed=arguments.seed, resample="time" if by_time else "station")
     checks = {name: st.model_checks(fitted, seed=arguments.seed) for name, fitted in fits.items()}
     write_report(fits, scores, tables, arguments.out, maps=maps, checks=checks, **_figure_options(arguments))
