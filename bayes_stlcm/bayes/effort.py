@@ -18,6 +18,7 @@ QUICK_SEARCH_SHARE = 0.9
 CITY_SERIES = 120  # a network with more series and more values gets more work, in proportion
 CITY_VALUES = 4000
 LARGEST = 5.0
+WITH_DEPTH = 3.0  # times the size: there are more ranges and basics, and a profile's values are nearly alike
 
 
 class Effort:
@@ -36,8 +37,10 @@ class Effort:
 
     def allow_for(self, data: Data) -> None:
         """Raise the limits to those that ``data`` deserve."""
-        size = min(np.unique(data.series).size / CITY_SERIES, len(data) / CITY_VALUES, LARGEST)
-        self._size = max(self._size, size)
+        size = min(np.unique(data.series).size / CITY_SERIES, len(data) / CITY_VALUES)
+        if data.frame.depth is not None:
+            size *= WITH_DEPTH
+        self._size = max(self._size, min(size, LARGEST))
 
     @property
     def limit(self) -> float:

@@ -54,12 +54,13 @@ def _some_stations(data: Data, every: int) -> np.ndarray:
 def _some_tiles(data: Data) -> np.ndarray:
     """Whether each value lies in one of some compact tiles that are spread over the data, shape (n,).
 
-    A tile reaches through all depths.
+    A tile reaches through all depths, and is larger for them, so that it holds several stations and times.
     """
     centred = data.plane[data.site] - data.plane[data.site].mean(axis=0)
     along_its_axes = centred @ np.linalg.eigh(centred.T @ centred)[1]
     points = np.column_stack([along_its_axes, data.t - data.t.mean()]) / data.scales[[0, 0, 1]]
-    tiles = sorted(blocks_of(points, TILE), key=lambda tile: float(np.linalg.norm(points[tile].mean(axis=0))))
+    depths = len(data.xy) / len(data.station_xy)
+    tiles = sorted(blocks_of(points, round(TILE * np.sqrt(depths))), key=lambda tile: float(np.linalg.norm(points[tile].mean(axis=0))))
     kept = np.zeros(len(data), dtype=bool)
     kept[np.concatenate(tiles[:: len(data) // SEARCHED_VALUES])] = True
     return kept
