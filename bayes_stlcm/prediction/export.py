@@ -12,9 +12,11 @@ import xarray as xr
 
 from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.files import PathLike, atomic_path
+from bayes_stlcm.prediction.depths import each_depth, narrowed, with_depth, with_depth_axis
 from bayes_stlcm.prediction.summaries import cell_size, layer, marked_time_labels, quantities_of, require_grid
 
 KEPT = ("level", "method", "time_zone", "period", "comment", "basics", "for_sites")
+VERTICAL = {"axis": "Z", "positive": "down", "standard_name": "depth"}
 
 
 def safe_names(names: Iterable[Any]) -> dict[str, str]:
@@ -38,19 +40,20 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
     Parameters
     ----------
     maps : xarray.Dataset
-        From ``predict`` or ``assess``. Any draws are written too.
+        From ``predict`` or ``assess``. Any draws are written too. The axes are time, any depth, y and x.
     path : path
     """
     require_grid(maps)
-    maps = maps.sortby("time")
-    out = xr.Dataset(coords={name: maps[name].values for name in ("time", "y", "x")})
+    maps = with_depth_axis(maps.sortby("time"))
+    axes = [name for name in ("time", "depth", "y", "x") if name in maps.dims]
+    out = xr.Dataset(coords={name: maps[name].values for name in axes})
     placed = {"grid_mapping": "crs"} if maps.attrs.get("crs") else {}
     for variable, safe in safe_names(maps["variable"].values).items():
         for quantity in quantities_of(maps, variable):
             values = layer(maps, variable, quantity)
             out[f"{safe}_{quantity}"] = values.dims, values.values, values.attrs | placed
         if "draws" in maps:
-            draws = maps["draws"].sel(variable=variable).transpose("draw", "time", "y", "x")
+            draws = maps["draws"].sel(variable=variable).transpose("draw", *axes)
             described = out[f"{safe}_mean"].attrs | {"long_name": f"{variable}: joint draws"}
             out[f"{safe}_draws"] = draws.dims, draws.values, described
         if "definition" in maps.coords:
@@ -65,6 +68,8 @@ def write_netcdf(maps: xr.Dataset, path: PathLike) -> None:
             del out[axis].attrs["axis"]  # GDAL would take it for a longitude, and subtract 360
         out[axis].attrs |= {"units": "US_survey_foot" if unit == "us-ft" else unit} if unit else {}
     out["time"].attrs = {"axis": "T"} | ({"standard_name": "time"} if out["time"].dtype.kind == "M" else {})
+    if "depth" in axes:
+        out["depth"].attrs = maps["depth"].attrs | VERTICAL
     for name, standard, units in (("lon", "longitude", "degrees_east"), ("lat", "latitude", "degrees_north")):
         if name in maps.coords:
             out.coords[name] = ("y", "x"), maps[name].transpose("y", "x").values
@@ -108,8 +113,17 @@ def _netcdf_bytes(dataset: xr.Dataset, encoding: dict[Any, dict[str, Any]]) -> b
     return buffer.getvalue()
 
 
-def write_geotiff(maps: xr.Dataset, path: PathLike, variable: str | None = None, quantity: str = "mean") -> None:
+def write_geotiff(
+    maps: xr.Dataset,
+    path: PathLike,
+    variable: str | None = None,
+    quantity: str = "mean",
+    *,
+    depth: float | None = None,
+) -> None:
     """Write one quantity of a grid prediction, with a band per time. Nodes are the centres of the pixels.
+
+    With depth, each time has a band for each depth, from the top down. A band's description names both.
 
     Parameters
     ----------
@@ -119,11 +133,17 @@ def write_geotiff(maps: xr.Dataset, path: PathLike, variable: str | None = None,
     variable : str, optional
         By default the first.
     quantity : {"mean", "sd", "lower", "upper", "width", "exceedance", "parameter_share"}
+    depth : float, optional
+        Write only this one of the grid's depths.
     """
     import rasterio  # GDAL is slow to load
 
+    require_grid(maps)
+    maps = with_depth_axis(narrowed(maps.drop_vars("draws", errors="ignore"), depth))
     values, (dx, dy) = layer(maps, variable, quantity), cell_size(maps)
-    count, height, width = values.shape
+    bands = values.values.reshape(-1, *values.shape[-2:])
+    count, height, width = bands.shape
+    levels = each_depth(maps)
     west, north = maps["x"].values[0] - dx / 2, maps["y"].values[-1] + dy / 2
     crs = pyproj.CRS(maps.attrs["crs"]).to_wkt() if maps.attrs.get("crs") else None
     place = {"crs": crs, "transform": rasterio.Affine(dx, 0, west, 0, -dy, north), "height": height, "width": width}
@@ -131,8 +151,8 @@ def write_geotiff(maps: xr.Dataset, path: PathLike, variable: str | None = None,
         with memory.open(
             driver="GTiff", count=count, dtype="float64", nodata=np.nan, compress="deflate", **place
         ) as tif:
-            tif.write(values.values[:, ::-1])
-            tif.descriptions = marked_time_labels(maps)
+            tif.write(bands[:, ::-1])
+            tif.descriptions = [with_depth(time, level) for time in marked_time_labels(maps) for level in levels]
             tif.units = [values.attrs.get("units", "")] * count
             tif.update_tags(**values.attrs, **{k: maps.attrs[k] for k in ("method", "comment") if maps.attrs.get(k)})
             tif.update_tags(**stamp_in(maps.attrs))

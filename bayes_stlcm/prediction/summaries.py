@@ -49,7 +49,7 @@ def cell_size(maps: xr.Dataset) -> tuple[float, float]:
 
 
 def layer(maps: xr.Dataset, variable: str | None, quantity: str) -> xr.DataArray:
-    """One quantity of one variable on (time, y, x), with CF's ``long_name`` and ``units`` as attributes."""
+    """One quantity of one variable on (time, any depth, y, x), with CF's ``long_name`` and ``units``."""
     require_grid(maps)
     variable = variable_of(maps["variable"].values, variable)
     if quantity not in (held := quantities_of(maps, variable)):
@@ -68,7 +68,7 @@ def layer(maps: xr.Dataset, variable: str | None, quantity: str) -> xr.DataArray
         name, unit = "share of the variance due to the parameters", "1"
     elif quantity == "covered_here":
         name, unit = "share of the period assessed", "1"
-    values = (_width(chosen) if quantity == "width" else chosen[quantity]).transpose("time", "y", "x")
+    values = (_width(chosen) if quantity == "width" else chosen[quantity]).transpose("time", ..., "y", "x")
     label = chosen["label"].item() if "label" in chosen.coords else variable
     values.attrs = {"long_name": f"{label}: {name}", **({"units": unit} if unit else {})}
     return values
@@ -124,6 +124,7 @@ def mask(
         or the numbers cannot be degrees, they are in the data's x and y.
     distance : float, optional
         The greatest distance from the nearest station, in the units of x and y (km for longitude and latitude).
+        It is measured in the plane, so all depths are masked alike.
 
     Returns
     -------
@@ -138,7 +139,7 @@ def mask(
     if distance is not None:
         if data is None or not distance > 0:
             raise InputError("Masking by distance needs the data and a positive distance. Give both.")
-        keep &= KDTree(data.xy).query(xy)[0] <= distance
+        keep &= KDTree(data.plane).query(xy)[0] <= distance
     if not keep.any():
         raise InputError(
             "The mask leaves no node. Check that the boundary overlaps the grid and gives longitude before "
@@ -165,7 +166,7 @@ def area_mean(
     -------
     xarray.Dataset
         ``mean``, ``median``, ``sd``, ``lower``, ``upper``, ``draws`` and any ``exceedance``, on (variable, time),
-        and along ``zone`` if there are ``zones``.
+        and along ``zone`` if there are ``zones``. Each of a grid's depths has its own mean.
     """
     require_grid(maps)
     draws = _draws(mask(maps, boundary=boundary))
@@ -216,7 +217,8 @@ def daily_maximum(maps: xr.Dataset, *, day_length: float | None = None) -> xr.Da
     else:
         raise InputError("The times are numbers, not dates. Give the length of a day in them as day_length.")
     dim = maps["time"].dims[0]
-    keys = [day] if dim == "time" else [maps["x"].values, maps["y"].values, day]
+    place = [name for name in ("x", "y", "depth") if name in maps.coords and maps[name].dims == (dim,)]
+    keys = [*(maps[name].values for name in place), day]
     groups = list(pd.Series(day).groupby(keys).indices.values())
     first, axis = [rows[0] for rows in groups], draws.get_axis_num(dim)
     highest = np.stack([draws.values.take(rows, axis).max(axis) for rows in groups], axis)
