@@ -11,6 +11,8 @@ from bayes_stlcm.plots.maps import map, panels, side_by_side
 from bayes_stlcm.plots.network import departures, gain
 from bayes_stlcm.plots.parameters import correlations, interaction, phi
 from bayes_stlcm.plots.predictions import calibration, pit, series
+from bayes_stlcm.plots.profiles import profile
+from bayes_stlcm.plots.sections import section
 from bayes_stlcm.plots.skill import backtest, reliability
 from bayes_stlcm.plots.variography import variogram, variogram_surface, variograms
 from bayes_stlcm.plots.zones import zones
@@ -29,7 +31,9 @@ __all__ = [
     "panels",
     "phi",
     "pit",
+    "profile",
     "reliability",
+    "section",
     "series",
     "shifts",
     "side_by_side",

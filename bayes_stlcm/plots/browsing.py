@@ -13,6 +13,7 @@ from bayes_stlcm.plots.drawing import MapOptions
 from bayes_stlcm.plots.outlines import ZonesShown
 from bayes_stlcm.plots.page import InteractiveMap
 from bayes_stlcm.plots.stations import data_of, require_places
+from bayes_stlcm.prediction.depths import depths_in, narrowed, with_depth_axis
 from bayes_stlcm.prediction.summaries import mask, quantities_of, require_grid
 
 SHOWN = ("mean", "median", "sd", "lower", "upper", "exceedance", "covered_here")
@@ -23,6 +24,7 @@ def interactive(
     maps: xr.Dataset,
     data: Data | Fit | None = None,
     *,
+    depth: float | None = None,
     boundary: BoundarySource | None = None,
     distance: float | None = None,
     tiles: bool | str = False,
@@ -40,6 +42,8 @@ def interactive(
     data : Data or Fit, optional
         Shows the stations, and a station's series on a click. The page then holds all their measurements.
         Give the fit to have its suspect values marked.
+    depth : float, optional
+        Show only this one of the grid's depths. By default the page offers a choice of all.
     boundary, distance : optional
         Blank what lies outside polygons, or further than this from a station, as in ``mask``. A boundary is drawn.
     tiles : bool or str
@@ -62,6 +66,7 @@ def interactive(
     from bayes_stlcm.plots.explorer.figures import explorer  # Bokeh is slow to load
 
     require_grid(maps)
+    maps = with_depth_axis(narrowed(maps.drop_vars("draws", errors="ignore"), depth))
     if measured is not None:
         require_places(measured, "official")
         if data is None or not is_assessment(maps):
@@ -69,13 +74,13 @@ def interactive(
     variables = [str(name) for name in maps["variable"].values]
     quantities = {variable: [name for name in SHOWN if name in quantities_of(maps, variable)] for variable in variables}
     count = sum(map(len, quantities.values())) * maps.sizes["time"] * maps.sizes["y"] * maps.sizes["x"]
+    count *= len(depths_in(maps)) or 1
     if count > MOST_VALUES:
         raise InputError(
             f"An interactive map of {count:,} values is more than a browser can open ({MOST_VALUES:,}). "
-            "Use a coarser grid, or fewer times or variables."
+            "Use a coarser grid, or fewer times, depths or variables."
         )
-    ordered = maps.drop_vars("draws", errors="ignore").sortby("time")
-    shown = mask(ordered, data_of(data), boundary=boundary, distance=distance)
+    shown = mask(maps.sortby("time"), data_of(data), boundary=boundary, distance=distance)
     breaks = by_variable(breaks, maps)
     own = False if measured is None else measured
     options = MapOptions(data, boundary, breaks=breaks.get(variables[0]), measured=own, zones=zones)

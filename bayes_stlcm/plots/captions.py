@@ -15,6 +15,7 @@ from bayes_stlcm.data.names import listing, matching
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.prediction.depths import with_depth
 from bayes_stlcm.prediction.summaries import local_times, marked_time_labels, time_labels, variable_of
 
 WHOLE_MINUTE = re.compile(r"(?<= \d\d:\d\d):00(?!\.)")  # the seconds of such a time
@@ -106,6 +107,11 @@ def time_titles(maps: xr.Dataset) -> list[str]:
         labels = [WHOLE_MINUTE.sub("", label) for label in labels]
     ahead = forecasts(maps)
     return [f"{label} (forecast)" if is_ahead else label for label, is_ahead in zip(labels, ahead, strict=True)]
+
+
+def moment_title(moment: xr.Dataset) -> str:
+    """That of a result at one time, and at one depth if it has any."""
+    return with_depth(time_titles(moment)[0], moment)
 
 
 def time_index(maps: xr.Dataset, time: Time | None) -> int:

@@ -21,7 +21,7 @@ from bayes_stlcm.plots.fields import draw_field, extent, field_layer, layout_of
 from bayes_stlcm.plots.names import draw_names
 from bayes_stlcm.plots.outlines import ZonesShown, draw_outlines, draw_zone_names, zones_in
 from bayes_stlcm.plots.plane import Plane
-from bayes_stlcm.plots.scales import VALUES, check_limit_line, colour_scale, is_cyclic
+from bayes_stlcm.plots.scales import VALUES, ColourScale, check_limit_line, colour_scale, is_cyclic
 from bayes_stlcm.plots.stations import (
     data_of,
     draw_boundary,
@@ -29,10 +29,12 @@ from bayes_stlcm.plots.stations import (
     own_figures,
     require_places,
     results_like,
+    seen_at,
     sites_at,
     stations_at,
 )
 from bayes_stlcm.plots.style import LIMIT, Look, colour, halo, limit_label, plain, unit_label
+from bayes_stlcm.prediction.depths import depths_in
 from bayes_stlcm.prediction.summaries import local_times, variable_of
 from bayes_stlcm.validation.scoring import outcomes
 
@@ -84,7 +86,7 @@ class Pictures:
 
 
 class MapDrawing:
-    """One quantity of several predictions, each of one time, on a shared colour scale."""
+    """One quantity of several predictions, each of one time and depth, on a shared colour scale."""
 
     def __init__(self, moments: Sequence[xr.Dataset], variable: str | None, quantity: str, options: MapOptions) -> None:
         first, data = moments[0], data_of(options.data)
@@ -93,15 +95,15 @@ class MapDrawing:
         self.layers = [field_layer(moment, variable, quantity) for moment in moments]
         variable = str(self.layers[0]["variable"].item())
         family = family_of(first, variable)
-        _check(options, first, quantity, family)
+        check_options(options, first, quantity, family)
         self.plane = Plane.of_maps(first, data)
         self.outline = None if options.boundary is None else Boundary.read(options.boundary, first.attrs.get("crs"))
         self.zones = zones_in(first if layout_of(first) == "zone" else options.zones, first)
-        self.stations = _stations(moments, variable, quantity, options)
-        values = np.concatenate([field.values.ravel() for field in self.layers])
-        # Suspects are left out, as one wild value would flatten the map.
-        measured = [value for table in self.stations for value in table["value"][table["kind"] != "suspect"]]
-        self.scale = colour_scale(values, quantity, family, options.limits, options.breaks, measured)
+        self.has_depth = bool(depths_in(first))
+        self.stations = site_tables(moments, variable, quantity, options)
+        if self.has_depth and self.stations:
+            self.stations = [seen_at(sites, depths_in(at)[0]) for sites, at in zip(self.stations, moments, strict=True)]
+        self.scale = scale_for(self.layers, self.stations, quantity, family, options)
 
     def draw(self, axes: np.ndarray, titles: Sequence[str], key: bool) -> None:
         """Draw a panel per title on ``axes`` (rows, columns). With a ``key``, the whole figure is laid out."""
@@ -112,7 +114,7 @@ class MapDrawing:
             ax.yaxis.label.set_visible(i % columns == 0)
         for ax in axes.flat[count:]:
             ax.set_axis_off()
-        self._colour_bar(axes)
+        draw_colour_bar(axes, self.scale, self.layers[0], self.options.limit_line)
         if key:  # the usual layout misjudges axes of a fixed shape, and can cut the colour bar's label
             axes.flat[0].figure.set_layout_engine("compressed")
         if key and (entries := self._key()):
@@ -136,9 +138,8 @@ class MapDrawing:
         if self.zones:
             marks = self.stations[index][["x", "y"]].to_numpy() if self.stations else np.zeros((0, 2))
             draw_zone_names(ax, self.zones, extent(moment), marks)
-        if limit is not None and min(values.shape) > 1 and (values < limit).any() and (values > limit).any():
-            x, y = moment["x"].values, moment["y"].values
-            ax.contour(x, y, values, [limit], colors=LIMIT, linewidths=1.2, linestyles="-").set_path_effects(halo())
+        if limit is not None:
+            draw_limit_line(ax, moment["x"].values, moment["y"].values, values, limit)
         ax.axis(extent(moment))
         room = _room(ax)[0]
         ax.set_title(f"{plain(title)}\n{_wrapped(for_sites(moment), room)}".rstrip(), fontsize="medium")
@@ -150,49 +151,83 @@ class MapDrawing:
         size = float(np.clip(200 * area / max(len(table), 1), 8, 55))  # the stations cover some 3 % of the map
         empty = None if self.options.measured is False else size / 2.5
         draw_stations(ax, xy[table["measures"] & ~filled], xy[~table["measures"]], empty)
-        for kind, rows in table[filled].groupby("kind"):
-            marker, edge, words = RESULTS[str(kind)]
-            look: Look = {
-                "marker": marker,
-                "edgecolors": edge,
-                "linewidths": size**0.5 / 8,
-                "path_effects": halo(size**0.5 / 3),
-            }
-            fill: Look = {"c": rows["value"], "cmap": self.scale.colours, "norm": self.scale.norm}
-            ax.scatter(rows["x"], rows["y"], s=size, label=words, zorder=4, **look, **fill)
+        draw_results(ax, table, self.scale, size)
         if self.options.names:
-            named = table if self.options.names is True else table[table["name"].isin(_listed(self.options.names))]
+            named = named_rows(table, self.options.names)
             draw_names(ax, list(named["name"]), named[["x", "y"]].to_numpy(), xy)
-
-    def _colour_bar(self, axes: np.ndarray) -> None:
-        scale, words, limit = self.scale, self.layers[0].attrs, self.options.limit_line
-        colours = ScalarMappable(scale.norm, scale.colours)
-        room = sum(_room(ax)[1] for ax in axes[:, 0])
-        label = _wrapped(unit_label(words["long_name"], words.get("units")), room)
-        look: Look = {"label": label, "extend": scale.extend, "shrink": 0.85, "aspect": 25}
-        bar = axes.flat[0].figure.colorbar(colours, ax=list(axes.flat), **look)
-        if scale.ticks:
-            bar.set_ticks(list(scale.ticks), labels=list(scale.ticks.values()))
-        if limit is not None and scale.low <= limit <= scale.high:
-            bar.ax.axhline(limit, color=LIMIT, linewidth=1.5, path_effects=halo(3), clip_on=False)
 
     def _key(self) -> list[Line2D]:
         entries = []
         if self.stations:
             table = pd.concat(self.stations)
-            filled = table["value"].notna()
-            for kind, (marker, edge, words) in RESULTS.items():
-                if (table["kind"][filled] == kind).any():
-                    entries.append(_entry(words, marker, "0.7", edge, 7))
-            if (table["measures"] & ~filled).any():
+            entries += result_entries(table)
+            if (table["measures"] & table["value"].isna()).any():
                 words = "station" if self.options.measured is False else "no value"
-                entries.append(_entry(words, "o", "white", "black", 4.5))
+                entries.append(key_entry(words, "o", "white", "black", 4.5))
             if not table["measures"].all():
-                entries.append(_entry("other variables only", "X", "black", "white", 7))
-        if self.options.limit_line is not None:
-            words = limit_label(self.options.limit_line, self.layers[0].attrs.get("units"))
-            entries.append(Line2D([], [], color=LIMIT, linewidth=1.2, label=words))
-        return entries
+                words = "not measured at this depth" if self.has_depth else "other variables only"
+                entries.append(key_entry(words, "X", "black", "white", 7))
+        return entries + limit_entries(self.options.limit_line, self.layers[0])
+
+
+def scale_for(
+    fields: Sequence[xr.DataArray], tables: Sequence[pd.DataFrame], quantity: str, family: str, options: MapOptions
+) -> ColourScale:
+    """One scale for the ``fields`` and the ``tables``' values, but for suspects: one wild value would flatten it."""
+    values = np.concatenate([field.values.ravel() for field in fields])
+    measured = [value for table in tables for value in table["value"][table["kind"] != "suspect"]]
+    return colour_scale(values, quantity, family, options.limits, options.breaks, measured)
+
+
+def draw_results(ax: Axes, table: pd.DataFrame, scale: ColourScale, size: float) -> None:
+    """Mark the rows that have a ``value`` at their ``x`` and ``y``, by their ``kind``, filled with its colour."""
+    for kind, rows in table[table["value"].notna()].groupby("kind"):
+        marker, edge, words = RESULTS[str(kind)]
+        look: Look = {
+            "marker": marker,
+            "edgecolors": edge,
+            "linewidths": size**0.5 / 8,
+            "path_effects": halo(size**0.5 / 3),
+        }
+        fill: Look = {"c": rows["value"], "cmap": scale.colours, "norm": scale.norm}
+        ax.scatter(rows["x"], rows["y"], s=size, label=words, zorder=4, **look, **fill)
+
+
+def draw_limit_line(ax: Axes, x: np.ndarray, y: np.ndarray, values: np.ndarray, limit: float | None) -> None:
+    """The contour of any ``limit`` in ``values`` (y, x), if they pass it."""
+    if limit is not None and min(values.shape) > 1 and (values < limit).any() and (values > limit).any():
+        ax.contour(x, y, values, [limit], colors=LIMIT, linewidths=1.2, linestyles="-").set_path_effects(halo())
+
+
+def draw_colour_bar(axes: np.ndarray, scale: ColourScale, field: xr.DataArray, limit: float | None) -> None:
+    """Beside ``axes`` (rows, columns), with the name and unit of the ``field`` and a mark at any ``limit``."""
+    colours = ScalarMappable(scale.norm, scale.colours)
+    room = sum(_room(ax)[1] for ax in axes[:, 0])
+    label = _wrapped(unit_label(field.attrs["long_name"], field.attrs.get("units")), room)
+    look: Look = {"label": label, "extend": scale.extend, "shrink": 0.85, "aspect": 25}
+    bar = axes.flat[0].figure.colorbar(colours, ax=list(axes.flat), **look)
+    if scale.ticks:
+        bar.set_ticks(list(scale.ticks), labels=list(scale.ticks.values()))
+    if limit is not None and scale.low <= limit <= scale.high:
+        bar.ax.axhline(limit, color=LIMIT, linewidth=1.5, path_effects=halo(3), clip_on=False)
+
+
+def result_entries(table: pd.DataFrame) -> list[Line2D]:
+    """The key to ``draw_results``."""
+    drawn = set(table["kind"][table["value"].notna()])
+    return [key_entry(words, mark, "0.7", edge, 7) for kind, (mark, edge, words) in RESULTS.items() if kind in drawn]
+
+
+def limit_entries(limit: float | None, field: xr.DataArray) -> list[Line2D]:
+    """The key to ``draw_limit_line``."""
+    if limit is None:
+        return []
+    return [Line2D([], [], color=LIMIT, linewidth=1.2, label=limit_label(limit, field.attrs.get("units")))]
+
+
+def named_rows(table: pd.DataFrame, names: bool | Sequence[str]) -> pd.DataFrame:
+    """Those of the stations that are to be named."""
+    return table[table["name"].isin(_listed(names))] if not isinstance(names, bool) else table
 
 
 def _room(ax: Axes) -> np.ndarray:
@@ -204,7 +239,8 @@ def _wrapped(text: str, inches: float) -> str:
     return plain(textwrap.fill(text, max(int(inches * LETTERS_PER_INCH), LETTERS_PER_INCH), break_on_hyphens=False))
 
 
-def _entry(words: str, marker: str, fill: str, edge: str, size: float) -> Line2D:
+def key_entry(words: str, marker: str, fill: str, edge: str, size: float) -> Line2D:
+    """A marker of ``size`` points, for a key."""
     return Line2D([], [], linestyle="", marker=marker, markersize=size, mfc=fill, mec=edge, label=words)
 
 
@@ -212,9 +248,13 @@ def _listed(names: Sequence[str]) -> list[str]:
     return [names] if isinstance(names, str) else [str(name) for name in names]
 
 
-def _check(options: MapOptions, maps: xr.Dataset, quantity: str, family: str) -> None:
+def check_options(options: MapOptions, maps: xr.Dataset, quantity: str, family: str) -> None:
     """Refuse the options that this map cannot honour."""
     data = data_of(options.data)
+    if data is not None and data.frame.depth is not None and not depths_in(maps):
+        raise InputError("The data have depth, and the map has none. Give the data that it was predicted from.")
+    if data is not None and data.frame.depth is None and depths_in(maps):
+        raise InputError("The map has depth, and the data have none. Give the data that it was predicted from.")
     if data is None and (options.measured is True or options.names):
         raise InputError("Measured values and names need the stations. Give data= too.")
     if options.measured is not False and quantity not in (*VALUES, "exceedance"):
@@ -231,7 +271,7 @@ def _check(options: MapOptions, maps: xr.Dataset, quantity: str, family: str) ->
     check_limit_line(options.limit_line, is_cyclic(quantity, family))
 
 
-def _stations(moments: Sequence[xr.Dataset], variable: str, quantity: str, options: MapOptions) -> list[pd.DataFrame]:
+def site_tables(moments: Sequence[xr.Dataset], variable: str, quantity: str, options: MapOptions) -> list[pd.DataFrame]:
     """For each moment, a table as of ``stations_at``, whose ``value`` is on the map's scale; or no tables."""
     data, tables = data_of(options.data), []
     if options.data is not None and data is not None:
@@ -243,20 +283,20 @@ def _stations(moments: Sequence[xr.Dataset], variable: str, quantity: str, optio
         return [_joined(*pair) for pair in zip(tables, places, strict=True)] if tables else places
     if quantity == "exceedance":
         threshold = moments[0]["threshold"].sel(variable=variable).item()
-        return [_as_exceedances(table, threshold) for table in tables]
+        return [as_exceedances(table, threshold) for table in tables]
     return tables
 
 
 def _joined(stations: pd.DataFrame, places: pd.DataFrame) -> pd.DataFrame:
     """The stations with the values of the places at which they stand, and then the other places."""
-    site = sites_at(stations[["x", "y"]].to_numpy(), places[["x", "y"]].to_numpy())
+    site = sites_at(stations[["x", "y", "depth"]].to_numpy(), places[["x", "y", "depth"]].to_numpy())
     at_station = site >= 0
     value = np.full(len(stations), np.nan)
     np.fmax.at(value, site[at_station], places["value"].to_numpy()[at_station])  # the highest of several at one place
     return pd.concat([stations.assign(value=value, kind="value"), places[~at_station]], ignore_index=True)
 
 
-def _as_exceedances(table: pd.DataFrame, threshold: float) -> pd.DataFrame:
+def as_exceedances(table: pd.DataFrame, threshold: float) -> pd.DataFrame:
     """1 for a result above the threshold, 0 for one that is not, and NaN where its limit does not tell."""
     results = table.assign(observed=table["value"], threshold=threshold)
     return table.assign(value=np.where(table["value"].notna(), outcomes(results), np.nan))
@@ -267,4 +307,5 @@ def _assessed_places(places: xr.Dataset, moment: xr.Dataset, variable: str, quan
     variable = variable_of(places["variable"].values, variable)
     found = places.sel(variable=variable).isel(time=time_index(places, local_times(moment)[0]))
     columns = {"x": found["x"].values, "y": found["y"].values, "value": own_figures(found, quantity).values}
-    return pd.DataFrame(columns).assign(name="", measures=True, kind="value")
+    depth = found["depth"].values if depths_in(found) else 0.0
+    return pd.DataFrame(columns).assign(depth=depth, name="", measures=True, kind="value")

@@ -60,7 +60,8 @@ def effects(
             draw = _curve if name in trend.covariates else _classes
             draw(panel, fit, name, a, coefficients[:, :, a], level)
             panel.axhline(0, color="0.6", linewidth=0.8, zorder=0)
-            panel.set_xlabel(with_unit(name, results.units.get(name)))
+            unit = results.frame.depth_unit if name == results.frame.depth else results.units.get(name)
+            panel.set_xlabel(with_unit(name, unit))
             panel.set_ylabel(plain(f"effect on {unit_label(measured, results.units.get(measured))}{scale}"))
     axes[0, 0].legend(fontsize="small", frameon=False)
     return axes

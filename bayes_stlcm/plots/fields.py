@@ -67,6 +67,13 @@ def extent(maps: xr.Dataset) -> tuple[float, float, float, float]:
     return west - beside, east + beside, south - beyond, north + beyond
 
 
+def nodes_at(maps: xr.Dataset, xy: np.ndarray) -> np.ndarray:
+    """The node (n,) whose cell holds each place of the model's plane, or −1."""
+    counts = [maps.sizes["x"], maps.sizes["y"]]
+    index = np.round((xy - [maps["x"].values[0], maps["y"].values[0]]) / cell_size(maps))
+    return np.where(((index >= 0) & (index < counts)).all(axis=1), index @ [1, counts[0]], -1).astype(np.int32)
+
+
 def draw_field(ax: Axes, maps: xr.Dataset, values: np.ndarray, scale: ColourScale) -> None:
     """Colour the cells, zones or places of ``maps`` by ``values`` (rows, columns) of its ``field_layer``."""
     layout = layout_of(maps)

@@ -14,11 +14,12 @@ from bayes_stlcm.files import PathLike, atomic_path, check_writable
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import provenance
 from bayes_stlcm.plots.drawing import MapDrawing, MapOptions, Pictures
-from bayes_stlcm.plots.fields import masked
+from bayes_stlcm.plots.fields import masked, require_mappable
 from bayes_stlcm.plots.maps import map_size, moments_of, panel_layout, panel_times
 from bayes_stlcm.plots.outlines import ZonesShown
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.plots.style import blank, check_figure_name, image_bytes, plain, save
+from bayes_stlcm.prediction.depths import narrowed
 from bayes_stlcm.prediction.export import safe_names, write_geotiff, write_netcdf
 from bayes_stlcm.prediction.summaries import mask, quantities_of, require_grid
 
@@ -31,6 +32,7 @@ def write_maps(
     data: Data | Fit | None,
     folder: PathLike,
     *,
+    depth: float | None = None,
     boundary: BoundarySource | None = None,
     distance: float | None = None,
     caption: str | None = None,
@@ -44,7 +46,7 @@ def write_maps(
 ) -> list[Path]:
     """Write each variable's mean, sd, interval width and exceedance as PNG and GeoTIFF.
 
-    ``maps.nc`` holds them all. With several times the PNGs hold panels, and each mean is also an animated GIF.
+    ``maps.nc`` holds them all. With several times or depths the PNGs hold panels, and each mean is also a GIF.
 
     Parameters
     ----------
@@ -53,6 +55,8 @@ def write_maps(
     data : Data, Fit or None
         The stations to show.
     folder : path
+    depth : float, optional
+        Write only this one of the grid's depths.
     boundary, distance : optional
         As in ``mask``; they apply to every file, and the pictures show the boundary.
     caption : str, optional
@@ -73,7 +77,7 @@ def write_maps(
     folder = Path(folder)
     check_writable(folder, folder=True)
     check_figure_name(Path(f"map.{figure_format}"))
-    maps = mask(maps, data_of(data), boundary=boundary, distance=distance)
+    maps = mask(narrowed(maps, depth), data_of(data), boundary=boundary, distance=distance)
     maps = maps.assign_attrs({"comment": caption} if caption else {})
     count, rows, columns = panel_layout(maps)
     moments, titles = moments_of(panel_times(maps))
@@ -104,14 +108,19 @@ def write_animation(
     variable: str | None = None,
     quantity: str = "mean",
     *,
+    depth: float | None = None,
     data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     limits: tuple[float, float] | None = None,
     caption: str | None = None,
     **options: Any,
 ) -> Path:
-    """Write a GIF with a frame per time, on one colour scale. Arguments as for ``map``; returns the path."""
-    maps = masked(maps, None, boundary, None)
+    """Write a GIF with a frame per time, on one colour scale. Arguments as for ``map``; returns the path.
+
+    Without ``depth``, it runs through the times at one depth after another.
+    """
+    require_mappable(maps)
+    maps = masked(narrowed(maps, depth), None, boundary, None)
     return _animate(maps, path, variable, quantity, MapOptions(data, boundary, limits, **options), caption)
 
 

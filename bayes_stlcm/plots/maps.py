@@ -11,15 +11,17 @@ from bayes_stlcm.boundaries import BoundarySource
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
-from bayes_stlcm.plots.captions import Time, time_index, time_titles
+from bayes_stlcm.plots.captions import Time, moment_title, time_index, time_titles
 from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
 from bayes_stlcm.plots.fields import extent, masked, require_mappable
 from bayes_stlcm.plots.outlines import ZonesShown
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.plots.style import SeveralAxes, several_axes
+from bayes_stlcm.prediction.depths import at_depth, at_depths, depths_in, each_depth, narrowed, with_depth
 from bayes_stlcm.prediction.summaries import local_times
 
 MOST_PANELS = 12
+TIMES_BESIDE_DEPTHS = 3  # columns of panels, where the rows are depths
 
 
 def map(
@@ -28,6 +30,7 @@ def map(
     quantity: str = "mean",
     *,
     time: Time | None = None,
+    depth: float | None = None,
     data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     distance: float | None = None,
@@ -40,7 +43,7 @@ def map(
     zones: ZonesShown | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """Map one quantity at one time.
+    """Map one quantity at one time and depth.
 
     Parameters
     ----------
@@ -51,6 +54,8 @@ def map(
     quantity : {"mean", "median", "sd", "width", "exceedance", "lower", "upper", "parameter_share"}
     time : date or number, optional
         One of the grid's times; by default the first.
+    depth : float, optional
+        One of the result's depths, if it has any; by default the shallowest. Stations show that depth alone.
     data : Data or Fit, optional
         Shows the stations: white where they measure this variable, crosses where only others. Moving sensors
         show only near the map's time. A fit also knows which measured values are suspect.
@@ -81,11 +86,11 @@ def map(
     Axes
     """
     require_mappable(maps)
-    shown = masked(maps.isel(time=[time_index(maps, time)]), data_of(data), boundary, distance)
+    shown = masked(_moment(maps, time, depth), data_of(data), boundary, distance)
     options = MapOptions(data, boundary, limits, breaks, limit_line, measured, names, ticks, zones)
     drawing = MapDrawing([shown], variable, quantity, options)
     axes = several_axes(ax, 1, 1, map_size(maps, 5.0, 1.3))
-    drawing.draw(axes, time_titles(shown), key=ax is None)
+    drawing.draw(axes, [moment_title(shown)], key=ax is None)
     return axes[0, 0]
 
 
@@ -94,14 +99,19 @@ def panels(
     variable: str | None = None,
     quantity: str = "mean",
     *,
+    depth: float | None = None,
     data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     limits: tuple[float, float] | None = None,
     ax: SeveralAxes | None = None,
     **options: Any,
 ) -> np.ndarray:
-    """Map up to 12 evenly chosen times on one colour scale. Arguments as for ``map``; returns the axes."""
+    """Map up to 12 evenly chosen times on one colour scale. Arguments as for ``map``; returns the axes.
+
+    Without ``depth``, several depths are panels too. With several times as well, each row is a depth, at up to 3 times.
+    """
     require_mappable(maps)
+    maps = narrowed(maps, depth)
     count, rows, columns = panel_layout(maps)
     moments, titles = moments_of(masked(panel_times(maps), None, boundary, None))
     drawing = MapDrawing(moments, variable, quantity, MapOptions(data, boundary, limits, **options))
@@ -118,6 +128,7 @@ def side_by_side(
     quantity: str = "mean",
     *,
     time: Time | None = None,
+    depth: float | None = None,
     data: Data | Fit | None = None,
     boundary: BoundarySource | None = None,
     limits: tuple[float, float] | None = None,
@@ -131,8 +142,9 @@ def side_by_side(
         require_mappable(prediction)
     first = next(iter(maps.values()))
     time = local_times(first)[0] if time is None else time
-    shown = [masked(each.isel(time=[time_index(each, time)]), None, boundary, None) for each in maps.values()]
-    titles = [f"{name}\n{time_titles(moment)[0]}" for name, moment in zip(maps, shown, strict=True)]
+    depth = next(iter(depths_in(first)), None) if depth is None else depth
+    shown = [masked(_moment(each, time, depth), None, boundary, None) for each in maps.values()]
+    titles = [f"{name}\n{moment_title(moment)}" for name, moment in zip(maps, shown, strict=True)]
     variable = variable or str(first["variable"].values[0])
     drawing = MapDrawing(shown, variable, quantity, MapOptions(data, boundary, limits, **options))
     axes = several_axes(ax, 1, len(shown), map_size(first, 3.8, 0.6))
@@ -140,20 +152,41 @@ def side_by_side(
     return axes[0]
 
 
+def _moment(maps: xr.Dataset, time: Time | None, depth: float | None) -> xr.Dataset:
+    return at_depth(maps.isel(time=[time_index(maps, time)]), depth)
+
+
 def moments_of(maps: xr.Dataset) -> tuple[list[xr.Dataset], list[str]]:
-    """The prediction at each of its times, and their titles."""
-    return [maps.isel(time=[i]) for i in range(maps.sizes["time"])], time_titles(maps)
+    """The prediction at each of its times, for one depth after another; and their titles."""
+    levels, times = each_depth(maps), time_titles(maps)
+    moments = [level.isel(time=[i]) for level in levels for i in range(len(times))]
+    return moments, [with_depth(time, level) for level in levels for time in times]
 
 
 def panel_times(maps: xr.Dataset) -> xr.Dataset:
-    """The prediction at as many evenly chosen times as there are panels."""
-    return maps.isel(time=np.linspace(0, maps.sizes["time"] - 1, panel_layout(maps)[0]).round().astype(int))
+    """The prediction at as many evenly chosen times and depths as there are panels."""
+    times, levels = _panel_counts(maps)
+    depths = depths_in(maps)
+    chosen = [depths[i] for i in _evenly(len(depths), levels)] if depths else []
+    return at_depths(maps.isel(time=_evenly(maps.sizes["time"], times)), chosen)
+
+
+def _evenly(size: int, count: int) -> np.ndarray:
+    return np.linspace(0, size - 1, count).round().astype(int)
+
+
+def _panel_counts(maps: xr.Dataset) -> tuple[int, int]:
+    """How many of the times and of the depths get panels."""
+    depths = len(depths_in(maps)) or 1
+    times = min(maps.sizes["time"], MOST_PANELS if depths == 1 else TIMES_BESIDE_DEPTHS)
+    return times, min(depths, MOST_PANELS // times)
 
 
 def panel_layout(maps: xr.Dataset) -> tuple[int, int, int]:
     """The number of panels, and their rows and columns."""
-    count = min(maps.sizes["time"], MOST_PANELS)
-    rows = -(-count // 4)
+    times, depths = _panel_counts(maps)
+    count = times * depths
+    rows = depths if min(times, depths) > 1 else -(-count // 4)
     return count, rows, -(-count // rows)
 
 

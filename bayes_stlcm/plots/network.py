@@ -15,6 +15,7 @@ from bayes_stlcm.plots.names import draw_names
 from bayes_stlcm.plots.plane import Plane
 from bayes_stlcm.plots.stations import draw_boundary, draw_stations
 from bayes_stlcm.plots.style import colour, halo, one_axes, plain
+from bayes_stlcm.prediction.depths import depth_among, depth_words
 from bayes_stlcm.prediction.summaries import variable_of
 
 SIZE = (6.6, 5.4)
@@ -91,7 +92,12 @@ def gain(
 
 
 def departures(
-    fit: Fit, variable: str | None = None, *, boundary: BoundarySource | None = None, ax: Axes | None = None
+    fit: Fit,
+    variable: str | None = None,
+    *,
+    depth: float | None = None,
+    boundary: BoundarySource | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """Map where the stations depart from the ST-LCM.
 
@@ -104,6 +110,8 @@ def departures(
         One that adapted to its data, so that it has ``departures``.
     variable : str, optional
         By default the first.
+    depth : float, optional
+        One of the variable's depths, if the data have any; by default the shallowest.
     boundary : GeoJSON path or dict, GeoDataFrame or Shapely geometry, optional
         An outline to draw.
     ax : Axes, optional
@@ -118,8 +126,14 @@ def departures(
     variable = variable_of(table["variable"].unique(), variable)
     outline = None if boundary is None else Boundary.read(boundary, data.frame.crs)
     xy = data.frame.project(table[data.frame.x], table[data.frame.y])
-    partners = dict(zip(table["station"] + " " + table["variable"], xy, strict=True))
+    series, title, column = table["station"] + " " + table["variable"], variable, data.frame.depth
     rows = (table["variable"] == variable).to_numpy()
+    if column is not None or depth is not None:
+        depth = depth_among([] if column is None else np.unique(table[column][rows]).tolist(), depth, variable)
+        series += table[column].map(" at {:g}".format)
+        rows = rows & (table[column] == depth).to_numpy()
+        title += f", {depth_words(depth, data.frame.depth_unit)}"
+    partners = dict(zip(series, xy, strict=True))
     own, xy = table[rows].reset_index(drop=True), xy[rows]
     surprise = np.abs(np.log(own["noise_ratio"].clip(1e-3, 1e3)))
     ax, top = one_axes(ax, SIZE), float(np.exp(np.fmax(surprise.max(), np.log(2))))
@@ -133,13 +147,13 @@ def departures(
     for i in ties["tie"].abs().nlargest(TIES).index:
         ends = np.array([xy[i], partners[own["partner"][i]]])
         line = ax.add_line(_tie(ends[:, 0], ends[:, 1], own["tie"][i]))
-        if (ends[0] == ends[1]).all():  # a tie to another variable at the same station shows as a ring
+        if (ends[0] == ends[1]).all():  # a tie to another variable or depth at the same station shows as a ring
             line.set(marker="o", markersize=np.sqrt(sizes[i]) + 7, fillstyle="none")
     for i in surprise.nlargest(NAMED).index:
         _label(ax, own["station"][i], xy[i], "small")
     ax.margins(0.12)
     Plane.of_frame(data.frame).label(ax)
-    ax.set_title(plain(f"{variable}: departures from the model"), fontsize="medium")
+    ax.set_title(plain(f"{title}: departures from the model"), fontsize="medium")
     bar = ax.figure.colorbar(dots, ax=ax, label="unexplained sd, over the model's", shrink=0.85, aspect=25)
     ticks = np.geomspace(1 / top, top, 5)
     bar.set_ticks(list(ticks), labels=[f"{tick:.2g}" for tick in ticks])

@@ -11,6 +11,7 @@ from scipy.stats import gaussian_kde
 
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.covariance.layered import Layered
 from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Cosine, Ranged
 from bayes_stlcm.covariance.mixing import Frozen, GammaMixing, GridMixing
@@ -37,7 +38,12 @@ def _centre(fit: Fit | LCM) -> LCM:
     return fit if isinstance(fit, LCM) else fit.model
 
 
-def _described(basic: Basic) -> str:
+def _has_depth(fit: Fit | LCM) -> bool:
+    """A model alone does not know whether its first attribute is a depth, so its name must say so."""
+    return fit.data.frame.depth is not None if isinstance(fit, Fit) else list(fit.attributes[:1]) == ["depth"]
+
+
+def _described(basic: Basic, has_depth: bool) -> str:
     """A basic in a few words, by which to match it with another fit's."""
     if not isinstance(basic, ProductSum):
         return basic.kind
@@ -45,7 +51,13 @@ def _described(basic: Basic) -> str:
     for marginal in (basic.space, basic.time):
         ranges = [s.range for s in marginal.structures if isinstance(s, Ranged) and not isinstance(s, Cosine)]
         words.append(f"{max(ranges):.4g}" if ranges else marginal.structures[-1].kind)
-    return words[0] if words == ["nugget"] * 2 else f"space {words[0]}, time {words[1]}"
+    vertical = [s.depth_range for s in basic.space.structures if isinstance(s, Layered)]
+    if has_depth:
+        vertical += [
+            s.attribute_ranges[0] for s in basic.space.structures if s.attribute_count and isinstance(s, Ranged)
+        ]
+    depth = f"depth {max(vertical):.4g}, " if vertical else ""
+    return words[0] if words == ["nugget"] * 2 else f"space {words[0]}, {depth}time {words[1]}"
 
 
 class _Row(NamedTuple):
@@ -68,7 +80,8 @@ def _interaction_rows(fits: Mapping[str, Fit | LCM]) -> list[_Row]:
             for a, values in enumerate(ratios):
                 whose = f", {centre.variables[a]}" if len(ratios) > 1 else ""
                 before = None if prior is None else relative_interaction(prior, j)[a]
-                rows.append(_Row(j, place, plain(f"{name} {j}{whose}: {_described(basic)}"), values, before))
+                label = plain(f"{name} {j}{whose}: {_described(basic, _has_depth(fit))}")
+                rows.append(_Row(j, place, label, values, before))
     if len({len(_centre(fit).basics) for fit in fits.values()}) == 1:
         rows.sort(key=lambda row: row.j)
     return rows
@@ -165,7 +178,8 @@ def _correlation_row(axes: np.ndarray, fit: Fit | LCM, level: float) -> AxesImag
             own.text(b, a, text, ha="center", va="center", color=ink, fontsize="x-small")
         own.set_xticks(range(p), names)
         own.set_yticks(range(p), names if j == 0 else [""] * p)
-        own.set_title(f"{j + 1}: {_described(basic)}", fontsize="medium")
+        title = _described(basic, _has_depth(fit)).replace(", depth", ",\ndepth")
+        own.set_title(f"{j + 1}: {title}", fontsize="medium")
     for unused in axes[len(centre.basics) :]:
         unused.set_axis_off()
     return image

@@ -3,14 +3,13 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
 from bayes_stlcm.data.targets import Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import fact
 from bayes_stlcm.plots.scales import COMPASS, check_limit_line
-from bayes_stlcm.plots.stations import kinds, results_of
+from bayes_stlcm.plots.stations import depth_column, kinds, results_of, site_depths
 from bayes_stlcm.plots.style import (
     DASHES,
     LIMIT,
@@ -22,8 +21,10 @@ from bayes_stlcm.plots.style import (
     named,
     one_axes,
     plain,
+    tick_dates,
     with_unit,
 )
+from bayes_stlcm.prediction.depths import depth_among, depth_words
 from bayes_stlcm.prediction.summaries import variable_of
 
 
@@ -32,6 +33,7 @@ def series(
     station: str,
     variable: str | None = None,
     *,
+    depth: float | None = None,
     level: float = 0.9,
     limit_line: float | None = None,
     ax: Axes | None = None,
@@ -49,6 +51,8 @@ def series(
     station : str
     variable : str, optional
         By default the first.
+    depth : float, optional
+        One of the station's depths, if the data have any; by default the shallowest at which it measures the variable.
     level : float
         The band's probability. A table keeps its own.
     limit_line : float, optional
@@ -61,16 +65,22 @@ def series(
     """
     table = source if isinstance(source, pd.DataFrame) else _results(source)
     variable = variable_of(table["variable"].unique(), variable)
-    here, time = table[table["station"] == str(station)], table.columns[3]
+    here, column = table[table["station"] == str(station)], depth_column(table)
+    time, title = table.columns[3 if column is None else 4], str(station)
     if here.empty:
         raise InputError(f"There is no station {station!r}. Give one such as {table['station'].iloc[0]!r}.")
+    if column is not None or depth is not None:
+        depth = _depth_of(here, column, variable, depth)
+        here = here[here[column] == depth]
+        unit = source.data.frame.depth_unit if isinstance(source, Fit) else source.attrs.get("depth_unit")
+        title += f", {depth_words(depth, unit)}"
     rows = here[here["variable"] == variable].sort_values(time)
     if isinstance(source, pd.DataFrame):
         level, units = source.attrs.get("level", level), source.attrs.get("units", {})
         family = source.attrs.get("families", {}).get(variable, "continuous")
         times, found, kind = pd.Index(rows[time]), rows, kinds(rows.get("censored", np.zeros(len(rows))))
     else:
-        points, units = _record(source, str(station)), source.data.units
+        points, units = _record(source, str(station), depth or 0.0), source.data.units
         predicted = source.predict(points, level=level)
         family = fact(predicted, "family", variable, "continuous")
         times, kind = source.data.frame.clock.decode(points.t), rows["kind"].to_numpy()
@@ -82,17 +92,24 @@ def series(
     if limit_line is not None:
         ax.axhline(limit_line, color=LIMIT, linewidth=1, label=limit_label(limit_line, units.get(variable)))
     if rows[time].dtype.kind == "M":
-        locator = AutoDateLocator(tz=rows[time].dt.tz)
-        ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=rows[time].dt.tz))
-    ax.set(title=plain(station), xlabel=plain(time), ylabel=with_unit(variable, units.get(variable)))
+        tick_dates(ax, rows[time].dt.tz)
+    ax.set(title=plain(title), xlabel=plain(time), ylabel=with_unit(variable, units.get(variable)))
     key_below(ax, 3)
     return ax
+
+
+def _depth_of(rows: pd.DataFrame, column: str | None, variable: str, depth: float | None) -> float:
+    """The depth to draw, among those in a ``column`` of one station's ``rows``."""
+    if depth is None and (rows["variable"] == variable).any():
+        rows = rows[rows["variable"] == variable]
+    depths = [] if column is None else np.unique(rows[column]).tolist()
+    return depth_among(depths, depth, f"Station {rows['station'].iloc[0]}")
 
 
 def _results(fit: Fit) -> pd.DataFrame:
     """The values and the censored results, in the columns that ``cross_validate`` gives them, and their ``kind``."""
     frame, results = fit.data.frame, results_of(fit)
-    table = fit.data.joined()[0].to_frame()[["station", frame.x, frame.y, frame.time, "variable"]]
+    table = fit.data.joined()[0].to_frame()[["station", *frame.axes, frame.time, "variable"]]
     return table.assign(observed=results["value"], kind=results["kind"])
 
 
@@ -137,10 +154,11 @@ def _draw_results(ax: Axes, times: pd.Series, observed: pd.Series, kind: np.ndar
             ax.plot(times[rows], observed[rows], marker, color=tint, fillstyle="none", label=label)
 
 
-def _record(fit: Fit, station: str) -> Points:
-    """The station at every time of the record, or only at its own times if a covariate changes."""
+def _record(fit: Fit, station: str, depth: float) -> Points:
+    """The station's site at every time of the record, or only at its own times if a covariate changes."""
     data = fit.data.joined()[0]
-    rows = np.flatnonzero(data.site == data.stations.index(station))
+    site = np.argmax((np.array(data.stations, dtype=object) == station) & (site_depths(data) == depth))
+    rows = np.flatnonzero(data.site == site)
     t, first = np.unique(data.t[rows], return_index=True)
     rows, covariates = rows[first], fit.study.target_columns
     if data.lattice is not None and all(np.ptp(data.covariates[name][rows]) == 0 for name in covariates):

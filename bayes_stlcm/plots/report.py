@@ -16,6 +16,7 @@ from bayes_stlcm.plots.maps import map_size, side_by_side
 from bayes_stlcm.plots.markup import bullets, html_table, image, page, tag
 from bayes_stlcm.plots.parameters import correlation_size, correlations, interaction, phi
 from bayes_stlcm.plots.predictions import calibration, pit
+from bayes_stlcm.plots.stations import depth_column
 from bayes_stlcm.plots.style import blank, plain
 from bayes_stlcm.plots.variography import VIEWS, variograms
 
@@ -43,7 +44,7 @@ def write_report(
         From ``cross_validate``, for each fit and any baseline.
     path : path
     maps : dict of str to xarray.Dataset, optional
-        Each fit's prediction on a grid. The first time is shown.
+        Each fit's prediction on a grid. The first time is shown, at the shallowest of any depths.
     checks : dict of str to DataFrame, optional
         From ``model_checks``.
     **options
@@ -90,12 +91,11 @@ def _calibration(tables: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     yield image(axes, "Coverage of intervals and PIT histograms")
     name, table = next(iter(tables.items()))
     errors = table.assign(error=table["mean"] - table["observed"], square=table["standardized_error"] ** 2)
-    by_series = errors.groupby(["station", "variable"]).agg(
-        n=("error", "size"), bias=("error", "mean"), square=("square", "mean")
-    )
+    series = list(filter(None, ["station", depth_column(table), "variable"]))
+    by_series = errors.groupby(series).agg(n=("error", "size"), bias=("error", "mean"), square=("square", "mean"))
     worst = by_series.nlargest(WORST_STATIONS, "square").reset_index()
     worst["rms standardized error"] = np.sqrt(worst.pop("square"))
-    yield tag("h3", f"The stations that surprise {name} most") + html_table(worst, keys=2)
+    yield tag("h3", f"The stations that surprise {name} most") + html_table(worst, keys=len(series))
 
 
 def _variograms(fits: Mapping[str, Fit]) -> Iterator[str]:

@@ -7,6 +7,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from scipy.special import betaincinv
 
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.plots.stations import depth_column
 from bayes_stlcm.plots.style import DASHES, MARKERS, Look, Tables, colour, halo, named, one_axes, plain, with_unit
 from bayes_stlcm.prediction.summaries import variable_of
 from bayes_stlcm.validation.scoring import outcomes, scores
@@ -70,7 +71,8 @@ def backtest(table: pd.DataFrame, variable: str | None = None, score: str = "crp
 
 
 def _forecast_by_all(table: pd.DataFrame) -> pd.DataFrame:
-    methods = table.groupby(["origin", "ahead", "station"])["method"].transform("nunique")
+    site = filter(None, ["station", depth_column(table)])
+    methods = table.groupby(["origin", "ahead", *site])["method"].transform("nunique")
     shared = table[methods == table["method"].nunique()]
     if shared.empty:
         raise InputError("No value was forecast by all the methods. Give the rows of the methods to compare.")

@@ -11,13 +11,26 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import fact
+from bayes_stlcm.prediction.depths import is_at
 
 SAME_PLACE = 1e-7  # of the coordinates' size: the rounding of a projection
+UNMEASURED = {"value": np.nan, "censored": 0, "kind": "value"}
 
 
 def data_of(source: Data | Fit | None) -> Data | None:
     """The data, which may be given as their fit."""
     return source.data if isinstance(source, Fit) else source
+
+
+def site_depths(data: Data) -> np.ndarray:
+    """The depth (s,) of each site; 0 if the data have none."""
+    return np.zeros(len(data.xy)) if data.frame.depth is None else data.xy[:, 2]
+
+
+def depth_column(table: pd.DataFrame) -> str | None:
+    """That of a table of held-out values, which has station, x, y, any depth, time and variable in this order."""
+    columns = list(table.columns)
+    return columns[columns.index("station") + 3] if columns.index("variable") - columns.index("station") == 5 else None
 
 
 def results_of(source: Data | Fit) -> pd.DataFrame:
@@ -32,9 +45,10 @@ def results_of(source: Data | Fit) -> pd.DataFrame:
     kind = kinds(side)
     if isinstance(source, Fit) and len(suspects := source.suspects):
         stations, times = np.array(whole.stations, dtype=object)[whole.site], whole.frame.clock.decode(whole.t)
-        series = table.groupby([stations, variables]).indices
-        for run in suspects.itertuples():
-            rows = series[run.station, run.variable]
+        series = table.groupby([stations, variables, site_depths(whole)[whole.site]]).indices
+        depths = np.zeros(len(suspects)) if whole.frame.depth is None else suspects[whole.frame.depth]
+        for run, depth in zip(suspects.itertuples(), depths, strict=True):
+            rows = series[run.station, run.variable, depth]
             kind[rows[(times[rows] >= run.start) & (times[rows] <= run.end)]] = "suspect"
     return table.assign(censored=side, kind=kind)
 
@@ -58,28 +72,35 @@ def kinds(side: np.ndarray) -> np.ndarray:
 
 
 def stations_at(data: Data, variable: str | None, t: np.ndarray, results: pd.DataFrame | None) -> list[pd.DataFrame]:
-    """For each model time, the stations that are then present.
+    """For each model time, the sites that are then present.
 
-    Each has ``x``, ``y``, its ``name``, and whether it ``measures`` the variable. Given ``results``, it has the
-    ``value``, ``censored`` and ``kind`` of its nearest result within half a time step. With no variable, as on a map
-    of statistics, all the stations show.
+    Each has ``x``, ``y``, ``depth``, its ``name``, and whether it ``measures`` the variable. Given ``results``, it has
+    the ``value``, ``censored`` and ``kind`` of its nearest result within half a time step. With no variable, as on a
+    map of statistics, all the sites show.
     """
-    sites = pd.DataFrame({"x": data.xy[:, 0], "y": data.xy[:, 1], "name": data.stations})
-    unmeasured = {"value": np.nan, "censored": 0, "kind": "value"}
+    sites = pd.DataFrame({"x": data.xy[:, 0], "y": data.xy[:, 1], "depth": site_depths(data), "name": data.stations})
     if variable is None:
-        return [sites.assign(measures=True, **unmeasured)] * t.size
+        return [sites.assign(measures=True, **UNMEASURED)] * t.size
     sites["measures"] = measuring(data, variable)
     start, end = presence(data)
     tables = [sites[(start <= now) & (now <= end)] for now in t]
     if results is None:
-        return [table.assign(**unmeasured) for table in tables]
+        return [table.assign(**UNMEASURED) for table in tables]
     results = results[results["variable"] == variable]
     reach = _same_time(data)
     for i, now in enumerate(t):
         lag = (results["t"] - now).abs()
         nearest = results.loc[lag[lag < reach].sort_values().index].drop_duplicates("site").set_index("site")
-        tables[i] = tables[i].join(nearest[list(unmeasured)]).fillna({"censored": 0})
+        tables[i] = tables[i].join(nearest[list(UNMEASURED)]).fillna({"censored": 0})
     return tables
+
+
+def seen_at(sites: pd.DataFrame, depth: float) -> pd.DataFrame:
+    """The ``sites`` of ``stations_at`` on a map of this depth. A station with none there shows once, with no value."""
+    here = is_at(sites["depth"], depth)
+    elsewhere = sites[~here & (sites["name"] != "")].assign(measures=False, **UNMEASURED)
+    both = pd.concat([sites[here], elsewhere], ignore_index=True)
+    return both[(both.index < here.sum()) | ~both.duplicated(["x", "y"])]
 
 
 def _same_time(data: Data) -> float:
@@ -92,16 +113,16 @@ def sensors(data: Data) -> np.ndarray:
     names = pd.Series(data.stations, dtype=object)
     stems = names.str.replace(r" #\d+$", "", regex=True)
     # Numbered names that report at the same times are different stations.
-    visits = pd.DataFrame({"site": data.site, "t": data.t}).drop_duplicates()
-    visits["stem"] = stems.to_numpy()[visits["site"]]
+    visits = pd.DataFrame({"station": data.station, "t": data.t, "stem": stems.to_numpy()[data.site]}).drop_duplicates()
     at_once = visits.duplicated(["stem", "t"]).groupby(visits["stem"]).mean()
-    return np.where(stems.duplicated(keep=False) & (stems.map(at_once) < 0.1), stems, names)
+    several = names.groupby(stems).transform("nunique") > 1
+    return np.where(several & (stems.map(at_once) < 0.1), stems, names)
 
 
 def presence(data: Data) -> np.ndarray:
     """The model times (2, s) from and until which a map shows each site: always, unless its sensor moves."""
     data = data.joined()[0]
-    first, last = pd.Series(data.t).groupby(data.site).agg(["min", "max"]).reindex(range(len(data.xy))).to_numpy().T
+    first, last = pd.Series(data.t).groupby(data.station).agg(["min", "max"]).reindex(data.station_of).to_numpy().T
     times, sensor = np.unique(data.t), sensors(data)
     once = first == last
     moves = (sensor != np.array(data.stations, dtype=object)) | (once & (once.mean() > 0.5))
@@ -123,9 +144,10 @@ def measuring(data: Data, variable: str) -> np.ndarray:
 
 
 def sites_at(sites: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """Which of the ``sites`` (s, 2) stands at each of the ``places`` (n, 2), or −1."""
+    """Which of the ``sites`` (s, 2 or 3) stands at each of the ``places`` (n, 2 or 3), or −1."""
     distance, nearest = KDTree(sites).query(places)
-    return np.where(distance <= SAME_PLACE * np.abs(sites).max(), nearest, -1)
+    same_depth = np.isclose(sites[nearest, 2:], places[:, 2:]).all(axis=1)
+    return np.where((distance <= SAME_PLACE * np.abs(sites).max()) & same_depth, nearest, -1)
 
 
 def require_places(places: xr.Dataset, quantity: str) -> None:

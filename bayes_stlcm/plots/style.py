@@ -2,12 +2,15 @@
 
 import io
 from collections.abc import Mapping, Sequence
+from datetime import tzinfo
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.patheffects import AbstractPathEffect, withStroke
 from numpy.typing import ArrayLike
@@ -56,11 +59,17 @@ def with_unit(name: object, unit: str | None) -> str:
     return plain(unit_label(name, unit))
 
 
-def key_below(ax: Axes, columns: int) -> None:
-    """A legend under the axis' label, where it hides nothing."""
+def key_below(ax: Axes, columns: int, entries: Sequence[Artist] | None = None) -> None:
+    """A legend under the axis' label, where it hides nothing; by default of all that has a label."""
     lines = ax.get_xlabel().count("\n") + 1
     place: Look = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3 + 1.4 * lines}
-    ax.legend(fontsize="small", ncols=columns, frameon=False, **place)
+    ax.legend(handles=entries, fontsize="small", ncols=columns, frameon=False, **place)
+
+
+def tick_dates(ax: Axes, zone: tzinfo | None) -> None:
+    """Label the axis across with short dates in this time zone."""
+    locator = AutoDateLocator(tz=zone)
+    ax.xaxis.set(major_locator=locator, major_formatter=ConciseDateFormatter(locator, tz=zone))
 
 
 def limit_label(limit: float, unit: str | None) -> str:

@@ -7,16 +7,24 @@ import xarray as xr
 from matplotlib.axes import Axes
 
 from bayes_stlcm.errors import InputError
-from bayes_stlcm.plots.captions import Time, fact, for_sites, time_index, time_titles
+from bayes_stlcm.plots.captions import Time, fact, for_sites, moment_title, time_index
 from bayes_stlcm.plots.numerals import chance
 from bayes_stlcm.plots.style import LIMIT, colour, key_below, limit_label, one_axes, plain, with_unit
+from bayes_stlcm.prediction.depths import at_depth
 from bayes_stlcm.prediction.summaries import variable_of
 
 MOST_ROWS = 60
 NAME_LETTERS, LABEL_LETTERS = 28, 50  # of a row's name, and of a line under the axis
 
 
-def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None = None, ax: Axes | None = None) -> Axes:
+def zones(
+    result: xr.Dataset,
+    variable: str | None = None,
+    *,
+    time: Time | None = None,
+    depth: float | None = None,
+    ax: Axes | None = None,
+) -> Axes:
     """Draw a statistic's mean and interval for each zone or place, the highest first.
 
     A threshold is drawn as a line, and the chance of passing it stands at the right. Of more than 60 zones, the
@@ -30,6 +38,8 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
         The statistic; by default the first.
     time : date or number, optional
         The start of a period; by default the first.
+    depth : float, optional
+        One of the result's depths, if it has any; by default the shallowest.
     ax : Axes, optional
 
     Returns
@@ -40,7 +50,7 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
     if kind is None:
         raise InputError("This needs statistics of zones or places. Give the result of st.assess with zones.")
     variable = variable_of(result["variable"].values, variable)
-    period = result.isel(time=[time_index(result, time)])
+    period = at_depth(result.isel(time=[time_index(result, time)]), depth)
     every = period.sel(variable=variable).isel(time=0)
     names = every["station" if "station" in every.coords else kind].values
     order = np.argsort(-every["mean"].values, kind="stable")[:MOST_ROWS]
@@ -60,7 +70,7 @@ def zones(result: xr.Dataset, variable: str | None = None, *, time: Time | None 
         right.set_yticks(rows, [chance(each, draws) for each in shown["exceedance"].values], fontsize="small")
         right.set_ylabel(f"chance above {threshold:g}")
         right.tick_params(length=0)
-    title = ", ".join(filter(None, [time_titles(period)[0], for_sites(result)]))
+    title = ", ".join(filter(None, [moment_title(period), for_sites(result)]))
     if rows.size < names.size:
         title += f": the highest {rows.size} of {names.size:,} {kind}s"
     ax.set_title(plain(title), fontsize="medium")

@@ -12,6 +12,7 @@ from matplotlib import pyplot
 import bayes_stlcm as st
 from bayes_stlcm.assessment.assessing import Options, assessment
 from bayes_stlcm.assessment.request import request_of
+from bayes_stlcm.data.targets import Grid
 
 
 @pytest.fixture(autouse=True)
@@ -98,3 +99,17 @@ def statistics(two_times):
     facts = {"label": ("variable", ["days above 50 µg/m³"]), "units": ("variable", ["days"])}
     periods = {"time": pd.to_datetime(["2005", "2006"]), "covered": ("time", [1, 0.25])}
     return maps.assign_coords(**facts, **periods).assign_attrs(period="year")
+
+
+@pytest.fixture(scope="session")
+def wells():
+    """Six wells with screens at 2, 5 and 9 m, as a table, a fit and maps. The last well has only the deepest."""
+    xy = [(0, 0), (100, 10), (200, 100), (0, 200), (120, 190), (200, 0)]
+    places = [(x, y, depth) for x, y in xy for depth in (2, 5, 9) if (x, y) != xy[-1] or depth == 9]
+    basic = st.ProductSum(st.Exponential(400, attribute_ranges=(6,)), st.Exponential(5), k=(1, 0.3, 0))
+    model = st.LCM(["a"], [basic], [np.eye(1)], attributes=["depth"])
+    data = st.simulate(model, places, np.arange(6.0), mean=10)
+    fit = st.krige(replace(data, frame=replace(data.frame, depth_unit="m")), model)
+    grid = Grid(np.linspace(0, 200, 5), np.linspace(0, 200, 3), np.arange(4.0), depths=np.array([2.0, 5, 7, 9]))
+    maps = fit.predict(grid, thresholds={"a": 10}, draws=4)
+    return SimpleNamespace(rows=data.to_frame(), fit=fit, grid=grid, maps=maps)

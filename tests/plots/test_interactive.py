@@ -416,3 +416,19 @@ def test_bad_requests(maps, tmp_path, monkeypatch):
     monkeypatch.setattr("bayes_stlcm.plots.browsing.MOST_VALUES", 1000)
     with pytest.raises(st.InputError, match="coarser grid"):
         st.plots.interactive(maps)
+
+
+def test_the_map_to_explore_offers_the_depths(wells, browser, tmp_path):
+    show(browser, st.plots.interactive(wells.maps, wells.fit).save(tmp_path / "map.html"))
+    slide_to_the_end(browser)
+    open_station(browser, (100, 10))
+    for depth in (5, 7, 9):
+        choose(browser, "depth", f"{depth} m")
+        node = wells.maps.sel(variable="a", time=3, depth=depth, x=50, y=100)
+        assert float(point_at(browser, node)["mean"]) == pytest.approx(node["mean"].item(), rel=1e-3)
+        assert text(browser, "heading") == f"a: mean, 3, depth {depth} m"
+        assert text(browser, "station-heading").startswith(f"Station S2, depth {depth} m")
+        own = wells.rows.query("station == 'S2' and depth == @depth")["value"]
+        np.testing.assert_allclose(browser.run("[...part('results').data.value]"), own, 1e-6)
+        assert len(browser.run("part('stations').data.site")) == 6
+    assert not browser.errors

@@ -68,13 +68,6 @@ class Canvas:
         return np.column_stack(self.from_plane.transform(xy[:, 0], xy[:, 1])) if self.from_plane else self.factor * xy
 
 
-def nodes_at(maps: xr.Dataset, xy: np.ndarray) -> np.ndarray:
-    """The node (n,) whose cell holds each place of the model's plane, or −1."""
-    counts = [maps.sizes["x"], maps.sizes["y"]]
-    index = np.round((xy - [maps["x"].values[0], maps["y"].values[0]]) / cell_size(maps))
-    return np.where(((index >= 0) & (index < counts)).all(axis=1), index @ [1, counts[0]], -1).astype(np.int32)
-
-
 def tile_source(tiles: bool | str) -> tuple[str, str, str]:
     """The address of the tiles, their server, and the credit that is due to them."""
     url = OPENSTREETMAP if tiles is True else str(tiles)

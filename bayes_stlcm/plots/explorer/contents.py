@@ -12,12 +12,14 @@ from matplotlib.ticker import MaxNLocator
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.plots.captions import fact, family_of, for_sites, forecasts, is_assessment, model_times, time_titles
 from bayes_stlcm.plots.drawing import MapOptions
-from bayes_stlcm.plots.explorer.canvas import Canvas, nodes_at
+from bayes_stlcm.plots.explorer.canvas import Canvas
 from bayes_stlcm.plots.explorer.own_results import of_stations, of_zones
+from bayes_stlcm.plots.fields import nodes_at
 from bayes_stlcm.plots.plane import ROUND_STEPS, Plane
 from bayes_stlcm.plots.scales import ENDS, VALUES, ColourScale, colour_scale
-from bayes_stlcm.plots.stations import data_of, measuring, presence, results_like, sensors
+from bayes_stlcm.plots.stations import data_of, measuring, presence, results_like, sensors, site_depths
 from bayes_stlcm.plots.style import unit_label
+from bayes_stlcm.prediction.depths import depths_in, each_depth, is_at, with_depth
 from bayes_stlcm.prediction.summaries import cell_size, layer, local_times
 
 KINDS = ("value", "below", "above", "suspect")  # in the script's order
@@ -32,7 +34,7 @@ def contents(
     canvas: Canvas,
     breaks: Mapping[str, Sequence[float]],
 ) -> Plain:
-    """The ``variables`` with these ``quantities``, the ``times``, the grid's ``nodes`` and the stations' ``sites``."""
+    """The ``variables`` with these ``quantities``, the ``times``, ``depths`` and ``nodes``, and the ``sites``."""
     source, data = options.data, data_of(options.data)
     own, in_zones = of_stations(options.measured, maps, data), of_zones(options.zones, maps)
     variables = [
@@ -49,15 +51,18 @@ def contents(
     known = {
         "variables": variables,
         "times": times,
+        "depths": [with_depth("", level) for level in each_depth(maps)],
         "nodes": _nodes(maps, canvas),
         "sites": None,
         "forSites": for_sites(maps),
     }
     if source is None or data is None:
         return known
-    sensor = pd.factorize(sensors(data))[0].astype(np.int32)
+    sensor = pd.factorize(pd.MultiIndex.from_arrays([sensors(data), site_depths(data)]))[0].astype(np.int32)
+    levels = _levels(data, depths_in(maps) or [0.0])
     start, end = presence(data)
     results = results_like(source, maps)
+    results = results[levels["level"][results["site"]] >= 0]
     if is_assessment(maps):
         start, end = np.full_like(start, -np.inf), np.full_like(end, np.inf)
     if is_assessment(maps) or "basics" in maps.attrs:  # neither is on the scale of a measurement
@@ -65,9 +70,24 @@ def contents(
     for name, variable in zip(quantities, variables, strict=True):
         variable["measures"] = (measuring(data, name) | is_assessment(maps)).tolist()
         variable["record"] = _record(results[results["variable"] == name], data, sensor)
-    x, y = canvas.place(data.xy).T
+    x, y = canvas.place(data.plane).T
     sites = {"x": x, "y": y, "name": list(data.stations), "sensor": sensor, "from": start, "until": end}
-    return known | {"sites": sites | {"node": nodes_at(maps, data.xy)}}
+    return known | {"sites": sites | levels | {"node": nodes_at(maps, data.plane)}}
+
+
+def _levels(data: Data, depths: Sequence[float]) -> Plain:
+    """Each site's ``station``, and its ``level`` among the map's ``depths``, or −1.
+
+    For each depth, ``standing`` has a site of each station: the one at that depth, or else its first.
+    """
+    level, standing = np.full(len(data.xy), -1, dtype=np.int32), []
+    for index, depth in enumerate(depths):
+        here = np.flatnonzero(is_at(site_depths(data), depth))
+        level[here] = index
+        sites = np.unique(data.station_of, return_index=True)[1]
+        sites[data.station_of[here]] = here
+        standing.append(sites.tolist())
+    return {"station": data.station_of.astype(np.int32), "level": level, "standing": standing}
 
 
 def on_axis(times: pd.Index) -> np.ndarray:

@@ -28,6 +28,7 @@ from bayes_stlcm.plots.page import InteractiveMap
 from bayes_stlcm.plots.plane import Plane
 from bayes_stlcm.plots.stations import data_of
 from bayes_stlcm.plots.style import LIMIT, blank, colour, image_bytes, unit_label
+from bayes_stlcm.prediction.depths import at_depth
 from bayes_stlcm.prediction.summaries import local_times, time_labels
 from bayes_stlcm.prediction.zones import Zones
 
@@ -87,7 +88,7 @@ def _text(name: str) -> str:
 
 def _still(maps: xr.Dataset, options: MapOptions) -> str:
     """The first view as a PNG in base 64, for a reader without JavaScript."""
-    moments, titles = moments_of(maps.isel(time=[0]))
+    moments, titles = moments_of(at_depth(maps.isel(time=[0])))
     axes = blank(size=map_size(maps, 5.0, 1.3))
     MapDrawing(moments, None, "mean", options).draw(axes, titles, key=True)
     return base64.b64encode(image_bytes(axes)).decode()

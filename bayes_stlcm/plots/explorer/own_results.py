@@ -12,6 +12,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.assessment.listed import OUTSIDE, Listed, at_stations, descriptions, in_zones
 from bayes_stlcm.plots.numerals import percent
 from bayes_stlcm.plots.outlines import ZonesShown
+from bayes_stlcm.prediction.depths import at_depth, depths_in
 from bayes_stlcm.prediction.summaries import time_labels
 
 
@@ -42,10 +43,17 @@ def of_stations(places: xr.Dataset | bool, maps: xr.Dataset, data: Data | None) 
     return found
 
 
-def of_zones(zones: ZonesShown | None, maps: xr.Dataset) -> dict[str, list[list[str]]]:
-    """By statistic, the text of each zone in each period; nothing unless ``zones`` are results of the same periods."""
+def of_zones(zones: ZonesShown | None, maps: xr.Dataset) -> dict[str, list[list[list[str]]]]:
+    """By statistic, a text for each depth, zone and period; nothing unless ``zones`` are results of the same ones."""
     if not isinstance(zones, xr.Dataset) or time_labels(zones) != time_labels(maps):
         return {}
+    if not set(depths_in(maps)) <= set(depths_in(zones)):
+        return {}
+    levels = [_zone_texts(at_depth(zones, depth)) for depth in depths_in(maps)] or [_zone_texts(zones)]
+    return {name: [texts[name] for texts in levels] for name in levels[0]}
+
+
+def _zone_texts(zones: xr.Dataset) -> dict[str, list[list[str]]]:
     texts = {listed.name: [text and listed.amount(text) for text in listed.estimates()] for listed in in_zones(zones)}
     return {name: np.reshape(own, (zones.sizes["zone"], -1)).tolist() for name, own in texts.items()}
 

@@ -1,6 +1,6 @@
 // Runs the map to explore, once Bokeh has drawn its empty figures.
-// figures.py supplies `map` and `series`, the figures' parts; contents.py supplies `variables`, `times`, `nodes`, `sites`
-// and `forSites`.
+// figures.py supplies `map` and `series`, the figures' parts; contents.py supplies `variables`, `times`, `depths`, `nodes`,
+// `sites` and `forSites`. A map without depth has one, whose name is empty.
 // The user's names reach the page only as textContent.
 
 const byId = (id) => document.getElementById(id);
@@ -15,7 +15,7 @@ const KINDS = [
 ];
 const OFFICIAL = {words: "official figure", marker: "diamond", sign: "◆", colour: "black", size: 9};
 
-const chosen = {variable: variables[0], quantity: "mean", step: 0, site: null};
+const chosen = {variable: variables[0], quantity: "mean", step: 0, level: 0, site: null};
 let pointed = null; // the last event on the map, while its values are shown
 
 // ---- Values, and words for them
@@ -26,7 +26,13 @@ function number(value) {
 }
 
 const amount = (value) => `${number(value)} ${chosen.variable.unit}`.trim();
-const predicted = (quantity, step, node) => chosen.variable.layers[quantity]?.values[step * nodes.east.length + node];
+const predicted = (quantity, step, node) =>
+  chosen.variable.layers[quantity]?.values[(step * depths.length + chosen.level) * nodes.east.length + node];
+
+// A station that has no site at the chosen depth is shown by another of its sites, with none of that one's results.
+const isHere = (site) => sites.level[site] === chosen.level;
+const measures = (site) => isHere(site) && chosen.variable.measures[site];
+const atThisDepth = depths[0] ? " at this depth" : "";
 
 function percent(chance) {
   const {least} = chosen.variable;
@@ -58,6 +64,7 @@ function predictionRows(step, node) {
 function resultsAt(site) {
   const {sensor, at, value, kind} = chosen.variable.record;
   const found = [];
+  if (!isHere(site)) return found;
   for (let i = 0; i < sensor.length; i++) {
     if (sensor[i] === sites.sensor[site]) found.push({at: at[i], value: value[i], kind: KINDS[kind[i]]});
   }
@@ -67,7 +74,7 @@ function resultsAt(site) {
 const resultRow = (result) => ["measured", `${result.kind.note} ${amount(result.value)}`.trim()];
 
 // Which of the stations' own statistics are at a site. Several stations may share one.
-const ownAt = (site) => chosen.variable.own?.bySite[site] ?? [];
+const ownAt = (site) => (isHere(site) && chosen.variable.own?.bySite[site]) || [];
 
 function ownRows(site, step) {
   const {own} = chosen.variable;
@@ -169,7 +176,7 @@ function holds({rings}, {x, y}) {
 function zoneRows(place) {
   return map.zones.flatMap((zone, z) => {
     if (!holds(zone, place)) return [];
-    const result = chosen.variable.zones?.[z][chosen.step];
+    const result = chosen.variable.zones?.[chosen.level][z][chosen.step];
     return [["zone", result ? `${zone.name}: ${result}` : zone.name]];
   });
 }
@@ -206,7 +213,7 @@ function drawField() {
   }
   map.colours.setv({palette, low: 0, high: palette.length});
   map.raster.data = {node: [pixels], shade: [picture]};
-  byId("heading").textContent = [layer.title, times.titles[chosen.step], forSites].filter(Boolean).join(", ");
+  byId("heading").textContent = [layer.title, times.titles[chosen.step], depths[chosen.level], forSites].filter(Boolean).join(", ");
   byId("time").textContent = times.titles[chosen.step];
   byId("slider").setAttribute("aria-valuetext", times.titles[chosen.step]);
 }
@@ -233,8 +240,8 @@ function ownColour(site) {
 
 function drawStations() {
   const now = times.t[chosen.step];
-  const present = [...sites.name.keys()].filter((site) => sites.from[site] <= now && now <= sites.until[site]);
-  const fill = (site) => (site === chosen.site ? "#D55E00" : chosen.variable.measures[site] ? "white" : "black");
+  const present = sites.standing[chosen.level].filter((site) => sites.from[site] <= now && now <= sites.until[site]);
+  const fill = (site) => (site === chosen.site ? "#D55E00" : measures(site) ? "white" : "black");
   map.stations.data = {
     site: present,
     x: present.map((site) => sites.x[site]),
@@ -291,7 +298,7 @@ function ownSeries(site) {
 function drawChart() {
   const {site, variable} = chosen;
   if (site === null) {
-    const others = variable.measures.includes(false) ? " Black stations do not measure this variable." : "";
+    const others = sites.standing[chosen.level].every(measures) ? "" : ` Black stations do not measure this variable${atThisDepth}.`;
     byId("station-heading").textContent = `${touching ? "Tap" : "Click"} a station to see its series.${others}`;
     return;
   }
@@ -309,8 +316,9 @@ function drawChart() {
   showAll(series.chart.y_range, [...heights, ...variable.ends, variable.threshold], 1, 0.12);
   chartMoved = false;
   offerReset();
-  const absent = variable.measures[site] ? "" : " is not measured here";
-  byId("station-heading").textContent = `Station ${sites.name[site]}: ${variable.title}${absent}`;
+  const absent = measures(site) ? "" : " is not measured here";
+  const place = [sites.name[site], depths[chosen.level]].filter(Boolean).join(", ");
+  byId("station-heading").textContent = `Station ${place}: ${variable.title}${absent}`;
   byId("station").className = "open";
   series.chart.visible = true;
   drawKey();
@@ -380,9 +388,19 @@ function chooseQuantity() {
   drawMap();
 }
 
+function chooseDepth() {
+  chosen.level = byId("depth").selectedIndex;
+  if (chosen.site !== null) chosen.site = sites.standing[chosen.level][sites.station[chosen.site]];
+  drawMap();
+  if (sites) drawChart();
+}
+
 byId("variable").replaceChildren(...variables.map((variable) => new Option(variable.name)));
 byId("variable").addEventListener("change", chooseVariable);
 byId("quantity").addEventListener("change", chooseQuantity);
+byId("depth").replaceChildren(...depths.map((words) => new Option(words.replace("depth ", ""))));
+byId("depth").addEventListener("change", chooseDepth);
+byId("how-deep").hidden = depths.length < 2;
 byId("when").hidden = times.titles.length < 2;
 Object.assign(byId("slider"), {max: times.titles.length - 1, value: 0});
 byId("slider").addEventListener("input", () => {
