@@ -106,7 +106,8 @@ def _variograms(fits: Mapping[str, Fit]) -> Iterator[str]:
     for name, fit in fits.items():
         groups.setdefault((tuple(fit.model.variables), fit.study.transforms, fit.study.trend), {})[name] = fit
     for (variables, *_), group in groups.items():
-        axes = blank(len(variables) * (len(variables) + 1) // 2, len(VIEWS))
+        has_depth = all(fit.data.frame.depth is not None for fit in group.values())
+        axes = blank(len(variables) * (len(variables) + 1) // 2, len(VIEWS) + has_depth)
         yield image(variograms(group, ax=axes), f"Variograms of {', '.join(group)}")
 
 
