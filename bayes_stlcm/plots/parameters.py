@@ -16,6 +16,7 @@ from bayes_stlcm.covariance.lcm import LCM
 from bayes_stlcm.covariance.marginals import Cosine, Ranged
 from bayes_stlcm.covariance.mixing import Frozen, GammaMixing, GridMixing
 from bayes_stlcm.covariance.parameters import slots
+from bayes_stlcm.covariance.structure import BellMixture
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.fits.draws import Draws, has_prior
 from bayes_stlcm.fits.fit import Fit
@@ -51,11 +52,9 @@ def _described(basic: Basic, has_depth: bool) -> str:
     for marginal in (basic.space, basic.time):
         ranges = [s.range for s in marginal.structures if isinstance(s, Ranged) and not isinstance(s, Cosine)]
         words.append(f"{max(ranges):.4g}" if ranges else marginal.structures[-1].kind)
-    vertical = [s.depth_range for s in basic.space.structures if isinstance(s, Layered)]
-    if has_depth:
-        vertical += [
-            s.attribute_ranges[0] for s in basic.space.structures if s.attribute_count and isinstance(s, Ranged)
-        ]
+    structures = basic.space.structures if has_depth else ()
+    vertical = [s.depth_range for s in structures if isinstance(s, Layered)]
+    vertical += [s.attribute_ranges[0] for s in structures if isinstance(s, BellMixture) and s.attribute_count]
     depth = f"depth {max(vertical):.4g}, " if vertical else ""
     return words[0] if words == ["nugget"] * 2 else f"space {words[0]}, {depth}time {words[1]}"
 

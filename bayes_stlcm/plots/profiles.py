@@ -22,6 +22,7 @@ from bayes_stlcm.plots.vertical import SIZE, draw_vertical, edges_around
 from bayes_stlcm.prediction.summaries import layer, variable_of
 
 DEPTHS, MOST_TIMES = 24, 400  # at which the field is predicted
+ROUNDING = 1e-6  # of a time step
 
 
 def profile(
@@ -41,9 +42,9 @@ def profile(
 ) -> Axes:
     """Draw the predicted field at a station, with time across and depth downwards, and mark its measurements.
 
-    The field is that of ``predict(noise=False)``, over the depths of the whole network. Marks are filled with their
-    values where the quantity is on that scale. If a covariate changes in time or with depth, only the station's own
-    times or depths are predicted.
+    The field is that of ``predict(noise=False)``, from the station's shallowest depth to its deepest; if it has only
+    one, over the network's. Marks are filled with their values where the quantity is on that scale. If a covariate
+    changes in time or with depth, only the station's own times or depths are predicted.
 
     Parameters
     ----------
@@ -132,8 +133,9 @@ def _times(data: Data, own: np.ndarray, covariates: dict[str, pd.DataFrame], fir
     if any("t" in table for table in covariates.values()):
         t = np.unique(data.t[own])
     else:
-        t = np.unique(data.t) if data.lattice is None else data.lattice.t
-    t = t[(first <= t) & (t <= last)]
+        count = round(np.ptp(data.t) / data.step) + 1 if data.frame.clock.step else MOST_TIMES
+        t = np.unique(np.linspace(data.t.min(), data.t.max(), count))
+    t = t[(first - ROUNDING * data.step <= t) & (t <= last + ROUNDING * data.step)]
     if not t.size:
         ends = data.frame.clock.decode(np.array([data.t[own].min(), data.t[own].max()]))
         raise InputError(f"No time of the record lies from start to end. Give some within {ends[0]} to {ends[1]}.")
@@ -142,9 +144,11 @@ def _times(data: Data, own: np.ndarray, covariates: dict[str, pd.DataFrame], fir
 
 def _depths(data: Data, own: np.ndarray, covariates: dict[str, pd.DataFrame]) -> np.ndarray:
     """Those at which the station can be predicted."""
+    depths = np.unique(data.xy[data.site[own], 2])
     if any("depth" in table for table in covariates.values()):
-        return np.unique(data.xy[data.site[own], 2])
-    return np.unique(np.linspace(data.xy[:, 2].min(), data.xy[:, 2].max(), DEPTHS))
+        return depths
+    span = depths if depths.size > 1 else data.xy[:, 2]
+    return np.unique(np.linspace(span.min(), span.max(), DEPTHS))
 
 
 def _points(xy: np.ndarray, t: np.ndarray, depths: np.ndarray, covariates: dict[str, pd.DataFrame]) -> Points:
