@@ -160,7 +160,7 @@ def moments_of(maps: xr.Dataset) -> tuple[list[xr.Dataset], list[str]]:
     """The prediction at each of its times, for one depth after another; and their titles."""
     levels, times = each_depth(maps), time_titles(maps)
     moments = [level.isel(time=[i]) for level in levels for i in range(len(times))]
-    return moments, [with_depth(time, level) for level in levels for time in times]
+    return moments, [f"{time}\n{with_depth('', level)}".rstrip() for level in levels for time in times]
 
 
 def panel_times(maps: xr.Dataset) -> xr.Dataset:

@@ -132,9 +132,10 @@ def _times(data: Data, own: np.ndarray, covariates: dict[str, pd.DataFrame], fir
     """The model times, from ``first`` to ``last``, at which the station can be predicted."""
     if any("t" in table for table in covariates.values()):
         t = np.unique(data.t[own])
+    elif data.frame.clock.step:
+        t = np.linspace(data.t.min(), data.t.max(), round(np.ptp(data.t) / data.step) + 1)
     else:
-        count = round(np.ptp(data.t) / data.step) + 1 if data.frame.clock.step else MOST_TIMES
-        t = np.unique(np.linspace(data.t.min(), data.t.max(), count))
+        t = np.unique(np.linspace(*np.clip([first, last], data.t.min(), data.t.max()), MOST_TIMES))
     t = t[(first - ROUNDING * data.step <= t) & (t <= last + ROUNDING * data.step)]
     if not t.size:
         ends = data.frame.clock.decode(np.array([data.t[own].min(), data.t[own].max()]))

@@ -47,10 +47,10 @@ def test_a_map_shows_one_depth_and_its_measurements_alone(wells):
 def test_depths_are_panels_and_frames_as_times_are(wells, tmp_path):
     axes = st.plots.panels(wells.maps)
     assert [[ax.get_title() for ax in row] for row in axes] == [
-        [f"{time}, depth {depth} m" for time in (0, 2, 3)] for depth in (2, 5, 7, 9)
+        [f"{time}\ndepth {depth} m" for time in (0, 2, 3)] for depth in (2, 5, 7, 9)
     ]
     np.testing.assert_array_equal(axes[3, 1].images[0].get_array(), wells.maps["mean"].values[0, 2, 3])
-    assert [ax.get_title() for ax in st.plots.panels(wells.maps, depth=9).flat] == [f"{t}, depth 9 m" for t in range(4)]
+    assert [ax.get_title() for ax in st.plots.panels(wells.maps, depth=9).flat] == [f"{t}\ndepth 9 m" for t in range(4)]
     pair = st.plots.side_by_side({"p": wells.maps.isel(depth=[1, 2]), "q": wells.maps})
     assert [ax.get_title() for ax in pair] == ["p\n0, depth 5 m", "q\n0, depth 5 m"]
     with Image.open(st.plots.write_animation(wells.maps.isel(time=[0], depth=[0, 1]), tmp_path / "a.gif")) as gif:

@@ -12,7 +12,8 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.assessment.listed import OUTSIDE, Listed, at_stations, descriptions, in_zones
 from bayes_stlcm.plots.numerals import percent
 from bayes_stlcm.plots.outlines import ZonesShown
-from bayes_stlcm.prediction.depths import at_depth, depths_in
+from bayes_stlcm.plots.stations import site_depths
+from bayes_stlcm.prediction.depths import at_depth, depths_in, is_at
 from bayes_stlcm.prediction.summaries import time_labels
 
 
@@ -25,6 +26,7 @@ def of_stations(places: xr.Dataset | bool, maps: xr.Dataset, data: Data | None) 
     if not isinstance(places, xr.Dataset) or data is None:
         return {}
     found = {}
+    mapped = np.any([is_at(site_depths(data), depth) for depth in depths_in(maps) or [0.0]], axis=0)
     for whole in at_stations(places, data):
         step = pd.Index(time_labels(maps)).get_indexer(whole.rows["period"])
         if (step < 0).all():
@@ -32,11 +34,12 @@ def of_stations(places: xr.Dataset | bool, maps: xr.Dataset, data: Data | None) 
         listed = replace(whole, rows=whole.rows[step >= 0])
         rows = listed.rows
         shown = {"mean": rows["official"].fillna(rows["mean"]), "exceedance": rows.get("exceedance", np.nan)}
+        unseen = rows["silent"] | ~mapped[rows["site"]]
         by_site = rows.groupby("site").indices
         found[listed.name] = {
             "bySite": [by_site[site].tolist() if site in by_site else [] for site in range(len(data.xy))],
             "step": step[step >= 0].astype(np.int32),
-            "shown": {name: np.where(rows["silent"], np.nan, values) for name, values in shown.items()},
+            "shown": {name: np.where(unseen, np.nan, values) for name, values in shown.items()},
             "words": [[name, list(texts)] for name, texts in _words(listed, data)],
             **{name: rows[name].to_numpy(float) for name in ("official", "mean", "lower", "upper")},
         }
