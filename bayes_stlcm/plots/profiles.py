@@ -135,7 +135,8 @@ def _times(data: Data, own: np.ndarray, covariates: dict[str, pd.DataFrame], fir
     elif data.frame.clock.step:
         t = np.linspace(data.t.min(), data.t.max(), round(np.ptp(data.t) / data.step) + 1)
     else:
-        t = np.unique(np.linspace(*np.clip([first, last], data.t.min(), data.t.max()), MOST_TIMES))
+        start, end = np.clip([first, last], data.t.min(), data.t.max())
+        t = np.unique(np.linspace(start, end, MOST_TIMES))
     t = t[(first - ROUNDING * data.step <= t) & (t <= last + ROUNDING * data.step)]
     if not t.size:
         ends = data.frame.clock.decode(np.array([data.t[own].min(), data.t[own].max()]))
