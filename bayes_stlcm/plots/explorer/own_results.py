@@ -12,6 +12,8 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.assessment.listed import OUTSIDE, Listed, at_stations, descriptions, in_zones
 from bayes_stlcm.plots.numerals import percent
 from bayes_stlcm.plots.outlines import ZonesShown
+from bayes_stlcm.plots.stations import site_depths
+from bayes_stlcm.prediction.depths import at_depth, depths_in, is_at
 from bayes_stlcm.prediction.summaries import time_labels
 
 
@@ -24,6 +26,7 @@ def of_stations(places: xr.Dataset | bool, maps: xr.Dataset, data: Data | None) 
     if not isinstance(places, xr.Dataset) or data is None:
         return {}
     found = {}
+    mapped = np.any([is_at(site_depths(data), depth) for depth in depths_in(maps) or [0.0]], axis=0)
     for whole in at_stations(places, data):
         step = pd.Index(time_labels(maps)).get_indexer(whole.rows["period"])
         if (step < 0).all():
@@ -31,21 +34,29 @@ def of_stations(places: xr.Dataset | bool, maps: xr.Dataset, data: Data | None) 
         listed = replace(whole, rows=whole.rows[step >= 0])
         rows = listed.rows
         shown = {"mean": rows["official"].fillna(rows["mean"]), "exceedance": rows.get("exceedance", np.nan)}
+        unseen = rows["silent"] | ~mapped[rows["site"]]
         by_site = rows.groupby("site").indices
         found[listed.name] = {
             "bySite": [by_site[site].tolist() if site in by_site else [] for site in range(len(data.xy))],
             "step": step[step >= 0].astype(np.int32),
-            "shown": {name: np.where(rows["silent"], np.nan, values) for name, values in shown.items()},
+            "shown": {name: np.where(unseen, np.nan, values) for name, values in shown.items()},
             "words": [[name, list(texts)] for name, texts in _words(listed, data)],
             **{name: rows[name].to_numpy(float) for name in ("official", "mean", "lower", "upper")},
         }
     return found
 
 
-def of_zones(zones: ZonesShown | None, maps: xr.Dataset) -> dict[str, list[list[str]]]:
-    """By statistic, the text of each zone in each period; nothing unless ``zones`` are results of the same periods."""
+def of_zones(zones: ZonesShown | None, maps: xr.Dataset) -> dict[str, list[list[list[str]]]]:
+    """By statistic, a text for each depth, zone and period; nothing unless ``zones`` are results of the same ones."""
     if not isinstance(zones, xr.Dataset) or time_labels(zones) != time_labels(maps):
         return {}
+    if not set(depths_in(maps)) <= set(depths_in(zones)):
+        return {}
+    levels = [_zone_texts(at_depth(zones, depth)) for depth in depths_in(maps)] or [_zone_texts(zones)]
+    return {name: [texts[name] for texts in levels] for name in levels[0]}
+
+
+def _zone_texts(zones: xr.Dataset) -> dict[str, list[list[str]]]:
     texts = {listed.name: [text and listed.amount(text) for text in listed.estimates()] for listed in in_zones(zones)}
     return {name: np.reshape(own, (zones.sizes["zone"], -1)).tolist() for name, own in texts.items()}
 
