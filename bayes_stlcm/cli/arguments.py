@@ -42,6 +42,13 @@ def _bounds(text: str) -> list[tuple[str, tuple[float | None, ...]]]:
     return [(name, tuple(float(end) if end.strip() else None for end in ends.split(":"))) for name, ends in pairs]
 
 
+def _line(text: str) -> list[tuple[float, float]]:
+    numbers = _numbers(float)(text)
+    if len(numbers) < 4 or len(numbers) % 2:
+        raise argparse.ArgumentTypeError("give the x and the y of two or more points, all joined by commas")
+    return list(zip(numbers[::2], numbers[1::2], strict=True))
+
+
 def _statistic(text: str) -> tuple[str, str]:
     found = re.fullmatch(r"\s*([^\s=<>()][^=<>()]*?)\s*=(.*)", text, re.DOTALL)
     if not found:
@@ -200,6 +207,7 @@ def _map(command: argparse.ArgumentParser) -> None:
     add("--threshold", type=_named(float), action="append", metavar="VARIABLE=VALUE", help="map its exceedance")
     _basics(command)
     _grid(command)
+    add("--section", type=_line, metavar="X1,Y1,X2,Y2,…", help="also draw a vertical section along this line")
     add("--distance", type=float, metavar="D", help="blank the nodes farther than D from a station")
     add("--tiles", nargs="?", const=True, default=False, metavar="URL", help="behind map.html; default OpenStreetMap")
     _figures(command)

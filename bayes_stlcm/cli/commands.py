@@ -207,6 +207,7 @@ def fill(arguments: Namespace) -> None:
 
 
 def map(arguments: Namespace) -> None:
+    from bayes_stlcm.cli.sections import check_grid, write_sections
     from bayes_stlcm.plots.folder import write_maps
 
     check_writable(arguments.out, folder=True)
@@ -219,10 +220,14 @@ def map(arguments: Namespace) -> None:
         times = clock.decode(np.unique(clock.encode(times)[:, None] + step * np.arange(arguments.steps)))
     options = _given(arguments, ("resolution", "bounds", "depths"))
     grid = st.grid(fitted.data, times, covariates=rasters(arguments), **options)
+    if arguments.section:
+        check_grid(grid)
     thresholds = dict(arguments.threshold or ())
     maps = fitted.predict(grid, level=arguments.level, thresholds=thresholds, basics=arguments.basics)
     masks, look = _given(arguments, ("boundary", "distance")), _figure_options(arguments)
-    written = write_maps(maps, fitted, arguments.out, **masks, **look)
+    # The sections come first, so that a line beside the grid is refused before any file is written.
+    written = write_sections(maps, fitted, arguments, look) if arguments.section else []
+    written += write_maps(maps, fitted, arguments.out, **masks, **look)
     written += _explorer(maps, fitted, arguments.out, tiles=arguments.tiles, breaks=look["breaks"], **masks)
     print(f"Wrote {len(written)} files to {arguments.out}. Method: {maps.attrs['method']}.")
     if maps.attrs["missing"]:

@@ -73,7 +73,9 @@ def merge_repeats(
                 f"Took {cited} as replicates, and used their means; --duplicates refuse or drop if they are not.{depth}"
             )
         else:
-            first = np.flatnonzero(clash & (source == source[clash][0]))
+            # The column that tells the rows apart may have been taken for a variable, and is no example.
+            example = clash & np.array([not apart or name != apart.what for name in data.variables])[data.variable]
+            first = np.flatnonzero(clash & (source == source[example if example.any() else clash][0]))
             raise InputError(_refusal(data, first, row[first], np.bincount(source[clash]), apart, depth))
         if apart and apart.is_class and policy != "drop":
             notes.alarm(f"Values were averaged that differ in {apart.what} ({rows(row[clash])}). {apart.cure}")

@@ -158,7 +158,7 @@ def _without_depthless(
         str(name)
         for name, variable in dataset.data_vars.items()
         if times.intersection(variable.dims) and not downwards.intersection(variable.dims)
-        if not (part_of(variable) or holds_dates(variable) or key(str(name)) in KNOWN | asked)
+        if not (part_of(variable) or holds_dates(variable.variable) or key(str(name)) in KNOWN | asked)
     ]
     if depthless:
         notes.loss(
