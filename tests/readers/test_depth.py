@@ -91,6 +91,12 @@ def test_files_may_differ_in_the_unit(table, tmp_path):
     assert_holds(st.read_data(tmp_path, depth="depth"), table)
 
 
+def test_cells_may_hold_the_unit(table):
+    data = st.read_data(table.assign(depth=table.depth.map({0.35: "35cm", 0.7: "0.7 m", 1.4: "1.4m"})), depth="depth")
+    assert data.frame.depth_unit == "m"
+    assert_holds(data, table)
+
+
 def test_rows_without_a_depth_are_dropped(table):
     with pytest.warns(DataWarning, match=r"Dropped 2 rows without a depth \(rows 0, 1; station A\)"):
         data = st.read_data(table.assign(depth=[np.nan, -999, *table.depth[2:]]), depth="depth")
@@ -182,6 +188,9 @@ def test_a_dataset_with_a_dimension_of_depth(table):
         data = st.read_data(dataset, depth="depth")
     assert (data.variables, data.frame.depth_unit) == (("a",), "m")
     assert_holds(data, table)
+    early = st.read_data(dataset.isel(time=[0, 1, 2]), depth="depth", covariates="rain")
+    later = st.read_like(dataset.isel(time=[5]), early)
+    assert set(later.covariates["rain"]) == set(dataset["rain"].isel(time=5).values)
     with pytest.raises(InputError, match="has no coordinate"):
         st.read_data(dataset.drop_vars("depth"), depth="depth")
 

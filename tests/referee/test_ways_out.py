@@ -122,7 +122,9 @@ class Network:
         assert rms(ratios) < 0.04 and np.abs(ratios).max() < 0.12
 
 
-@pytest.fixture(scope="module", params=[pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in KINDS])
+@pytest.fixture(
+    scope="module", params=[pytest.param(name, marks=[pytest.mark.long] * (name in SLOW)) for name in KINDS]
+)
 def network(request):
     return Network(KINDS[request.param])
 

@@ -17,7 +17,7 @@ from bayes_stlcm.readers.cells.numbers import scaled
 from bayes_stlcm.readers.cells.units import in_one_unit, unit_of
 from bayes_stlcm.readers.layout import Column
 from bayes_stlcm.readers.options import Options
-from bayes_stlcm.readers.table import Notes, Table, determines, distinct_text, firsts, groups, rows
+from bayes_stlcm.readers.table import Notes, Table, coded, determines, distinct_text, firsts, groups, rows
 
 SAME_DEPTH = 1e-6
 """Depths closer than this share of the greatest differ only by rounding, as after single precision."""
@@ -82,6 +82,7 @@ def _read(
 ) -> tuple[np.ndarray, str | None]:
     """A column's depths (n,) and their unit: the ``wanted`` one, if both are known."""
     table.require([header])
+    table = _with_units_apart(table, header)
     depths = read_coordinate(table, header, "depth", options, notes)
     codes, texts = distinct_text(table.cells[header])
     declared = np.array([text in column.missing for text in texts])[codes]
@@ -101,6 +102,21 @@ def _read(
         raise InputError(f"{header} is in {unit}, but the data's depths are in {wanted}. Convert it.")
     notes.add(f"{header}: converted from {unit} to {wanted}.")
     return _rounded(depths * unit_of(unit).scale / unit_of(wanted).scale), wanted
+
+
+def _with_units_apart(table: Table, header: str) -> Table:
+    """``table`` with cells such as "30 cm" as a column of numbers and one of units, if its depths are written so."""
+    if table.cells[header].dtype.kind != "O":
+        return table
+    codes, texts = distinct_text(table.cells[header])
+    matches = [re.fullmatch(r"(-?[\d.,]+) ?([a-zA-Z]+)", text) for text in texts]
+    lengths = [match if match and unit_of(match[2]) in _LENGTHS else None for match in matches]
+    if not any(lengths):
+        return table
+    numbers = [match[1] if match else text for match, text in zip(lengths, texts, strict=True)]
+    units = [match[2] if match else "" for match in lengths]
+    columns = {header: coded(codes, numbers), f"{split_unit(header)[0]} unit": coded(codes, units)}
+    return replace(table, cells=pd.DataFrame(columns, table.cells.index))
 
 
 def _rounded(depths: np.ndarray) -> np.ndarray:

@@ -128,6 +128,7 @@ def _refusal(
         return (
             f"{found}: too many for repeated samples. The time may lack a part, such as the hour or the year: name "
             "its columns with --time, or their format with --date-format."
+            f"{'' if data.frame.depth else ' If they are a profile, name the column of its depths with --depth.'}"
         )
     return f"{found}, and no column tells them apart. Correct them, or give --duplicates mean or drop."
 

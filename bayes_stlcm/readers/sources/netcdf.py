@@ -10,6 +10,7 @@ import xarray as xr
 from bayes_stlcm.data.names import key, listing, matching
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.readers.cells.names import KNOWN, role_of, usual
+from bayes_stlcm.readers.layout import Layout
 from bayes_stlcm.readers.options import Options
 from bayes_stlcm.readers.sources.cf import loaded, part_of, stated, within_range, without_fill
 from bayes_stlcm.readers.sources.cf_mappings import is_mapping
@@ -148,9 +149,9 @@ def _without_depthless(
     dataset: xr.Dataset, depth: str, downwards: set[Hashable], options: Options, notes: Notes
 ) -> xr.Dataset:
     """``dataset`` without the series that have no depth, which would be repeated at each. Covariates stay."""
-    asked = {
-        key(name) for name in (*options.covariates, *(options.layout.having("covariate") if options.layout else ()))
-    }
+    layout = options.layout or Layout()
+    # A recalled layout lists only what was kept before.
+    asked = set(map(key, [*options.covariates, *(layout.columns if options.recalled else layout.having("covariate"))]))
     times = {
         dim for name, v in dataset.variables.items() if holds_dates(v) or role_of(str(name), "time") for dim in v.dims
     }
