@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bayes_stlcm.errors import InputError
+from bayes_stlcm.readers.reader import read_data
 from bayes_stlcm.readers.sources.geoeas import looks_like_geoeas, read_geoeas, write_geoeas
 
 TEXT = "Two stations\n3\nx\ny\nNO2 µg\n1 2 3.5\n4 5 -999\n"
@@ -66,3 +67,9 @@ def test_mangled_files_give_a_table_or_an_input_error(tmp_path_factory, at, cut,
         assert read_geoeas(path).shape[1] >= 1
     except InputError as error:
         assert "mangled.dat" in str(error)
+
+
+def test_a_table_whose_rows_start_with_a_number_is_no_geoeas(tmp_path):
+    rows = [f"3\t10\t20\t2021-03-{day}\t{day / 4}" for day in range(13, 19)]
+    (tmp_path / "plain.txt").write_text("\n".join(["station\tx\ty\tdate\ta", *rows]))
+    assert read_data(tmp_path / "plain.txt").values.tolist() == [3.25, 3.5, 3.75, 4, 4.25, 4.5]

@@ -54,7 +54,9 @@ def looks_like_geoeas(text: str) -> bool:
     lines = _split(text)
     names = [_words(line) for line in lines[2 : 2 + int(match[1])]]
     numeric = [sum(fortran_number(word) is not None for word in name) for name in names]
-    # In a plain table of numbers, the would-be names are further rows.
+    # In a plain table, the would-be names are further rows: all numbers, or a station's number, a date and so on.
+    if all(len(name) > 2 and fortran_number(name[0]) is not None for name in names):
+        return False
     return len(names) == int(match[1]) and all(n < len(name) for n, name in zip(numeric, names, strict=True))
 
 
