@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 import bayes_stlcm as st
+from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.captions import provenance
 from bayes_stlcm.plots.drawing import Pictures
@@ -18,7 +19,7 @@ from bayes_stlcm.prediction.export import safe_names
 MOST_TIMES = 4  # panels in one figure
 
 
-def check_grid(grid: "st.Grid") -> None:
+def check_grid(grid: Grid) -> None:
     """Refuse a grid that has no section, before it is predicted."""
     if grid.depths is None:
         raise InputError("--section needs data with depth. Fit them with --depth COLUMN.")
