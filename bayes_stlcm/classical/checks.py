@@ -23,6 +23,7 @@ def nonseparability(
     Parameters
     ----------
     data : Data
+        With depth, the pairs are those of one depth, as in ``sample_variogram``.
     space_edges, time_lags : sequences, optional
         As in ``sample_variogram``. By default 5 classes of distance and the 5 shortest time lags, which
         depend on the places and times alone.
@@ -34,15 +35,12 @@ def nonseparability(
         correlation is below 0.05; ``difference``, ρ(h, u) − ρ(h, 0) ρ(0, u), which is stable there; its
         ``sign``; and ``pairs``. A separable model has ratio 1, and a product–sum basic at most 1.
     """
-    reach = data.extent / (3 if len(data.xy) >= 20 else 1.5)
+    reach = data.extent / (3 if len(data.station_xy) >= 20 else 1.5)
     edges = np.linspace(0, reach, 6) if space_edges is None else space_edges
     lags = default_time_lags(data)[:6] if time_lags is None else time_lags
+    each = (sample_variogram(data.select([name]), space_edges=edges, time_lags=lags) for name in data.variables)
     direct = xr.concat(
-        [
-            sample_variogram(data.select([name]), space_edges=edges, time_lags=lags).isel(variable_2=0, drop=True)
-            for name in data.variables
-        ],
-        "variable",
+        [own.isel(variable_2=0, depth_lag=0, drop=True, missing_dims="ignore") for own in each], "variable"
     )
     rho = 1 - direct["gamma"] / direct["sd"].where(direct["sd"] > 0) ** 2
     space, time = rho.isel(time_lag=0, drop=True), rho.isel(space_lag=0, drop=True)

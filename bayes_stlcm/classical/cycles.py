@@ -111,7 +111,8 @@ def cycle_model(data: Data, cycles: StationCycles) -> LCM | None:
     time = Marginal(tuple(Cosine(c, sill=max(float(w), 1e-9)) for c, w in zip(cycles.harmonics, spectrum, strict=True)))
     rivals = []
     for shape in (Exponential, Matern):
-        basics = [ProductSum(0.3 * Nugget() + 0.7 * shape(sample.limits("space")[1]), time, k=(1, 0, 0))]
+        space = shape(sample.limits("space")[1], attribute_ranges=[sample.limits("depth")[1]] if sample.depth else [])
+        basics = [ProductSum(0.3 * Nugget() + 0.7 * space, time, k=(1, 0, 0))]
         start = sample.model(basics, list(psd_matrices(sample, basics)))
         rivals.append(descend(sample, start, [("ranges", "B")], rounds=3))
     # The amplitudes are one draw of a field, so smoothness, the bolder claim, must halve the loss.
@@ -119,7 +120,8 @@ def cycle_model(data: Data, cycles: StationCycles) -> LCM | None:
     fitted = rivals[smooth < rough / 2]
     B = np.zeros((len(data.variables),) * 2)
     B[np.ix_(varied, varied)] = fitted.coregionalization[0]
-    return LCM(data.variables, fitted.basics, [B], data.frame.space_unit, data.frame.clock.unit)
+    frame = data.frame
+    return LCM(data.variables, fitted.basics, [B], frame.space_unit, frame.clock.unit, attributes=frame.axes[2:])
 
 
 def _varies(coefficients: np.ndarray, sd: float) -> bool:

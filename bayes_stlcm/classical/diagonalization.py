@@ -14,7 +14,7 @@ from bayes_stlcm.classical.marginal import spread_basics
 from bayes_stlcm.classical.refinement import FREE, descend
 from bayes_stlcm.classical.result import Steps
 from bayes_stlcm.classical.sample import Sample
-from bayes_stlcm.classical.variogram import DIMS
+from bayes_stlcm.classical.variogram import DIMS, dims_of
 from bayes_stlcm.covariance.basics import Basic, ProductSum
 from bayes_stlcm.covariance.lcm import LCM, nearest_psd
 from bayes_stlcm.covariance.structure import Ranged
@@ -74,8 +74,8 @@ def _diagonality(M: np.ndarray) -> float:
 
 
 def complete_classes(variogram: xr.Dataset) -> np.ndarray:
-    """Which classes (time_lag, space_lag) have every direct and true cross variogram."""
-    return ((variogram["pairs"] > 0) & ~variogram["pseudo"]).all(DIMS[2:]).transpose(*DIMS[:2]).values
+    """Which classes (time_lag, space_lag and any depth_lag) have every direct and true cross variogram."""
+    return ((variogram["pairs"] > 0) & ~variogram["pseudo"]).all(DIMS[2:]).transpose(*dims_of(variogram)[:-2]).values
 
 
 def diagonalize(variogram: xr.Dataset) -> Diagonalization:
@@ -86,21 +86,22 @@ def diagonalize(variogram: xr.Dataset) -> Diagonalization:
             "Diagonalization needs cross variograms of all the variables, and some share too few stations. "
             'Use procedure="marginal", which takes pseudo-cross variograms.'
         )
-    return joint_diagonalization(variogram["gamma"].transpose(*DIMS).values[complete] / np.outer(sd, sd))
+    gamma = variogram["gamma"].transpose(*dims_of(variogram)).values
+    return joint_diagonalization(gamma[complete] / np.outer(sd, sd))
 
 
 def fit_components(variogram: xr.Dataset, found: Diagonalization, cycles: Sequence[float] = ()) -> list[LCM]:
     """For each component that varies, a model of a nugget basic and one product–sum basic."""
-    complete = complete_classes(variogram)
-    rarest = int(variogram["pairs"].sum(DIMS[:2]).values.diagonal().argmin())
+    complete, dims = complete_classes(variogram), dims_of(variogram)
+    rarest = int(variogram["pairs"].sum(dims[:-2]).values.diagonal().argmin())
     plain = variogram.drop_vars(["interaction", "interaction_pairs"], errors="ignore")
-    template = plain.isel(variable=[rarest], variable_2=[rarest]).transpose(*DIMS)
+    template = plain.isel(variable=[rarest], variable_2=[rarest]).transpose(*dims)
     models = []
     for i, values in enumerate(found.diagonals.T):
         if values.max() > 1e-8 * found.diagonals.max():
             gamma = np.full(template["gamma"].shape, np.nan)
             gamma[complete, 0, 0] = np.maximum(values, 0)
-            own = template.assign(gamma=(DIMS, gamma), sd=("variable", [np.sqrt(values.max())]))
+            own = template.assign(gamma=(dims, gamma), sd=("variable", [np.sqrt(values.max())]))
             sample = Sample.of(own.assign_coords(variable=[f"component {i + 1}"]))
             basics = spread_basics(sample, 1, cycles)
             models.append(descend(sample, sample.model(basics, list(psd_matrices(sample, basics))), [FREE] * 2))
@@ -151,7 +152,7 @@ def diagonalization_procedure(
         basics = distinct_scales(steps["components"], scales)
     read = contributions(variogram, basics)
     fixed = [repaired(C / basic.global_sill, sample.sd) for C, basic in zip(read, basics, strict=True)]
-    model = LCM(sample.variables, basics, [B for B, _ in fixed], *sample.units)
+    model = LCM(sample.variables, basics, [B for B, _ in fixed], *sample.units, attributes=sample.attributes)
     return steps | {
         "scales": basics,
         "contributions": read,

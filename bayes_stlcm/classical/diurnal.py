@@ -43,10 +43,12 @@ class DiurnalModel:
         return waves(self.cycles.harmonics, np.atleast_1d(np.asarray(t, dtype=float))) @ self.shape.T
 
     def amplitude(self, xy: ArrayLike) -> np.ndarray:
-        """V by ordinary cokriging at places ``xy`` (n, 2) in the model's plane; shape (n, p)."""
+        """V by ordinary cokriging at places ``xy`` (n, 2) in the model's plane, or (n, 3) with depth; shape (n, p)."""
         xy = np.atleast_2d(np.asarray(xy, dtype=float))
-        if xy.ndim != 2 or xy.shape[1] != 2 or not np.isfinite(xy).all():
-            raise InputError("Give the places as finite coordinates of shape (n, 2).")
+        axes = self.data.xy.shape[1]
+        if xy.ndim != 2 or xy.shape[1] != axes or not np.isfinite(xy).all():
+            depth = ", with the depth last" * (axes > 2)
+            raise InputError(f"Give the places as finite coordinates of shape (n, {axes}){depth}.")
         places, index = np.unique(xy, axis=0, return_inverse=True)
         known, weights, means = self._dual
         out = np.tile(means, (len(places), 1))
@@ -58,7 +60,7 @@ class DiurnalModel:
         return out[index.ravel()]
 
     def predict(self, xy: ArrayLike, t: ArrayLike) -> np.ndarray:
-        """M at places ``xy`` (n, 2) and model times ``t`` (n,), either of which may be single; shape (n, p)."""
+        """M at places ``xy`` (n, 2 or 3) and model times ``t`` (n,), either of which may be single; shape (n, p)."""
         beta, amplitude = self.beta(t), self.amplitude(xy)
         if beta.ndim != 2 or (len(beta) != len(amplitude) and 1 not in (len(beta), len(amplitude))):
             raise InputError(f"There are {len(amplitude)} places and {len(beta)} times. Give one time for each place.")
@@ -95,9 +97,10 @@ class DiurnalModel:
 
     def __repr__(self) -> str:
         lines = [f"Diurnal model, period {self.cycles.harmonics[0]:g}, by {self.cycles.method}"]
+        sites = "stations" if self.data.frame.depth is None else "depths of stations"
         for a, name in enumerate(self.data.variables):
             V = self.amplitudes.values[self.amplitudes.variable == a]
-            lines.append(f"  {name}: mu = {self.mu[a]:.4g}; V from {V.min():.4g} to {V.max():.4g} at {V.size} stations")
+            lines.append(f"  {name}: mu = {self.mu[a]:.4g}; V from {V.min():.4g} to {V.max():.4g} at {V.size} {sites}")
         return "\n".join(lines)
 
 
@@ -130,5 +133,6 @@ def fit_diurnal(data: Data, period: float, *, harmonics: int = HARMONICS, max_ga
     if (np.nanstd(V, axis=(1, 2)) > 1e-9 * np.nanmax(V, axis=(1, 2))).all():
         model = fit_classical(amplitudes, procedure="marginal", scales=1).model
     else:  # without a variogram, a new place takes the mean amplitude
-        model = LCM(data.variables, [ProductSum(Nugget(), Nugget(), k=(1, 0, 0))], [np.eye(len(V))])
+        nugget = ProductSum(Nugget(), Nugget(), k=(1, 0, 0))
+        model = LCM(data.variables, [nugget], [np.eye(len(V))], attributes=data.frame.axes[2:])
     return DiurnalModel(data, cycles, shape, amplitudes, model)

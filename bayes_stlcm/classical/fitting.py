@@ -18,10 +18,11 @@ from bayes_stlcm.classical.refinement import refine_model
 from bayes_stlcm.classical.result import ClassicalResult, Steps
 from bayes_stlcm.classical.safeguard import blended, own_shares
 from bayes_stlcm.classical.sample import Sample
-from bayes_stlcm.classical.selection import choose_shapes, simplest_good, without_idle_basics
+from bayes_stlcm.classical.selection import choose_shapes, simplest_good, with_layers, without_idle_basics
 from bayes_stlcm.classical.variogram import sample_variogram
 from bayes_stlcm.covariance.basics import Basic
 from bayes_stlcm.covariance.lcm import LCM
+from bayes_stlcm.data.depth import refuse_depth
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.samples import Censored
 from bayes_stlcm.data.trend import HARMONICS
@@ -49,7 +50,8 @@ def fitting_variogram(data: Data, cycles: Sequence[float] = ()) -> xr.Dataset:
 
     Classes widen away from the origin, the interaction is included, and a ``weight`` takes the place of
     the pair count N in the fit: √N, since pairs share their values, and four times that on the marginals,
-    which alone show the k2 and k3 terms.
+    which alone show the k2 and k3 terms. Pairs that are apart both in space and in depth fill many classes, so
+    each of these has a share of its weight: one over the number of lags in depth.
     """
     lags = None
     if len(cycles) and data.lattice is not None:  # widening lags would step over a cosine's troughs
@@ -58,8 +60,21 @@ def fitting_variogram(data: Data, cycles: Sequence[float] = ()) -> xr.Dataset:
         lags = data.step * np.unique(np.round(own))
     edges = widening_edges(data)
     variogram = sample_variogram(data, space_edges=edges, time_lags=lags, min_shared=MIN_SHARED, interaction=True)
-    marginal = (variogram["time_lag"] == 0) | (variogram["space_lag"] == 0)
-    return variogram.assign(weight=variogram["pairs"] ** 0.5 * xr.where(marginal, MARGINAL_WEIGHT, 1))
+    across, down = variogram["space_lag"] > 0, variogram.get("depth_lag", xr.DataArray(0)) > 0
+    marginal = (variogram["time_lag"] == 0) | ~(across | down)
+    weight = variogram["pairs"] ** 0.5 * xr.where(marginal, MARGINAL_WEIGHT, 1)
+    return variogram.assign(weight=weight / xr.where(across & down, down.sum(), 1))
+
+
+def require_fittable(data: Data, sample: Sample, model: LCM | None) -> None:
+    """Refuse a variogram whose depth is not that of ``data``, and a ``model`` with coordinates that it cannot show."""
+    if sample.depth != data.frame.depth:
+        raise InputError("The variogram and the data differ in their depth. Give the whole variogram of the same data.")
+    if sample.depth and model is not None and (further := data.attributes_among(model.attributes)):
+        raise InputError(
+            f"The model takes {', '.join(further)} as coordinates beside depth, and variograms have no lags in these. "
+            'Leave them out of the model, fit it with method="bayes", or cokrige with it as it is by st.krige.'
+        )
 
 
 def fit_classical(
@@ -82,7 +97,7 @@ def fit_classical(
     Parameters
     ----------
     data : Data
-        On the working scale, without a regional trend.
+        On the working scale, without a regional trend. With depth, each basic gets a vertical range.
     procedure : {"auto", "marginal", "diagonalization"}
         "auto" runs those that the data allow and keeps the closest fit.
     basics : {"product-sum", "integrated"}
@@ -112,6 +127,8 @@ def fit_classical(
     ClassicalResult
     """
     _check_options(procedure, basics, refine, separate, white_noise, cycles)
+    if basics == "integrated":
+        refuse_depth(data, "The integrated basics", 'Use basics="product-sum".')
     censored, data = len(data.censored), _exact(data)
     shown = fitting_variogram(data, cycles) if variogram is None else variogram
     if Sample.of(shown).variables != data.variables:
@@ -119,12 +136,13 @@ def fit_classical(
     residuals, found = remove_cycles(data, tuple(periods), harmonics)
     variogram = _on_same_classes(residuals, shown) if found else shown
     sample, given = Sample.of(variogram), None
+    require_fittable(data, Sample.of(shown), model)
     if model is not None:
         model.require_dimension(data.dimension)
         given = model.in_units(*sample.units).basics
     options = _Options(procedure, basics, scales, cycles, refine, separate, white_noise)
     best, steps, final, notes = _fit_variogram(variogram, given, options)
-    if refine and not given and scales is None and len(data.variables) > 1 and len(data.xy) >= MIN_SHARED:
+    if refine and not given and scales is None and len(data.variables) > 1 and len(data.station_xy) >= MIN_SHARED:
         final = _safeguarded(final, residuals, variogram, options, steps, notes)
     if censored:
         notes.append(f"{censored:,} results beyond a limit are not in the variograms; the Bayesian fit uses them")
@@ -158,6 +176,8 @@ def _fit_variogram(
     steps, fitted = candidates[best]
     steps["losses"] = dict(zip(candidates, losses, strict=True))
     if refine and not given:
+        if sample.depth:
+            fitted = steps["layers"] = with_layers(fitted, variogram)
         fitted = steps["shapes"] = choose_shapes(without_idle_basics(fitted, variogram), variogram)
     if separate:
         fitted = steps["separate"] = refine_model(fitted, variogram, separate=True)
@@ -173,7 +193,7 @@ def _safeguarded(
     """``model``, with a share of its own model for each variable that it predicts worse than that does."""
     own, quick = {}, options._replace(procedure="marginal", scales=OWN_SCALES, separate=False)
     for a, name in enumerate(data.variables):
-        if np.unique(data.site[data.variable == a]).size >= MIN_SHARED:
+        if np.unique(data.station[data.variable == a]).size >= MIN_SHARED:
             with suppress(InputError):  # the given classes may hold no pair of this variable
                 own[name] = _fit_variogram(variogram.isel(variable=[a], variable_2=[a]), None, quick)[2]
     table = steps["safeguard"] = own_shares(data, model, own)
@@ -260,9 +280,15 @@ def _notes(variogram: xr.Dataset, steps: Steps) -> list[str]:
     for a, b in zip(*np.nonzero(np.triu(sample.pseudo)), strict=True):
         names = f"{sample.variables[a]} and {sample.variables[b]}"
         notes.append(f"{names} share too few stations, so their link comes from a pseudo-cross variogram")
-    for axis, seen in (("space", sample.has_space), ("time", sample.has_time)):
+    for axis, seen in (
+        ("space", sample.has_space),
+        ("time", sample.has_time),
+        ("depth", sample.has_depth or not sample.depth),
+    ):
         if not seen:
             notes.append(f"no pairs are apart in {axis}: the ranges in {axis} are placeholders, not estimates")
+    if sample.has_depth and not sample.layer[sample.column == 0].any():
+        notes.append("no station has two depths, so the vertical ranges rest on pairs of different stations")
     if variogram.attrs.get("thinning", "none") != "none":
         notes.append(f"the variograms use {variogram.attrs['thinning']}")
     return notes

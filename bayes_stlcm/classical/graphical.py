@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayes_stlcm.classical.diagonalization import repaired
-from bayes_stlcm.classical.fitting import fitting_variogram
+from bayes_stlcm.classical.fitting import fitting_variogram, require_fittable
 from bayes_stlcm.classical.least_squares import psd_matrices
 from bayes_stlcm.classical.refinement import descend
 from bayes_stlcm.classical.result import ClassicalResult
@@ -52,6 +52,7 @@ def graphical_fit(
         In Python, ``space`` and ``time`` may be structures. A basic may leave out ``K`` (with
         ``global_sill`` and ``k``) and ``B``. In place of ``B`` it may give ``contributions``, the (p, p)
         global sills of the direct and cross variograms at its scale; B is these over its global sill.
+        With depth, a structure in space gives its vertical range as ``attribute_ranges``.
     variogram : xarray.Dataset, optional
         By default ``fitting_variogram(data)``.
 
@@ -65,6 +66,12 @@ def graphical_fit(
     # Placeholders let the model file's own reader check every entry.
     filled = [_with_placeholders(table, document["variables"]) for table in tables]
     read = model_from_document({**document, "basic": filled}, source)
+    require_fittable(data, sample, read)
+    if sample.depth and not any(basic.attribute_counts or basic.is_layered for basic in read.basics):
+        raise InputError(
+            f"{source}: the data have {sample.depth!r} as a coordinate, and no structure has a vertical range. Read "
+            "each from the vertical variogram, and give it as attribute_ranges = [range] to the structure in space."
+        )
     basics, matrices, notes = list(read.basics), list(read.coregionalization), list(read.notes)
     free: list[set[str]] = []
     for j, table in enumerate(tables):
@@ -72,8 +79,7 @@ def graphical_fit(
         free.append(set() if table.keys() & {"B", "contributions"} else {"B"})
         if _lacks_K(table):
             S, T = _marginal_sills(table, where)
-            both = sample.has_space and sample.has_time
-            basics[j] = replace(basics[j], k=coefficients_from_K(S, T, (0.5 if both else 1) / max(S, T)))
+            basics[j] = replace(basics[j], k=coefficients_from_K(S, T, (0.5 if sample.has_both else 1) / max(S, T)))
             free[j].add("K" if _states_sills(table) else "sills")
         if "contributions" in table:
             sd = [sample.sd[sample.variables.index(v)] if v in sample.variables else 1.0 for v in read.variables]
@@ -99,7 +105,7 @@ def _document(readings: Readings, data: Data) -> tuple[Table, str]:
     if not isinstance(tables, list | tuple) or not all(isinstance(table, Mapping) for table in tables):
         raise InputError(f"{source}: there is no list of basics. Give a [[basic]] table, or a dict, for each scale.")
     plain = [{name: _as_tables(value) for name, value in table.items()} for table in tables]
-    return {"variables": list(data.variables), **document, "basic": plain}, source
+    return {"variables": list(data.variables), "attributes": data.frame.axes[2:], **document, "basic": plain}, source
 
 
 def _as_tables(value: object) -> object:

@@ -1,8 +1,9 @@
-"""Classes of lags in space and time."""
+"""Classes of lags in space, time and depth."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial.distance import pdist
 
@@ -11,11 +12,18 @@ from bayes_stlcm.errors import InputError
 
 MAX_CLASSES = 1000
 TIME_CLASSES = 14
+DEPTH_CLASSES = 8
+PROFILE_SHARE = 0.1  # of time class 0, within which a station's depths count as measured at once
 
 
 @dataclass(frozen=True)
 class LagClasses:
-    """Space class 0 is distance 0 and class i is (edges[i − 1], edges[i]]; time class k is (low[k], high[k]]."""
+    """Space class 0 is distance 0 and class i is (edges[i − 1], edges[i]]; time class k is (low[k], high[k]].
+
+    The classes of ``depth_edges`` are like those of space, but class 0 also takes the pairs of different stations
+    whose depths are within ``depth_tolerance``. A class of places is a class of space with one of depth.
+    Two depths of a station are in time class 0 only within ``profile_time``: two visits would pass for a nugget.
+    """
 
     edges: np.ndarray
     time_lags: np.ndarray
@@ -23,6 +31,24 @@ class LagClasses:
     high: np.ndarray
     direction: float | None
     angle_tolerance: float
+    depth_edges: np.ndarray = field(default_factory=lambda: np.zeros(1))
+    depth_tolerance: float = 0.0
+    profile_time: float = np.inf
+
+    @property
+    def size(self) -> int:
+        """The number of classes of places."""
+        return self.edges.size * self.depth_edges.size
+
+    def place_class(self, dx: np.ndarray, dy: np.ndarray, *dz: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+        """The class of each lag, ``size`` or more if it has none; and its lengths in the plane and in any depth."""
+        label, distance = self.space_class(dx, dy)
+        if not dz:
+            return label, [distance]
+        separation = np.abs(dz[0])
+        layer = np.searchsorted(self.depth_edges, separation)
+        layer[(distance > 0) & (separation <= self.depth_tolerance)] = 0
+        return label * self.depth_edges.size + layer, [distance, separation]
 
     def space_class(self, dx: np.ndarray, dy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The class of each lag, ``edges.size`` if it has none, and its length."""
@@ -43,7 +69,7 @@ def space_edges_for(data: Data, edges: ArrayLike | None, cutoff: float | None, w
     for name, value in (("cutoff", cutoff), ("width", width)):
         if value is not None and not 0 < value < np.inf:
             raise InputError(f"The {name} is {value}. Give a positive distance.")
-    cutoff = cutoff or (data.extent / 3 if len(data.xy) >= 20 else data.extent * (1 + 1e-9))
+    cutoff = cutoff or (data.extent / 3 if len(data.station_xy) >= 20 else data.extent * (1 + 1e-9))
     width = width or cutoff / 15
     if not 1 - 1e-9 <= cutoff / width <= MAX_CLASSES:
         raise InputError(
@@ -55,17 +81,42 @@ def space_edges_for(data: Data, edges: ArrayLike | None, cutoff: float | None, w
 
 def widening_edges(data: Data) -> np.ndarray:
     """Edges for fitting: narrow near the origin, where a model matters most, and none without pairs."""
-    xy = data.xy[:: -(-len(data.xy) // 1000)]
+    stations = data.station_xy
+    xy = stations[:: -(-len(stations) // 1000)]
     distances = np.sort(pdist(xy))
     if distances.size == 0:
         return np.array([0.0, 1.0])
     last = distances.size if len(xy) < 20 else 0.7 * distances.size
     ranks = np.geomspace(min(max(3, len(xy) / 5), last), last, 12)
     edges = np.unique(distances[np.round(ranks).astype(int) - 1]) * (1 + 1e-7)
-    if len(xy) < len(data.xy) and edges[0] > 3 * data.spacing:
+    if len(xy) < len(stations) and edges[0] > 3 * data.spacing:
         edges = np.concatenate([np.geomspace(1.5 * data.spacing, edges[0], 4)[:-1], edges])
     # On a regular grid, ties differ by rounding alone.
     return np.concatenate([[0.0], edges[np.diff(edges, prepend=0) > 1e-6 * edges]])
+
+
+def depth_classes(data: Data) -> tuple[np.ndarray, float]:
+    """Edges from 0 that widen up to the span of the depths, none without pairs; and the tolerance of class 0.
+
+    That is half the usual least gap in a profile, so that a station's neighbouring depths do not count as one.
+    """
+    if data.frame.depth is None:
+        return np.zeros(1), 0.0
+    depths = np.unique(data.xy[:, 2])
+    tolerance = _least_gap(data) / 2
+    edges = np.geomspace(tolerance, max(np.ptp(depths), tolerance), DEPTH_CLASSES)
+    edges = np.append(0.0, edges * (1 + 1e-7))  # equal gaps differ by rounding
+    pairs_within = np.searchsorted(depths, depths + edges[:, None], side="right").sum(axis=1)
+    return edges[np.diff(pairs_within, prepend=0) > 0], tolerance * (1 + 1e-7)
+
+
+def _least_gap(data: Data) -> float:
+    """The median, over the profiles (a station at a time), of the least gap in each; without any, the depth's step."""
+    rows = pd.DataFrame({"station": data.station, "t": data.t, "depth": data.xy[data.site, 2]})
+    rows = rows.drop_duplicates().sort_values("depth")
+    rows["gap"] = rows.groupby(["station", "t"])["depth"].diff()
+    least = rows.dropna().groupby(["station", "t"])["gap"].min()
+    return float(least.median()) if len(least) else data.depth_step
 
 
 def time_unit_of(data: Data) -> float:

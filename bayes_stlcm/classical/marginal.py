@@ -30,16 +30,20 @@ def spread_basics(sample: Sample, scales: int, cycles: Sequence[float] = ()) -> 
     if scales not in range(1, MAX_SCALES + 1):
         raise InputError(f"scales is {scales!r}. Give a whole number from 1 to {MAX_SCALES}.")
     # Along one axis the three terms cannot be told apart, and the product claims the least.
-    k = (0.6, 0.2, 0.2) if sample.has_space and sample.has_time else (1.0, 0.0, 0.0)
-    space, time = (
+    k = (0.6, 0.2, 0.2) if sample.has_both else (1.0, 0.0, 0.0)
+    space, time, depth = (
         np.geomspace(shortest, 3 * longest, 2 * scales + 1)[1::2]
-        for shortest, longest in (sample.limits("space"), sample.limits("time"))
+        for shortest, longest in map(sample.limits, ("space", "time", "depth"))
     )
     cosines = tuple(Cosine(period, sill=0.2) for period in cycles)
     nugget: list[Basic] = [ProductSum(Nugget(), Nugget(), k=k if sample.has_stations else (1, 0, 0))]
     return nugget + [
-        ProductSum(Exponential(float(h)), Marginal((Exponential(float(u)), *cosines)), k=k)
-        for h, u in zip(space, time, strict=True)
+        ProductSum(
+            Exponential(float(h), attribute_ranges=[z] if sample.depth else []),
+            Marginal((Exponential(float(u)), *cosines)),
+            k=k,
+        )
+        for h, u, z in zip(space, time, depth, strict=True)
     ]
 
 

@@ -19,11 +19,11 @@ def with_station_effects(model: LCM, variogram: xr.Dataset) -> LCM:
     The papers' nugget basic ties the offsets' B to that of the white noise, which real networks do not obey.
     """
     sample = Sample.of(variogram)
-    if not (sample.has_stations and sample.has_time and sample.column[sample.row == 0].any()):
+    if not (sample.has_stations and sample.has_time and sample.apart[sample.row == 0].any()):
         return model
     shortest, longest = sample.limits("time")
     basic = ProductSum(Nugget(), Exponential(float(2 * np.sqrt(shortest * longest))), k=(0.3, 0.7, 0))
-    B = np.diag(0.1 * sample.least((sample.row == 0) & (sample.column > 0)) * sample.sd**2)
+    B = np.diag(0.1 * sample.least((sample.row == 0) & sample.apart) * sample.sd**2)
     return replace(model, basics=[*model.basics, basic], coregionalization=[*model.coregionalization, B])
 
 

@@ -1,7 +1,7 @@
 """Sums over the pairs of each lag class: by matrix products on a lattice, by sorting elsewhere.
 
-Both return an array (6, time classes, space classes): the count of pairs; the sums of their products
-of increments, their distances and their time lags; and the count and the products of double increments.
+Both return an array (6 or 7, time classes, classes of places): the count and the products of double increments;
+the count of pairs; and the sums of their products of increments, time lags, distances and any lags in depth.
 """
 
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayes_stlcm.classical.lags import LagClasses
+from bayes_stlcm.data.observations import stations_of
 
 GOLDEN = (np.sqrt(5) - 1) / 2
 
@@ -26,6 +27,11 @@ class Records(NamedTuple):
     pseudo: bool
 
 
+def empty_sums(xy: np.ndarray, classes: LagClasses) -> np.ndarray:
+    """The sums over no pairs, for sites ``xy`` with or without depth."""
+    return np.zeros((4 + xy.shape[1], classes.time_lags.size, classes.size))
+
+
 def lattice_steps(classes: LagClasses, step: float, length: int) -> list[range]:
     """The whole numbers of steps, below ``length``, in each time class."""
     low, high = (np.minimum(np.floor(bound / step) + 1, length).astype(int) for bound in (classes.low, classes.high))
@@ -36,12 +42,12 @@ def lattice_sums(records: Records, xy: np.ndarray, step: float, classes: LagClas
     """Exact sums for records at whole multiples of ``step``."""
     used, row = np.unique(records.site, return_inverse=True)
     column = np.round((records.t - records.t.min()) / step).astype(int)
-    length, size = column.max() + 1, classes.edges.size
+    length, size = column.max() + 1, classes.size
     a, b, has_a, has_b = np.zeros((4, used.size, length))
     for values, table, mask in ((records.first, a, has_a), (records.second, b, has_b)):
         own = np.isfinite(values)
         table[row[own], column[own]], mask[row[own], column[own]] = values[own], 1
-    label, distance = classes.space_class(*((x[:, None] - x).ravel() for x in xy[used].T))
+    label, lengths = classes.place_class(*((x[:, None] - x).ravel() for x in xy[used].T))
     aa, bb, ab = a * a, b * b, a * b
 
     def lagged(x: np.ndarray, y: np.ndarray, u: int) -> np.ndarray:
@@ -66,42 +72,46 @@ def lattice_sums(records: Records, xy: np.ndarray, step: float, classes: LagClas
         has = has_a[:, u:] * has_a[:, :-u]
         da, db = ((x[:, u:] - x[:, :-u]) * has for x in (a, b))
         half = (da * db) @ has.T - da @ db.T
-        return has @ has.T / 2 * (distance > 0).reshape(half.shape), half
+        return has @ has.T / 2 * (label > 0).reshape(half.shape), half
 
-    out = np.zeros((6, classes.time_lags.size, size))
+    out = empty_sums(xy, classes)
     for k, steps in enumerate(lattice_steps(classes, step, length)):
         for u in steps:
             count, products = (x.ravel() for x in (pseudo_sums if records.pseudo else cross_sums)(u))
             once = 1 if u else 0.5  # at equal times the matrices hold each pair twice
-            for i, weights in enumerate((count, products, count * distance, count * (u * step))):
+            for i, weights in enumerate((count, products, count * (u * step), *(count * x for x in lengths)), 2):
                 out[i, k] += once * np.bincount(label, weights, size + 1)[:size]
             if double and u and not records.pseudo:
-                for i, weights in enumerate(double_sums(u), 4):
+                for i, weights in enumerate(double_sums(u)):
                     out[i, k] += np.bincount(label, weights.ravel(), size + 1)[:size]
     return out
 
 
 def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget: int) -> tuple[np.ndarray, bool]:
     """Sums for any records, and whether pairs were thinned to ``budget`` per time class and band of distance."""
-    place, size = xy[records.site], classes.edges.size
-    groups, starts = [records.site], [0, 1]
+    place, size, layers = xy[records.site], classes.size, classes.depth_edges.size
+    plane = place[:, :2]
+    groups, starts = [stations_of(xy)[records.site]], [0, layers]
     if records.t.size**2 / 2 > budget:
         # Even thinning would leave few close pairs, so these are sought within small cells.
-        for cell in np.ptp(place, axis=0).max() / np.array([64.0, 8.0]):
-            stop = int(np.searchsorted(classes.edges, cell / 2, side="right"))
+        for cell in np.ptp(plane, axis=0).max() / np.array([64.0, 8.0]):
+            stop = layers * int(np.searchsorted(classes.edges, cell / 2, side="right"))
             if stop > starts[-1] and time_windows(records.t, 0 * records.site, classes)[2].sum(axis=1).max() > budget:
-                groups.append(((place - place.min(axis=0)) // cell).astype(int) @ [1, 100])
+                groups.append(((plane - plane.min(axis=0)) // cell).astype(int) @ [1, 100])
                 starts.append(stop)
     groups.append(0 * records.site)
-    out, thinned = np.zeros((6, classes.time_lags.size, size)), len(groups) > 2
+    out, thinned = empty_sums(xy, classes), len(groups) > 2
     for group, start, stop in zip(groups, starts, [*starts[1:], size], strict=True):
         order, firsts, counts = time_windows(records.t, group, classes)
-        x, y, t, a, b = (v[order] for v in (*place.T, records.t, records.first, records.second))
+        *axes, t, a, b = (v[order] for v in (*place.T, records.t, records.first, records.second))
         for k in range(classes.time_lags.size):
             thinned |= bool(counts[k].sum() > budget)
             i, j = window_pairs(firsts[k], counts[k], budget)
-            label, distance = classes.space_class(x[j] - x[i], y[j] - y[i])
+            label, lengths = classes.place_class(*(x[j] - x[i] for x in axes))
             keep = (label >= start) & (label < stop)
+            if k == 0 and layers > 1:
+                vertical = (label > 0) & (label < layers)
+                keep &= ~vertical | (t[j] - t[i] <= classes.profile_time)
             if records.pseudo:
                 keep &= np.isnan(a[i]) != np.isnan(a[j])
             i, j, label = i[keep], j[keep], label[keep]
@@ -109,7 +119,7 @@ def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget
                 products = (np.fmax(a[i], b[i]) - np.fmax(a[j], b[j])) ** 2
             else:
                 products = (a[i] - a[j]) * (b[i] - b[j])
-            for n, weights in enumerate((None, products, distance[keep], t[j] - t[i])):
+            for n, weights in enumerate((None, products, t[j] - t[i], *(x[keep] for x in lengths)), 2):
                 out[n, k] += np.bincount(label, weights, size)
     return out, thinned
 

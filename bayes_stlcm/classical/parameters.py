@@ -11,7 +11,9 @@ from numpy.typing import ArrayLike
 from bayes_stlcm.classical.sample import Sample
 from bayes_stlcm.covariance.basics import Basic, ProductSum, coefficients_from_K
 from bayes_stlcm.covariance.integrated import Integrated
+from bayes_stlcm.covariance.layered import Layered
 from bayes_stlcm.covariance.marginals import Marginal, Ranged
+from bayes_stlcm.covariance.structure import BellMixture
 
 LEAST_K1 = 1e-3
 SHORTEST, LONGEST = 0.5, 6.0  # ranges, over the shortest and the longest lag: beyond these a variogram is blind
@@ -32,14 +34,16 @@ def blocks_of(basic: Basic, sample: Sample, free: Collection[str]) -> list[Block
     blocks: list[Block] = []
     if basic.is_nugget and not sample.has_stations:
         return blocks
-    if len(axes) == 2 and "sills" in free:
+    if sample.has_both and "sills" in free:
         k = np.array(basic.k) / basic.global_sill
         blocks.append(_block(k, [LEAST_K1, 0, 0], 1, _set_coefficients))
-    elif len(axes) == 2 and "K" in free:
+    elif sample.has_both and "K" in free:
         blocks.append(_block([basic.K / basic.K_max], LEAST_K1, 1, _set_K))
     if "ranges" in free and isinstance(basic, ProductSum):
         for axis in axes:
             blocks += _marginal_blocks(getattr(basic, axis), axis, *sample.limits(axis))
+        if sample.has_depth:
+            blocks += _depth_blocks(basic.space, *sample.limits("depth"))
     elif "ranges" in free and isinstance(basic, Integrated):
         blocks += _integrated_blocks(basic, axes)
     return blocks
@@ -72,12 +76,35 @@ def _marginal_blocks(marginal: Marginal, axis: str, shortest: float, longest: fl
     blocks = []
     for i, s in enumerate(marginal.structures):
         if isinstance(s, Ranged) and s.decays:
-            low, high = min(SHORTEST * shortest, s.range), max(LONGEST * longest, s.range)
-            start, low, high = np.log(np.array([s.range, low, high]) / longest)
-            blocks.append(_block([start], low, high, partial(set_range, i)))
+            blocks.append(_range_block(s.range, shortest, longest, partial(set_range, i)))
     if len(marginal.structures) > 1:
         blocks.append(_block([s.sill / marginal.sill for s in marginal.structures], 1e-4, 1, set_shares))
     return blocks
+
+
+def _depth_blocks(space: Marginal, shortest: float, longest: float) -> list[Block]:
+    def set_range(i: int, basic: ProductSum, x: np.ndarray) -> Basic:
+        structures, value = list(basic.space.structures), float(longest * np.exp(x[0]))
+        s = structures[i]
+        if isinstance(s, Layered):
+            structures[i] = replace(s, depth_range=value)
+        elif isinstance(s, BellMixture):
+            structures[i] = replace(s, attribute_ranges=(value, *s.attribute_ranges[1:]))
+        return replace(basic, space=Marginal(tuple(structures)))
+
+    blocks = []
+    for i, s in enumerate(space.structures):
+        if isinstance(s, Layered | BellMixture) and s.attribute_count:
+            start = s.depth_range if isinstance(s, Layered) else s.attribute_ranges[0]
+            blocks.append(_range_block(start, shortest, longest, partial(set_range, i)))
+    return blocks
+
+
+def _range_block(start: float, shortest: float, longest: float, apply: Callable[..., Basic]) -> Block:
+    """A range, as the logarithm of its ratio to the longest lag."""
+    low, high = min(SHORTEST * shortest, start), max(LONGEST * longest, start)
+    start, low, high = np.log(np.array([start, low, high]) / longest)
+    return _block([start], low, high, apply)
 
 
 def _integrated_blocks(basic: Integrated, axes: list[str]) -> list[Block]:

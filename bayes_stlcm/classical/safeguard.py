@@ -23,7 +23,7 @@ MEAN_VARIANCE = 10.0  # of each variable's unknown mean, over its sill
 class _Window:
     """Neighbouring values, in standard units, with their covariance matrices under both models."""
 
-    site: np.ndarray
+    station: np.ndarray
     variable: np.ndarray
     values: np.ndarray
     joint: np.ndarray
@@ -35,8 +35,8 @@ class _Window:
         kept = np.sqrt(1 - share)
         precision = np.linalg.inv(np.outer(kept, kept) * self.joint + share * self.own + MEAN_VARIANCE * same)
         weighted, errors = precision @ self.values, np.empty(self.values.size)
-        for site in np.unique(self.site):
-            rows = np.flatnonzero(self.site == site)
+        for station in np.unique(self.station):
+            rows = np.flatnonzero(self.station == station)
             errors[rows] = np.linalg.solve(precision[np.ix_(rows, rows)], weighted[rows])
         return errors
 
@@ -49,7 +49,7 @@ def _windows(data: Data, joint: LCM, own: Mapping[str, LCM]) -> list[_Window]:
     count = min(WINDOWS, -(-len(data) // WINDOW_SIZE))
     windows = []
     for centre in np.lexsort((data.site, data.t))[((np.arange(count) + 0.5) * len(data) / count).astype(int)]:
-        apart = np.hypot(*(xy - xy[centre]).T) / data.extent + np.abs(data.t - data.t[centre]) / unit
+        apart = np.hypot(*(xy - xy[centre]).T[:2]) / data.extent + np.abs(data.t - data.t[centre]) / unit
         rows = np.sort(np.argpartition(apart, min(WINDOW_SIZE, len(data)) - 1)[:WINDOW_SIZE])
         sites = Sites(xy[rows], data.t[rows], data.variable[rows])
         scale = np.outer(sd[sites.variable], sd[sites.variable])
@@ -58,17 +58,16 @@ def _windows(data: Data, joint: LCM, own: Mapping[str, LCM]) -> list[_Window]:
             mine = np.flatnonzero(sites.variable == data.variables.index(name))
             single = sites.take(mine)._replace(variable=0 * mine)
             alone[np.ix_(mine, mine)] = model.between(single, single)
-        windows.append(
-            _Window(data.site[rows], sites.variable, values[rows], joint.between(sites, sites) / scale, alone / scale)
-        )
+        together = joint.between(sites, sites)
+        windows.append(_Window(data.station[rows], sites.variable, values[rows], together / scale, alone / scale))
     return windows
 
 
 def _squared_errors(data: Data, windows: list[_Window], shares: np.ndarray) -> np.ndarray:
     """Summed by variable and station, shape (p, stations)."""
-    sums = np.zeros((len(data.variables), len(data.xy)))
+    sums = np.zeros((len(data.variables), len(data.station_xy)))
     for window in windows:
-        np.add.at(sums, (window.variable, window.site), window.errors(shares) ** 2)
+        np.add.at(sums, (window.variable, window.station), window.errors(shares) ** 2)
     return sums
 
 

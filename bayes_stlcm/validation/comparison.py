@@ -134,15 +134,24 @@ def _unequal_terms(tables: Mapping[str, pd.DataFrame]) -> list[str]:
 
 def require_same_data(fits: Mapping[str, Fit]) -> None:
     """Refuse fits that differ in the observations of a variable, or that have no variable in common."""
-    _aligned({name: fit.data.to_frame() for name, fit in fits.items()}, "value")
+    tables = {}
+    for name, fit in fits.items():
+        frame = fit.data.frame
+        tables[name] = fit.data.to_frame()[["station", *frame.axes, frame.time, "variable", "value"]]
+    _aligned(tables, "value")
+
+
+def _keys(table: pd.DataFrame) -> pd.DataFrame:
+    """The columns between the station and the variable: x, y, any depth, and time."""
+    return table.iloc[:, 1 : list(table.columns).index("variable")]
 
 
 def _aligned(tables: Mapping[str, pd.DataFrame], value: str) -> dict[str, dict[str, pd.DataFrame]]:
-    """For each variable, the rows of each table that holds it, in one order. Columns 1 to 3 are x, y and time."""
+    """For each variable, the rows of each table that holds it, in one order."""
     found: dict[str, dict[str, pd.DataFrame]] = {}
     for name, table in tables.items():
         for variable, own in table.groupby("variable", sort=False):
-            own = own.sort_values(list(own.columns[1:4]))
+            own = own.sort_values(list(_keys(own).columns))
             held = found.setdefault(variable, {})
             reference, first = next(iter(held.items()), (name, own))
             if not _same(own, first, value):
@@ -157,10 +166,11 @@ def _aligned(tables: Mapping[str, pd.DataFrame], value: str) -> dict[str, dict[s
 
 
 def _same(one: pd.DataFrame, other: pd.DataFrame, value: str) -> bool:
+    ours, theirs = _keys(one), _keys(other)
     return (
-        len(one) == len(other)
-        and pd.Index(one.iloc[:, 3]).equals(pd.Index(other.iloc[:, 3]))
-        and np.allclose(one.iloc[:, 1:3], other.iloc[:, 1:3], rtol=1e-9, atol=1e-8)
+        ours.shape == theirs.shape
+        and pd.Index(ours.iloc[:, -1]).equals(pd.Index(theirs.iloc[:, -1]))
+        and np.allclose(ours.iloc[:, :-1], theirs.iloc[:, :-1], rtol=1e-9, atol=1e-8)
         and np.allclose(one[value], other[value], rtol=1e-9, atol=0)
     )
 
@@ -169,7 +179,7 @@ def _clusters(table: pd.DataFrame, resample: str, blocks: int | None) -> np.ndar
     """The unit of resampling that each row belongs to, numbered from 0."""
     if resample == "station":
         return pd.factorize(table.iloc[:, 1].to_numpy() + 1j * table.iloc[:, 2].to_numpy())[0]
-    rank, times = pd.factorize(table.iloc[:, 3], sort=True)
+    rank, times = pd.factorize(_keys(table).iloc[:, -1], sort=True)
     return rank * min(blocks or max(round(np.sqrt(times.size)), 2), times.size) // times.size
 
 
