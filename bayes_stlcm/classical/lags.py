@@ -13,7 +13,7 @@ from bayes_stlcm.errors import InputError
 MAX_CLASSES = 1000
 TIME_CLASSES = 14
 DEPTH_CLASSES = 8
-PROFILE_SHARE = 0.1  # of time class 0, within which a station's depths count as measured at once
+PROFILE_LAG = 0.1  # of the unit of time lags
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,6 @@ class LagClasses:
 
     The classes of ``depth_edges`` are like those of space, but class 0 also takes the pairs of different stations
     whose depths are within ``depth_tolerance``. A class of places is a class of space with one of depth.
-    Two depths of a station are in time class 0 only within ``profile_time``: two visits would pass for a nugget.
     """
 
     edges: np.ndarray
@@ -33,7 +32,6 @@ class LagClasses:
     angle_tolerance: float
     depth_edges: np.ndarray = field(default_factory=lambda: np.zeros(1))
     depth_tolerance: float = 0.0
-    profile_time: float = np.inf
 
     @property
     def size(self) -> int:
@@ -131,7 +129,11 @@ def time_unit_of(data: Data) -> float:
 
 
 def default_time_lags(data: Data) -> np.ndarray:
-    """0, 1, 2, 3, … units, then ever further apart, up to a third of the record."""
+    """0, 1, 2, 3, … units, then ever further apart, up to a third of the record.
+
+    With depth, irregular times get one short lag more. That keeps two visits out of class 0, where their
+    difference would pass for a vertical nugget.
+    """
     unit = time_unit_of(data)
     count = np.ptp(data.t) / unit + 1e-6
     last = int(min(max(count / 3, min(count, 4)), 1000))
@@ -139,7 +141,8 @@ def default_time_lags(data: Data) -> np.ndarray:
     while lags[-1] < last:
         left = max(TIME_CLASSES - len(lags), 1)
         lags.append(max(lags[-1] + 1, round(lags[-1] * (last / max(lags[-1], 1)) ** (1 / left))))
-    return unit * np.array(lags, dtype=float)
+    short = [PROFILE_LAG] if data.frame.depth is not None and data.lattice is None and last else []
+    return unit * np.array([0, *short, *lags[1:]], dtype=float)
 
 
 def time_classes(

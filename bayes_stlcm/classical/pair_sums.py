@@ -109,9 +109,6 @@ def scattered_sums(records: Records, xy: np.ndarray, classes: LagClasses, budget
             i, j = window_pairs(firsts[k], counts[k], budget)
             label, lengths = classes.place_class(*(x[j] - x[i] for x in axes))
             keep = (label >= start) & (label < stop)
-            if k == 0 and layers > 1:
-                vertical = (label > 0) & (label < layers)
-                keep &= ~vertical | (t[j] - t[i] <= classes.profile_time)
             if records.pseudo:
                 keep &= np.isnan(a[i]) != np.isnan(a[j])
             i, j, label = i[keep], j[keep], label[keep]

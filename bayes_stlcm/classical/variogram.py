@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayes_stlcm.classical.lags import PROFILE_SHARE, LagClasses, depth_classes, space_edges_for, time_classes
+from bayes_stlcm.classical.lags import LagClasses, depth_classes, space_edges_for, time_classes
 from bayes_stlcm.classical.pair_sums import Records, empty_sums, lattice_steps, lattice_sums, scattered_sums
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.errors import InputError
@@ -47,7 +47,7 @@ def sample_variogram(
         In the data's time unit; 0 is always included. By default up to 14, to a third of the record.
     time_tolerance : float, optional
         A class holds the lags within this of its own. By default 0 on a regular time axis; otherwise
-        neighbouring classes meet half way, but at lag 0 two depths of one station must be within a tenth of that.
+        neighbouring classes meet half way.
     direction, angle_tolerance : float, optional
         Keep the pairs within ``angle_tolerance`` degrees of this axis, clockwise from north.
     min_shared : int
@@ -79,8 +79,7 @@ def sample_variogram(
     table = _Table(data)
     edges = space_edges_for(data, space_edges, cutoff, width)
     lags, low, high = time_classes(data, time_lags, time_tolerance)
-    profile_time = PROFILE_SHARE * high[0] if time_tolerance is None else np.inf
-    classes = LagClasses(edges, lags, low, high, direction, angle_tolerance, *depth_classes(data), profile_time)
+    classes = LagClasses(edges, lags, low, high, direction, angle_tolerance, *depth_classes(data))
     p = len(data.variables)
     couples = list(combinations_with_replacement(range(p), 2))
     budget = max_pairs or int(np.clip(PAIR_WORK / len(couples) / lags.size, 50_000, 500_000))

@@ -232,9 +232,9 @@ class _Scene:
 
     def slices(self, view: str, along: np.ndarray) -> _Slices:
         """The lines of a view whose plot runs over the lags ``along`` (m,)."""
-        zero, times = np.zeros((1, 1)), self.sample["time_lag"].values
+        times = self.sample["time_lag"].values
         if view == "time":
-            return _Slices([{"space_lag": 0, "depth_lag": 0}], [], zero, along, 0.0)
+            return self._temporal_slice(along)
         if view == "depth":
             return self._vertical_slices(along)
         rows = _spread(np.arange(times.size)) if view == "joint" else np.zeros(1, dtype=int)
@@ -242,15 +242,21 @@ class _Scene:
         classes = [{"time_lag": row, "depth_lag": 0} for row in rows]
         return _Slices(classes, names, along, times[rows, None], self.level_separation)
 
+    def _temporal_slice(self, along: np.ndarray) -> _Slices:
+        """Of pairs at one site; or at a station's closest depths, if casts never return to a depth."""
+        in_station, zero = self.sample.isel(space_lag=0), np.zeros((1, 1))
+        if not depth_of(self.sample) or in_station["pairs"].isel(depth_lag=0).any() or not in_station["pairs"].any():
+            return _Slices([{"space_lag": 0, "depth_lag": 0}], [], zero, along, 0.0)
+        layers, z = _filled(in_station, "depth_lag", "separation")
+        return _Slices([{"space_lag": 0, "depth_lag": layers[0]}], [f"lag in depth {z[0]:.2g}"], zero, along, z[0])
+
     def _vertical_slices(self, along: np.ndarray) -> _Slices:
         vertical: dict[str, int | slice] = {"time_lag": 0, "depth_lag": slice(1, None)}
-        at_once = self.sample.isel(vertical)
-        others = [dim for dim in at_once["pairs"].dims if dim != "space_lag"]
-        pairs, zero = at_once["pairs"].sum(others).values, np.zeros((1, 1))
-        if pairs[0] or not pairs.any():
+        columns, h = _filled(self.sample.isel(vertical), "space_lag", "distance")
+        zero = np.zeros((1, 1))
+        if not columns.size or columns[0] == 0:
             return _Slices([vertical | {"space_lag": 0}], [], zero, zero, along)
-        columns = _spread(np.flatnonzero(pairs))
-        h = (at_once["distance"] * at_once["pairs"]).sum(others).values[columns] / pairs[columns]
+        columns, h = _spread(columns), _spread(h)
         classes = [vertical | {"space_lag": column} for column in columns]
         return _Slices(classes, [f"distance {own:.3g}" for own in h], h[:, None], zero, along)
 
@@ -278,6 +284,14 @@ class _Scene:
             ax.set(xlabel=self.label(lag), xlim=(0, along[-1] * 1.02))
             ax.set(ylabel=GAMMA[view], title=self.title(pair))
         _legend(axes[0])
+
+
+def _filled(sample: xr.Dataset, dim: str, lag: str) -> tuple[np.ndarray, np.ndarray]:
+    """The classes along ``dim`` that hold pairs, and the mean ``lag`` of each."""
+    others = [other for other in sample["pairs"].dims if other != dim]
+    pairs, lags = sample["pairs"].sum(others).values, (sample[lag] * sample["pairs"]).sum(others).values
+    classes = np.flatnonzero(pairs)
+    return classes, lags[classes] / pairs[classes]
 
 
 def _spread(classes: np.ndarray) -> np.ndarray:

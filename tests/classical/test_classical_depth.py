@@ -97,9 +97,9 @@ def test_the_vertical_interaction_is_of_double_increments(wells):
 
 
 def test_two_visits_do_not_pass_for_a_vertical_nugget():
-    t, xy = np.array([0, 1.3, 20.1, 43, 44.7, 60]), places(2, [1.0, 2.0])
+    t, xy = np.array([0, 3, 20.1, 43, 64.7, 90]), places(2, [1.0, 2.0])
     data = st.Data.from_arrays(xy, t, [xy[:, 2:] + 10 * t], ["a"], Frame(depth="depth"))
-    found = st.sample_variogram(data, time_lags=[20]).isel(time_lag=0, space_lag=0, depth_lag=1)
+    found = st.sample_variogram(data).isel(time_lag=0, space_lag=0, depth_lag=1)
     assert (found["pairs"].item(), found["gamma"].item()) == (12, pytest.approx(0.5))
 
 
