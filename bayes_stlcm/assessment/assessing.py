@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 
 from bayes_stlcm.assessment.agreement import Tally, disagreement
 from bayes_stlcm.assessment.amounts import WeightSource
-from bayes_stlcm.assessment.official import Official, official_figures, reads_instants_of, sites_of
+from bayes_stlcm.assessment.official import Official, official_figures, reads_instants_of
 from bayes_stlcm.assessment.periods import Calendar, Period
 from bayes_stlcm.assessment.places import Listed, Nodes, Places
 from bayes_stlcm.assessment.reduction import Job, Outcomes, Reduced, reduce_tile
@@ -111,10 +111,12 @@ def assess(
         Limits for ``exceedance`` and ``verdict``, by statistic.
     zones : GeoDataFrame, GeoJSON path or dict of str to geometry, optional
         In coordinates as for ``mask``. A zone's result is the mean of its places' statistics, each cell weighted by
-        its share inside. So a condition such as ``mean(pm25) > 10`` gives the share exposed.
+        its share inside. So a condition such as ``mean(pm25) > 10`` gives the share exposed. With depth, a zone has a
+        result at each of the targets' depths, and none over them all.
     weights : raster path, DataArray, array (ny, nx) or str, optional
-        Amounts in each pixel, such as people; not densities. For a table, a number for each place. Without
-        ``zones``, the result has the one zone "all". Or the name of a property of the zones, with each one's total.
+        Amounts in each pixel, such as people; not densities. They are the same at all of a grid's depths. For a table,
+        a number for each place. Without ``zones``, the result has the one zone "all". Or the name of a property of the
+        zones, with each one's total.
     draws : int
     level : float
         The probability between ``lower`` and ``upper``.
@@ -135,6 +137,7 @@ def assess(
         ``mean``, ``median``, ``sd``, ``lower``, ``upper`` and any ``exceedance``. Its ``variable`` are the statistics,
         with their ``label``, ``units`` and ``definition``, and its ``time`` the periods' local starts. The other
         dimensions are ``y`` and ``x``; or ``place``, in the order of a table's first rows; or ``zone``.
+        With depth, grids and zones have the dimension ``depth`` before those, and places have it as a coordinate.
         ``measured`` is the share of the values that were measured. ``covered`` is the share of each period's steps
         that the targets hold, and ``covered_here`` that at each place; sums and counts are not scaled up. A zone's
         ``weight`` is the total of the weights, or the area, that its result stands for. ``attrs["prediction"]`` names
@@ -212,7 +215,7 @@ def _official(job: Job, request: Request, options: Options) -> Official | None:
     """The official figures, if any place is a station. Beside drawn ones, they pass over what they cannot give."""
     study, places = job.fit.study, job.places
     alone = options.gaps == "skip"
-    if not (isinstance(places, Listed) and job.noise and np.any(sites_of(places, study.data) >= 0)):
+    if not (isinstance(places, Listed) and job.noise and np.any(study.data.sites_at(places.xy) >= 0)):
         if alone:
             raise InputError(
                 'gaps="skip" (--gaps skip) takes measured values alone, so it needs a table of stations and their '

@@ -32,6 +32,8 @@ def at_hidden_stations(fit: Fit, result: xr.Dataset, progress: bool = True) -> p
     figure, and ``mean``, ``lower`` and ``upper`` predict it at the very times that were measured. ``others`` is the
     plain mean of the figures of the stations that were not hidden. A station with far fewer values than the usual one
     is left out, and so is a statistic that is a function or has under four stations. ``attrs["scheme"]`` has words.
+
+    A station is hidden with all its depths, and has a row for each ``depth``. ``others`` is then of like depths.
     """
     attrs = result.attrs
     request = _testable(result, fit)
@@ -42,7 +44,7 @@ def at_hidden_stations(fit: Fit, result: xr.Dataset, progress: bool = True) -> p
     within = _within(results, attrs["first_time"], attrs["last_time"])
     fold = _folds(results)
     parts = []
-    if request.statistics and np.unique(results.site[within]).size >= FEWEST_STATIONS:
+    if request.statistics and np.unique(results.station[within]).size >= FEWEST_STATIONS:
         t = np.unique(results.t[within])
         for k in np.unique(fold[results.site[within]]):
             hidden = results.subset(within & (fold[results.site] == k))
@@ -107,16 +109,17 @@ def _is_count(expression: object) -> bool:
 
 
 def _folds(results: Data) -> np.ndarray:
-    """The group of each site, or −1 for one that a variable cannot do without."""
-    holds = np.zeros((len(results.variables), len(results.xy)), dtype=bool)
-    holds[results.variable, results.site] = True
+    """The group of each site, which is its station's; −1 for a station that a variable cannot do without."""
+    east = results.station_xy[:, 0]
+    holds = np.zeros((len(results.variables), east.size), dtype=bool)
+    holds[results.variable, results.station] = True
     # Dealt from west to east within the rarest variables, so that each group is spread over every network.
-    order = np.lexsort([results.xy[:, 0], *holds[np.argsort(-holds.sum(axis=1))]])
+    order = np.lexsort([east, *holds[np.argsort(-holds.sum(axis=1))]])
     fold = np.argsort(order) % FOLDS
-    for sites in holds:
-        if np.ptp(fold[sites]) == 0:
-            fold[sites] = -1
-    return fold
+    for stations in holds:
+        if np.ptp(fold[stations]) == 0:
+            fold[stations] = -1
+    return fold[results.station_of]
 
 
 def _one_fold(
@@ -132,14 +135,18 @@ def _one_fold(
         "observed": np.stack([statistic.expression.value(values, calendar) for statistic in request.statistics]),
         "values": np.add.reduceat(np.stack(read), calendar.steps.periods, axis=1, dtype=float),
     }
+    data = fit.data
+    station = data.station_of[data.sites_at(places.xy)]
+    names = pd.Series(data.stations, data.station_of)  # the screens of one well may have names of their own
     if predicted:
-        rest = without_stations(fit, hidden.stations)
+        rest = without_stations(fit, set(names.loc[station]))
         job = replace(job_for(rest, places, request, options), calendar=calendar, absent=np.isnan(values))
         summary = by_drawing(job, None, True, options.progress).summary
         found |= {name: summary[name] for name in ("mean", "lower", "upper")}
-    index = pd.MultiIndex.from_product(
-        [request.names, calendar.starts, cells.stations], names=["statistic", "period", "station"]
-    )
+    if data.frame.depth is not None:
+        found["depth"] = np.broadcast_to(places.xy[:, 2], found["observed"].shape)
+    labels = [request.names, calendar.starts, names.groupby(level=0).first().loc[station]]
+    index = pd.MultiIndex.from_product(labels, names=["statistic", "period", "station"])
     return pd.DataFrame({name: array.ravel() for name, array in found.items()}, index).reset_index()
 
 
@@ -150,5 +157,25 @@ def _beside_the_others(table: pd.DataFrame) -> pd.DataFrame:
     everyone, hidden = (table.groupby(keys)["observed"] for keys in (when, [*when, "fold"]))
     count = everyone.transform("count") - hidden.transform("count")
     others = (everyone.transform("sum") - hidden.transform("sum")) / count.where(count > 0)
-    table = table.assign(others=others).reindex(columns=COLUMNS).dropna()
+    if "depth" in table and len(table):
+        others = pd.concat(_at_like_depths(rows) for _, rows in table.groupby(when))
+    columns = [*COLUMNS, "depth"] if "depth" in table else COLUMNS
+    table = table.assign(others=others).reindex(columns=columns).dropna()
     return table[table.groupby("statistic")["station"].transform("nunique") >= FEWEST_STATIONS].reset_index(drop=True)
+
+
+def _at_like_depths(rows: pd.DataFrame) -> pd.Series:
+    """For each of one period's ``rows``, the mean of the other groups' figures that lie nearest in depth.
+
+    They are half as many as those groups have stations, and any more that are as near. So where most stations share
+    a depth, they are the figures at that depth. A mean over all depths would lose to any map that knows the profile.
+    """
+    others = pd.Series(np.nan, rows.index)
+    for fold, hidden in rows.groupby("fold"):
+        rest = rows[rows["fold"] != fold]
+        if len(rest):
+            gaps = np.abs(hidden["depth"].to_numpy()[:, None] - rest["depth"].to_numpy())
+            least = (rest["station"].nunique() + 1) // 2
+            near = gaps <= np.sort(gaps, axis=1)[:, [least - 1]]
+            others.loc[hidden.index] = near @ rest["observed"].to_numpy() / near.sum(axis=1)
+    return others

@@ -11,7 +11,6 @@ from bayes_stlcm.assessment.places import Listed
 from bayes_stlcm.assessment.request import Request
 from bayes_stlcm.assessment.rules import THREE_QUARTERS, Capture, Rule
 from bayes_stlcm.data.observations import Data
-from bayes_stlcm.data.record import nearby
 from bayes_stlcm.observation.study import Study
 
 RECORD_VALUES = 10_000_000  # that are laid out at once
@@ -41,12 +40,6 @@ class Official(NamedTuple):
     measured: np.ndarray
     outside: np.ndarray
     covered: np.ndarray
-
-
-def sites_of(places: Listed, data: Data) -> np.ndarray:
-    """The site of the data at each place, or −1."""
-    site = nearby(data.xy, places.xy, 1e-7 * data.extent)
-    return np.where(site < len(data.xy), site, -1)
 
 
 def reads_instants_of(expression: Expression, averaged: tuple[int, ...]) -> bool:
@@ -105,7 +98,7 @@ def laid_out(study: Study, places: Listed, run: slice, t: np.ndarray) -> Record:
     shape = len(data.variables), t.size + 1, run.stop - run.start  # a further row takes what lies at none of the times
     values = np.full(shape, np.nan)
     inside = np.zeros(shape, dtype=bool)
-    for j, (site, name) in enumerate(zip(sites_of(places, data)[run], places.names[run], strict=True)):
+    for j, (site, name) in enumerate(zip(data.sites_at(places.xy[run]), places.names[run], strict=True)):
         if site < 0:
             continue
         rows, measured = _results_of(data, site, name, by_site[site], numbers)

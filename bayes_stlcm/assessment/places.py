@@ -10,11 +10,20 @@ import pandas as pd
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid, Points
+from bayes_stlcm.prediction.dataset import depth_attributes
 from bayes_stlcm.readers.cells.names import usual
 
 
+def numbered(*columns: np.ndarray) -> np.ndarray:
+    """A number (n,) for each distinct row of the ``columns`` (n,), in the order in which they first occur."""
+    number = np.zeros(len(columns[0]), dtype=int)
+    for column in columns:
+        number = pd.factorize(number + 1j * pd.factorize(column)[0])[0]
+    return number
+
+
 class Places(ABC):
-    """The places ``xy`` (m, 2) and the distinct, ascending times ``t`` (T,) of some targets."""
+    """The places ``xy`` (m, 2), or (m, 3) with depth, and the distinct, ascending times ``t`` (T,) of some targets."""
 
     xy: np.ndarray
     t: np.ndarray
@@ -32,38 +41,48 @@ class Places(ABC):
     def coordinates(self, data: Data) -> dict[str, Any]:
         """The coordinates along them."""
 
-    def _degrees(self, data: Data) -> dict[str, Any]:
-        if not data.frame.geographic:
-            return {}
-        degrees = data.frame.unproject(self.xy).T.reshape(2, *self.sizes.values())
-        return {name: (tuple(self.sizes), values) for name, values in zip(("lon", "lat"), degrees, strict=True)}
+
+def _degrees(plane: np.ndarray, sizes: dict[str, int], data: Data) -> dict[str, Any]:
+    """The longitude and latitude of points (n, 2) that lie along these dimensions, if the data have such."""
+    if not data.frame.geographic:
+        return {}
+    degrees = data.frame.unproject(plane).T.reshape(2, *sizes.values())
+    return {name: (tuple(sizes), values) for name, values in zip(("lon", "lat"), degrees, strict=True)}
+
+
+def depth_coordinate(dimension: str, depths: np.ndarray | None, data: Data) -> dict[str, Any]:
+    """A result's coordinate ``depth`` along this ``dimension``, if the data have depth."""
+    return {} if data.frame.depth is None else {"depth": (dimension, depths, depth_attributes(data.frame))}
 
 
 @dataclass(eq=False)
 class Nodes(Places):
-    """A grid's nodes, x fastest."""
+    """A grid's nodes: x fastest, then y, then any depth."""
 
     grid: Grid
 
     def __post_init__(self) -> None:
-        self.xy, self.t = self.grid.xy, np.sort(self.grid.t)
+        self.xy, self.t = self.grid.nodes, np.sort(self.grid.t)
 
     def points(self, run: slice) -> tuple[Points, np.ndarray, np.ndarray]:
         xy, count = self.xy[run], self.t.size
         time, place = np.indices((count, len(xy))).reshape(2, -1)
         layer = np.argsort(self.grid.t)[time]
+        in_plane = np.arange(run.start, run.stop) % (self.grid.y.size * self.grid.x.size)
         covariates = {}
         for name, layers in self.grid.covariates.items():
-            values = layers.reshape(len(layers), -1)[:, run]
+            values = layers.reshape(len(layers), -1)[:, in_plane]
             covariates[name] = np.broadcast_to(values, (count, len(xy)))[layer, place]
         return Points(xy[place], self.t[time], covariates), time, place
 
     @property
     def sizes(self) -> dict[str, int]:
-        return {"y": self.grid.y.size, "x": self.grid.x.size}
+        return {name: along.size for name, along in self.grid.axes.items()}
 
     def coordinates(self, data: Data) -> dict[str, Any]:
-        return {"y": self.grid.y, "x": self.grid.x, **self._degrees(data)}
+        grid = self.grid
+        degrees = _degrees(grid.xy, {"y": grid.y.size, "x": grid.x.size}, data)
+        return {"y": grid.y, "x": grid.x, **degrees, **depth_coordinate("depth", grid.depths, data)}
 
 
 @dataclass(eq=False)
@@ -78,9 +97,9 @@ class Listed(Places):
     axis: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self._place = pd.factorize(self.targets.xy @ [1, 1j])[0]
+        self._place = numbered(*self.targets.xy.T)
         if self.targets.stations is not None:
-            self._place = pd.factorize(self._place + 1j * pd.factorize(self.targets.stations)[0])[0]
+            self._place = numbered(self._place, self.targets.stations)
         self._first = np.unique(self._place, return_index=True)[1]
         self.xy = self.targets.xy[self._first]
         self.t, self._time = np.unique(self.targets.t, return_inverse=True)
@@ -111,7 +130,8 @@ class Listed(Places):
         return {"place": len(self.xy)}
 
     def coordinates(self, data: Data) -> dict[str, Any]:
-        found = {"x": ("place", self.xy[:, 0]), "y": ("place", self.xy[:, 1]), **self._degrees(data)}
+        found = {"x": ("place", self.xy[:, 0]), "y": ("place", self.xy[:, 1])}
+        found |= _degrees(self.xy[:, :2], self.sizes, data) | depth_coordinate("place", self.xy[:, -1], data)
         table = self.targets.table
         if table is not None and (column := usual(list(table.columns), "station")):
             found["station"] = "place", table[column].fillna("").to_numpy(str)[self._first]

@@ -7,8 +7,8 @@ import pandas as pd
 import xarray as xr
 
 from bayes_stlcm.assessment.grammar import is_condition
-from bayes_stlcm.assessment.official import Official, sites_of
-from bayes_stlcm.assessment.places import Listed
+from bayes_stlcm.assessment.official import Official
+from bayes_stlcm.assessment.places import Listed, depth_coordinate
 from bayes_stlcm.assessment.reduction import Job, Outcomes
 from bayes_stlcm.assessment.request import Request
 from bayes_stlcm.assessment.weighting import Weighting
@@ -26,20 +26,20 @@ def places_dataset(
     coords = places.coordinates(data)
     if official is not None:
         assert isinstance(places, Listed)
-        is_station = sites_of(places, data) >= 0
+        is_station = data.sites_at(places.xy) >= 0
         quantities = quantities | {name: np.where(is_station, getattr(official, name), np.nan) for name in OFFICIAL}
         coords["verdict"] = ("variable", "time", "place"), official.verdict
         if "exceedance" in quantities:
             silent = is_station & (places.names != "") & (official.measured == 0)
             quantities["exceedance"] = np.where(silent, np.nan, quantities["exceedance"])
-    shaped = {name: values.reshape(*values.shape[:2], *places.sizes.values()) for name, values in quantities.items()}
-    return _dataset(job, request, gaps, shaped, tuple(places.sizes), coords)
+    return _dataset(job, request, gaps, quantities, places.sizes, coords)
 
 
 def zones_dataset(job: Job, request: Request, gaps: str, weighting: Weighting, sums: Outcomes) -> xr.Dataset:
-    """From the weighted ``sums`` over each zone."""
-    weight = sums.weight if weighting.totals is None else weighting.totals + np.zeros_like(sums.weight)
-    found = _dataset(job, request, gaps, sums.summary(job) | {"weight": weight}, ("zone",), weighting.coordinates())
+    """From the weighted ``sums`` over each zone, at each of any depths."""
+    weight = sums.weight if weighting.totals is None else np.resize(weighting.totals, sums.weight.shape)
+    coords = weighting.coordinates() | depth_coordinate("depth", weighting.depths, job.fit.data)
+    found = _dataset(job, request, gaps, sums.summary(job) | {"weight": weight}, weighting.sizes, coords)
     labels = _labels(job, f"{SHARE_OF[weighting.by]} with")
     return found.assign_coords(label=("variable", labels)).assign_attrs(weighted_by=weighting.by)
 
@@ -57,7 +57,7 @@ def _dataset(
     request: Request,
     gaps: str,
     quantities: dict[str, np.ndarray],
-    dims: tuple[str, ...],
+    sizes: dict[str, int],
     coords: dict[str, Any],
 ) -> xr.Dataset:
     data, calendar, statistics = job.fit.data, job.calendar, job.statistics
@@ -73,7 +73,8 @@ def _dataset(
     }
     if request.standard:
         coords["source"] = "variable", [rule.source for rule in request.rules]
-    found = xr.Dataset({name: (("variable", "time", *dims), values) for name, values in quantities.items()}, coords)
+    dims, shape = ("variable", "time", *sizes), (len(statistics), calendar.starts.size, *sizes.values())
+    found = xr.Dataset({name: (dims, values.reshape(shape)) for name, values in quantities.items()}, coords)
     first, last = map(str, pd.Index(calendar.times[[0, -1]]).astype(str))
     found.attrs = {
         "level": job.level,

@@ -18,7 +18,7 @@ from bayes_stlcm.files import PathLike, write_csv, write_text
 from bayes_stlcm.prediction.export import safe_names
 from bayes_stlcm.prediction.summaries import time_labels
 
-WHERE = ("zone", "station", "lon", "lat", "x", "y")
+WHERE = ("zone", "station", "lon", "lat", "x", "y", "depth")
 WHAT = ("period", "statistic", "label", "units")
 EXPOSED = {"exposed": "mean", "exposed_lower": "lower", "exposed_upper": "upper"}
 RESULTS = ("mean", "median", "sd", "lower", "upper", "threshold", "exceedance", "measured", "covered", "weight")
@@ -36,9 +36,9 @@ def require_assessment(result: xr.Dataset) -> None:
 
 
 def as_table(result: xr.Dataset) -> pd.DataFrame:
-    """A row for each place or zone, period and statistic, in that order."""
+    """A row for each place or zone, any depth, period and statistic, in that order."""
     require_assessment(result)
-    places = [dim for dim in ("zone", "place", "y", "x") if dim in result.dims]
+    places = [dim for dim in ("zone", "place", "y", "x", "depth") if dim in result.dims]
     named = result.drop_vars(["geometry", "covered"], errors="ignore").assign_coords(
         period=("time", time_labels(result))
     )
@@ -65,6 +65,7 @@ def write_table(result: xr.Dataset, path: PathLike) -> None:
         A ``.csv`` file gets a row for each place or zone, period and statistic. A ``.geojson`` file gets a feature for
         each place or zone, with properties such as ``days_2005_mean``; it is in longitude and latitude if the data's
         reference system is known. For a zone's share, ``exposed`` is that share of its ``weight``, such as people.
+        With depth, each row and feature is of one ``depth``, in the data's unit.
     """
     table, kind = as_table(result), Path(path).suffix.lower()
     if kind == ".csv":
@@ -83,7 +84,9 @@ def _collection(result: xr.Dataset, table: pd.DataFrame) -> dict[str, Any]:
     quantities = [name for name in (*RESULTS, *OFFICIAL, *EXPOSED) if name in table and name != "threshold"]
     wide = table[quantities].replace({"verdict": {"": None}}).to_numpy(object).reshape(len(shapes), -1)
     properties = pd.DataFrame(wide, columns=[f"{stem}_{name}" for stem in stems for name in quantities])
-    where = table[[name for name in ("zone", "station", "on_grid") if name in table]][::size].reset_index(drop=True)
+    where = table[[name for name in ("zone", "station", "depth", "on_grid") if name in table]][::size].reset_index(
+        drop=True
+    )
     properties = where.join(properties.dropna(axis="columns", how="all"))
     rows = properties.astype(object).where(properties.notna(), None).to_dict("records")
     about = result[["label", "units", "definition", "threshold"]].to_dataframe().rename(index=names)
@@ -102,7 +105,7 @@ def _collection(result: xr.Dataset, table: pd.DataFrame) -> dict[str, Any]:
 def _shapes(result: xr.Dataset) -> list[shapely.Geometry]:
     """Of the zones or places, as RFC 7946 wants them: in degrees, cut at 180°, with outer rings anticlockwise."""
     if "zone" in result.dims:
-        shapes = shapely.from_wkt(result["geometry"].values)
+        shapes = np.repeat(shapely.from_wkt(result["geometry"].values), result.sizes.get("depth", 1))
     elif "place" in result.dims:
         shapes = shapely.points(result["x"].values, result["y"].values)
     else:

@@ -30,12 +30,14 @@ class Weighting:
 
     Attributes
     ----------
-    weights : sparse array, shape (m, Z)
+    weights : sparse array, shape (m, Z), or (m, D · Z) with depth
     by : {"weights", "area", "places"}
     on_grid : ndarray, shape (Z,), or None
         The share of each zone's area that the grid's cells cover.
     totals : ndarray, shape (Z,), or None
         What each zone's result stands for, where a property of the zones gives it.
+    depths : ndarray, shape (D,), or None
+        The places' distinct depths. Each has all the zones in turn, so that no result mixes two depths.
     """
 
     zones: Zones
@@ -43,6 +45,7 @@ class Weighting:
     by: str
     on_grid: np.ndarray | None
     totals: np.ndarray | None = None
+    depths: np.ndarray | None = None
 
     @classmethod
     def of(cls, places: Places, zones: ZoneSource | None, amounts: WeightSource | None, frame: Frame) -> Self:
@@ -52,13 +55,24 @@ class Weighting:
         if isinstance(places, Nodes):
             found = cls._on_grid(places.grid, zones, by_place, frame)
         else:
-            read = _zones(zones, shapely.MultiPoint(places.xy).envelope, frame)
+            plane = places.xy[:, :2]
+            read = _zones(zones, shapely.MultiPoint(plane).envelope, frame)
             each = np.ones(len(places.xy)) if by_place is None else _at_places(by_place, len(places.xy))
-            found = cls(read, csr_array(read.holding(places.xy) * each[:, None]), "places", None)
+            found = cls(read, csr_array(read.holding(plane) * each[:, None]), "places", None)
         if amounts is not None:
             found = replace(found, by="weights", totals=totals)
         found._check()
-        return found
+        return found if frame.depth is None else found._by_depth(places.xy[:, 2])
+
+    def _by_depth(self, depth: np.ndarray) -> Self:
+        """With zones of their own for each distinct ``depth`` (m,) of the places."""
+        depths, layer = np.unique(depth, return_inverse=True)
+        count, zones = depth.size, len(self.zones.names)
+        in_plane = np.arange(count) % self.weights.shape[0]  # a grid's cells recur at each of its depths
+        entries = self.weights[in_plane].tocoo()
+        column = layer[entries.row] * zones + entries.col
+        weights = csr_array((entries.data, (entries.row, column)), (count, depths.size * zones))
+        return replace(self, weights=weights, depths=depths)
 
     @classmethod
     def _on_grid(cls, grid: Grid, zones: ZoneSource | None, amounts: WeightSource | None, frame: Frame) -> Self:
@@ -91,6 +105,12 @@ class Weighting:
                 "These zones reach beyond the grid, and are assessed on the part inside it: "
                 f"{listing(names[partial])}. Give the grid wider bounds."
             )
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        """The dimensions along which a result holds the columns of the ``weights``."""
+        zones = {"zone": len(self.zones.names)}
+        return zones if self.depths is None else {"depth": self.depths.size, **zones}
 
     def coordinates(self) -> dict[str, Any]:
         """Those of a result, along ``zone``."""
