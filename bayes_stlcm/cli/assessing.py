@@ -30,7 +30,7 @@ from bayes_stlcm.prediction.zones import Zones
 USUAL_VALUES = 3e6  # of a draw: on a default grid, and at most at the stations
 FEWEST_NODES, MOST_NODES = 20, 80  # along the longer side of a default grid
 MOST_STEPS = 1_000_000
-MAP_FLAGS = ("resolution", "bounds", "boundary", "weights", "breaks", "limit_line", "measured")
+MAP_FLAGS = ("resolution", "bounds", "depths", "boundary", "weights", "breaks", "limit_line", "measured")
 GRID_FLAGS = ("start", "end", *MAP_FLAGS)
 FILE_FLAGS = ("--out", "--at", "--zones", "--weights", "--boundary", "--standard", "--stations", "--layout")
 NAMED_FILE_FLAGS = ("--covariate",)
@@ -93,7 +93,9 @@ def check_flags(arguments: Namespace, data: Data, request: Request) -> None:
     if arguments.zones:
         Zones.read(arguments.zones, data.frame.crs)
     if not arguments.at:
-        _times(arguments, data)
+        times = _times(arguments, data)
+        if arguments.gaps == "draw" and (arguments.depths or data.frame.depth):
+            st.grid(data, times[:1], depths=arguments.depths, shape=(2, 2))
     _options(arguments).check()
 
 
@@ -115,7 +117,8 @@ def results_of(arguments: Namespace, fit: "st.Fit", request: Request) -> dict[st
 
     times = _times(arguments, data)
     grid = st.grid(data, times, covariates=rasters(arguments), **_grid_options(arguments, data, len(times)))
-    print(f"Drawing {grid.x.size} × {grid.y.size} nodes at {len(times):,} times, {arguments.draws} times.", flush=True)
+    nodes = " × ".join(str(along.size) for along in reversed(grid.axes.values()))
+    print(f"Drawing {nodes} nodes at {len(times):,} times, {arguments.draws} times.", flush=True)
     maps, zones = assessment(fit, grid, request, arguments.zones, arguments.weights, options)
     results = {"maps": maps} if zones is None else {"maps": maps, "zones": zones}
     try:
@@ -172,28 +175,31 @@ def _times(arguments: Namespace, data: Data) -> np.ndarray | pd.DatetimeIndex:
 
 
 def _grid_options(arguments: Namespace, data: Data, steps: int) -> dict:
-    """For ``st.grid``. By default it holds the stations and the zones, and is coarser for a long record."""
-    options, extent = {"bounds": arguments.bounds}, 1.1 * np.ptp(data.xy, axis=0).max()
+    """For ``st.grid``. By default it holds the stations and the zones, and is coarser for many times or depths."""
+    options = {"bounds": arguments.bounds, "depths": arguments.depths}
+    extent = 1.1 * np.ptp(data.plane, axis=0).max()
     if arguments.bounds is None and arguments.zones:
         corners = shapely.get_coordinates(Zones.read(arguments.zones, data.frame.crs).shapes)
-        given = data.frame.unproject(np.vstack([corners, data.xy]))
+        given = data.frame.unproject(np.vstack([corners, data.plane]))
         options["bounds"] = (*given.min(axis=0), *given.max(axis=0))
     if options["bounds"] is not None:
         west, south, east, north = options["bounds"]
         extent = np.ptp(data.frame.project([west, east], [south, north]), axis=0).max()
-    nodes = np.clip(np.sqrt(USUAL_VALUES / steps / len(data.variables)), FEWEST_NODES, MOST_NODES)
+    layers = np.unique(arguments.depths or data.xy[:, 2:]).size or 1
+    nodes = np.clip(np.sqrt(USUAL_VALUES / steps / layers / len(data.variables)), FEWEST_NODES, MOST_NODES)
     usual = float(f"{extent / nodes:.2g}") or None
     return options | {"resolution": usual if arguments.resolution is None else arguments.resolution}
 
 
 def _station_targets(data: Data, times: np.ndarray | pd.DatetimeIndex) -> pd.DataFrame:
-    """Every station at every time, also each of several at one place."""
-    sites = {name: site for site, joint in enumerate(data.stations) for name in data.members.get(joint, [joint])}
+    """Every station at each of its depths and at every time, also each of several at one place."""
+    named = [(name, site) for site, joint in enumerate(data.stations) for name in data.members.get(joint, [joint])]
+    names, sites = map(list, zip(*named, strict=True))
     if len(sites) * len(times) > USUAL_VALUES:
         raise InputError(f"They are {len(sites):,}, at {len(times):,} times. List some of them with --at.")
-    rows = pd.MultiIndex.from_product([list(sites), times], names=["station", data.frame.time]).to_frame(index=False)
-    x, y = np.repeat(data.frame.unproject(data.xy[list(sites.values())]), len(times), axis=0).T
-    return rows.assign(**{data.frame.x: x, data.frame.y: y})
+    rows = pd.MultiIndex.from_product([names, times], names=["station", data.frame.time]).to_frame(index=False)
+    places = np.repeat(data.frame.unproject(data.xy[sites]), len(times), axis=0)
+    return rows.assign(**dict(zip(data.frame.axes, places.T, strict=True)))
 
 
 def quoted_command(arguments: Namespace) -> str:

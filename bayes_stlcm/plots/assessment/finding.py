@@ -13,6 +13,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.plots.assessment.listed import Listed, called, capitalized
 from bayes_stlcm.plots.captions import fact
 from bayes_stlcm.plots.numerals import Figures, exact
+from bayes_stlcm.prediction.depths import depth_unit, depth_words, depths_in
 from bayes_stlcm.readers.table import counted
 
 MOST_NAMED = 4  # stations in a sentence; the table has them all
@@ -32,7 +33,9 @@ def in_the_zones(listed: Listed) -> str:
     row = int(np.argmax(listed.rows["mean"].fillna(-np.inf)))
     zone, period = listed.rows.iloc[row][["zone", "period"]]
     where = zone if listed.result.sizes["time"] == 1 else f"{zone} in {period}"
-    words = f"highest in {where}, with" if listed.result.sizes["zone"] > 1 else f"in the zone {where},"
+    where += listed.at_depths().iloc[row]
+    several = listed.result.sizes["zone"] * listed.result.sizes.get("depth", 1) > 1
+    words = f"highest in {where}, with" if several else f"in the zone {where},"
     return f"{capitalized(listed.label)}: {words} {listed.amount(listed.estimates()[row])}."
 
 
@@ -41,24 +44,25 @@ def estimated_range(result: xr.Dataset, statistic: str) -> str:
     figures, means = Figures.of(result, statistic), result["mean"].sel(variable=statistic)
     span = figures.span(means.min().item(), means.max().item())
     amount = f"{span} {fact(result, 'units', statistic)}".strip() if span else "unknown"
-    return f"{capitalized(fact(result, 'label', statistic))}: estimated at {amount}."
+    return f"{capitalized(fact(result, 'label', statistic))}: estimated at {amount}{_over_depths(result)}."
 
 
 def _verdicts(listed: Listed, data: Data) -> str:
-    rows = listed.rows.assign(text=listed.judged() or listed.officials()).sort_values("judged", ascending=False)
+    rows = listed.rows.assign(text=listed.judged() or listed.officials(), at_depth=listed.at_depths())
+    rows = rows.sort_values("judged", ascending=False)
     worst = {verdict: part.drop_duplicates("station") for verdict, part in rows.groupby("verdict")}
     limit, several = f"the limit of {listed.amount(exact(listed.limit))}", listed.result.sizes["time"] > 1
 
     def named(part: pd.DataFrame) -> str:
         each = [
-            f"{listing([called(row.station, data)])} ({row.text}{f' in {row.period}' if several else ''})"
+            f"{listing([called(row.station, data)])} ({row.text}{row.at_depth}{f' in {row.period}' if several else ''})"
             for row in part[:MOST_NAMED].itertuples()
         ]
         return ", ".join(each) + (f" and {len(part) - MOST_NAMED:,} more" if len(part) > MOST_NAMED else "")
 
     if EXCEEDS in worst:
         share = f"{len(worst[EXCEEDS]):,} of {counted(rows['station'].nunique(), 'station')}"
-        words = f"{limit} is exceeded{_in_some_period(listed)} at {share}: {named(worst[EXCEEDS])}"
+        words = f"{limit} is exceeded{_somewhere(listed)} at {share}: {named(worst[EXCEEDS])}"
     elif COMPLIES in worst:
         where = counted(len(worst[COMPLIES]), "station")
         words = f"{limit} is kept at the {where} with enough data. The highest is {named(worst[COMPLIES][:1])}"
@@ -66,7 +70,7 @@ def _verdicts(listed: Listed, data: Data) -> str:
         return f"no station has enough data for a verdict on {limit}"
     if TOO_FEW in worst:
         where = counted(len(worst[TOO_FEW]), "station")
-        words += f". There are too few data for a verdict{_in_some_period(listed)} at {where}"
+        words += f". There are too few data for a verdict{_somewhere(listed)} at {where}"
     return words
 
 
@@ -74,10 +78,19 @@ def _official_range(listed: Listed) -> str:
     official, count = listed.rows["official"], listed.rows["station"].nunique()
     if listed.figures.family == "binary":
         holding = listed.rows["station"][official > 0].nunique()
-        return f"this holds{_in_some_period(listed)} at {holding:,} of {counted(count, 'station')}"
+        return f"this holds{_somewhere(listed)} at {holding:,} of {counted(count, 'station')}"
     span = listed.figures.span(official.min(), official.max())
-    return f"{listed.amount(span)}, as measured at {counted(count, 'station')}"
+    return f"{listed.amount(span)}, as measured at {counted(count, 'station')}{_over_depths(listed.result)}"
 
 
-def _in_some_period(listed: Listed) -> str:
-    return f" in at least one {listed.result.attrs['period']}" if listed.result.sizes["time"] > 1 else ""
+def _over_depths(result: xr.Dataset) -> str:
+    depths = depths_in(result)
+    if len(depths) < 2:
+        return "".join(f", at {depth_words(depth, depth_unit(result))}" for depth in depths)
+    return f", at depths from {depths[0]:g} to {depths[-1]:g} {depth_unit(result) or ''}".rstrip()
+
+
+def _somewhere(listed: Listed) -> str:
+    """Words for what need not hold in all of a station's periods, nor at all its depths."""
+    period = f" in at least one {listed.result.attrs['period']}" if listed.result.sizes["time"] > 1 else ""
+    return period + (" at some depth" if len(depths_in(listed.result)) > 1 else "")

@@ -117,11 +117,11 @@ def _tests(fit: Fit, results: list[xr.Dataset]) -> dict[str, pd.DataFrame] | Non
     if not any(result.attrs["draws"] for result in results):
         return None
     data, first = fit.data, results[0]
-    if len(data.xy) < 2:
+    if len(data.station_xy) < 2:
         return {}
     options = {"level": first.attrs["level"], "thresholds": limits_of_steps(first["definition"].values, data)}
     tests = {"this model": cross_validate(fit, **options)}
-    if data.series.max() >= len(data.variables):  # some variable has two stations
+    if pd.Series(data.station).groupby(data.variable).nunique().max() > 1:
         tests[BASELINE] = inverse_distance(data, families=fit.study.observation.families, **options)
     variables = assessed_variables(fit, results)
     tests = {name: table[table["variable"].isin(variables)] for name, table in tests.items()}

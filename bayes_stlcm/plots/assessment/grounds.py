@@ -57,7 +57,7 @@ def single_values_section(held_out: Mapping[str, pd.DataFrame], definitions: lis
         return
     table = next(iter(held_out.values()))
     yield tag("p", f"Measured values were hidden and estimated from the rest: {table.attrs['scheme']}.")
-    found = pd.concat({name: _scores(rows) for name, rows in held_out.items()}, names=["method"])
+    found = pd.concat({name: _scores(rows, data) for name, rows in held_out.items()}, names=["method"])
     yield html_table(found.fillna("").reset_index(), keys=2)
     yield (
         "<p>Bias, RMSE and CRPS are errors in the variable's units, so nearer 0 is better. The error of a "
@@ -91,8 +91,9 @@ def _rounded_limits(definitions: list[str], data: Data) -> dict[tuple[str, float
     return words
 
 
-def _scores(table: pd.DataFrame) -> pd.DataFrame:
-    by_station = pd.Series(point_errors(table), table.index).groupby([table["variable"], table["station"]]).mean()
+def _scores(table: pd.DataFrame, data: Data) -> pd.DataFrame:
+    series = [table[name] for name in ("variable", "station", *data.frame.axes[2:])]  # errors must not cancel in depth
+    by_station = pd.Series(point_errors(table), table.index).groupby(series).mean()
     found = scores(table).assign(level_rmse=np.sqrt((by_station**2).groupby("variable").mean()))
     shown = {"values": found["n"].map("{:,.0f}".format)}
     shown |= {heading: found[name].map(number) for name, heading in ERRORS.items()}

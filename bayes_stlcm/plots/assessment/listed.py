@@ -11,7 +11,9 @@ from bayes_stlcm.data.names import key
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.plots.captions import fact
 from bayes_stlcm.plots.numerals import Figures, chance, exact, percent
-from bayes_stlcm.plots.stations import is_silent, sites_at
+from bayes_stlcm.plots.stations import is_silent
+from bayes_stlcm.plots.style import unit_label
+from bayes_stlcm.prediction.depths import depth_unit, depth_words
 
 DESCRIBING = ("name", "type")  # the columns of the stations that a report shows, if the data have such
 OUTSIDE = 0.01  # of a period; more than this before or after a station's record is flagged
@@ -55,6 +57,18 @@ class Listed:
         """Whether it is the share of each zone in which a condition holds."""
         return self.figures.family == "binary" and "zone" in self.rows
 
+    def depth_column(self) -> dict[str, pd.Series]:
+        """The rows' depths as text, under their heading; nothing if they have none."""
+        if "depth" not in self.rows:
+            return {}
+        return {unit_label("depth", depth_unit(self.result)): self.rows["depth"].map("{:g}".format)}
+
+    def at_depths(self) -> pd.Series:
+        """For each row, words to follow its place or figure: " at depth 5 m", or none."""
+        if "depth" not in self.rows:
+            return pd.Series("", self.rows.index)
+        return self.rows["depth"].map(lambda depth: f" at {depth_words(depth, depth_unit(self.result))}")
+
     def amount(self, text: str) -> str:
         """A number with the statistic's unit."""
         return f"{text} {self.units}".strip()
@@ -84,21 +98,27 @@ class Listed:
 
 
 def in_zones(result: xr.Dataset) -> list[Listed]:
-    """Each statistic of a result with zones."""
-    return _by_statistic(result, as_table(result))
+    """Each statistic of a result with zones. A zone has no row at a depth at which it holds no place."""
+    table = as_table(result)
+    if "depth" in table:
+        table = table[table.groupby(["zone", "depth"])["mean"].transform("count") > 0]
+    return _by_statistic(result, table)
 
 
 def at_stations(result: xr.Dataset | None, data: Data) -> list[Listed]:
-    """Each statistic at those of the places that are stations, in the order of their names."""
+    """Each statistic at those of the places that are stations, in the order of their names and depths."""
     if result is None or "official" not in result:
         return []
     table = as_table(result)
     each = len(table) // result.sizes["place"]
-    table["site"] = np.repeat(sites_at(data.xy, np.column_stack([result["x"], result["y"]])), each)
+    places = np.column_stack([result[axis] for axis in ("x", "y", "depth") if axis in result.coords])
+    table["site"] = np.repeat(data.sites_at(places), each)
     table["silent"] = is_silent(result).transpose("place", "time", "variable").values.ravel()
     given = table.get("station", pd.Series("", table.index))
     table["station"] = given.where(given != "", np.array(data.stations, dtype=object)[table["site"]])
     table = table[table["outside"].notna()]
+    if "depth" in table:
+        table = table.sort_values("depth", kind="stable")
     return _by_statistic(result, table.sort_values("station", kind="stable", key=_numbers_in_order))
 
 

@@ -60,10 +60,10 @@ def _correlations(fit: Fit, a: int) -> Iterator[str]:
     def correlation(distance: float, lag: float) -> str:
         return f"{np.clip(1 - (sill - covariance(distance, lag)) / variance, -1, 0.99):.2f}"
 
-    if len(data.xy) > 1 and variance > 0:
+    if len(data.station_xy) > 1 and variance > 0:
         near, far = data.spacing, data.extent / 2
         yield (
-            f"At one time, {name} has a correlation of {correlation(near, 0)} between places "
+            f"At one time{' and depth' if data.frame.depth else ''}, {name} has a correlation of {correlation(near, 0)} between places "
             f"{_distance(near, data.frame.space_unit)} apart, as neighbouring stations are, and of "
             f"{correlation(far, 0)} at {_distance(far, data.frame.space_unit)}."
         )

@@ -1,6 +1,6 @@
 """The report's maps, and its charts of zones."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +11,11 @@ from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.captions import fact, family_of
 from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
 from bayes_stlcm.plots.fields import masked
-from bayes_stlcm.plots.maps import MOST_PANELS, map_size, moments_of, panel_times
+from bayes_stlcm.plots.maps import map_size, moments_of, panel_times
 from bayes_stlcm.plots.markup import gallery, image, tag
 from bayes_stlcm.plots.style import blank
 from bayes_stlcm.plots.zones import MOST_ROWS, zones
+from bayes_stlcm.prediction.depths import depths_in, each_depth, with_depth
 from bayes_stlcm.prediction.summaries import quantities_of
 
 COLUMNS = 3  # of panels, on an upright page
@@ -39,15 +40,16 @@ class Atlas:
         yield from _arranged(maps, [self._map(maps, statistic, quantity) for quantity in quantities])
 
     def of_zones(self, statistic: str) -> Iterator[str]:
-        """Its map by zone; and for one period, the zones in their order."""
+        """Its map by zone; and for one period, the zones in their order at each depth that is mapped."""
         result = self.results["zones"]
         if result.sizes["zone"] == 1:
             return
-        images = [self._map(result, statistic, "mean")]
-        if result.sizes["time"] == 1:
+        charts = []
+        for level in each_depth(panel_times(result)) if result.sizes["time"] == 1 else ():
             ax = blank(size=(5.2, max(2.1 + 0.17 * min(result.sizes["zone"], MOST_ROWS), 3.8)))[0, 0]
-            images.append(image(zones(result, statistic, ax=ax), f"By zone: {fact(result, 'label', statistic)}", DPI))
-        yield from _arranged(result, images)
+            words = with_depth(f"By zone: {fact(result, 'label', statistic)}", level)
+            charts.append(image(zones(level, statistic, ax=ax), words, DPI))
+        yield from _arranged(result, [self._map(result, statistic, "mean")], charts)
 
     def _map(self, result: xr.Dataset, statistic: str, quantity: str) -> str:
         given, on_grid = self.options, "y" in result.dims
@@ -57,8 +59,10 @@ class Atlas:
             options |= {name: (given.get(name) or {}).get(statistic) for name in by_statistic}
         if quantity != "sd":
             options["measured"] = self._measured(result, statistic, quantity)
-        moments, titles = moments_of(panel_times(masked(result, None, self.boundary, None)))
-        rows = -(-len(moments) // COLUMNS)
+        shown = panel_times(masked(result, None, self.boundary, None))
+        moments, titles = moments_of(shown)
+        times, depths = shown.sizes["time"], len(depths_in(shown))
+        rows = depths if min(times, depths) > 1 else -(-len(moments) // COLUMNS)
         columns = -(-len(moments) // rows)
         axes = blank(rows, columns, map_size(result, 3.9, 1.0) if len(moments) == 1 else map_size(result, 2.8, 0.3))
         drawing = MapDrawing(moments, statistic, quantity, MapOptions(self.fit, self.boundary, **options))
@@ -79,8 +83,13 @@ class Atlas:
         return places if same and same_times else False
 
 
-def _arranged(result: xr.Dataset, images: list[str]) -> Iterator[str]:
-    periods = result.sizes["time"]
-    if periods > MOST_PANELS:
-        yield tag("p", f"These are {MOST_PANELS} of the {periods:,} periods. The files hold them all.")
-    yield gallery(images) if periods == 1 else "".join(images)
+def _arranged(result: xr.Dataset, maps: list[str], charts: Sequence[str] = ()) -> Iterator[str]:
+    """Images of the ``result``. A map of several panels takes the page's width."""
+    shown = panel_times(result)
+    for dim, things in (("time", "periods"), ("depth", "depths")):
+        if (count := shown.sizes.get(dim, 1)) < result.sizes.get(dim, 1):
+            yield tag("p", f"These are {count} of the {result.sizes[dim]:,} {things}. The files hold them all.")
+    if shown.sizes["time"] * shown.sizes.get("depth", 1) == 1:
+        yield gallery([*maps, *charts])
+    else:
+        yield "".join(maps) + (gallery(charts) if charts else "")

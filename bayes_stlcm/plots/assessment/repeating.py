@@ -7,6 +7,7 @@ import xarray as xr
 from bayes_stlcm import __version__
 from bayes_stlcm.fits.fit import Fit
 from bayes_stlcm.plots.markup import definitions, tag
+from bayes_stlcm.prediction.depths import depth_unit, depths_in
 
 
 def repeating_section(fit: Fit, results: Mapping[str, xr.Dataset], command: str | None) -> Iterator[str]:
@@ -29,6 +30,9 @@ def repeating_section(fit: Fit, results: Mapping[str, xr.Dataset], command: str 
         x, y = (results["maps"][axis].values for axis in "xy")
         extent = f"x from {x[0]:.10g} to {x[-1]:.10g}, y from {y[0]:.10g} to {y[-1]:.10g}"
         facts["Grid"] = f"{x.size} × {y.size} nodes, {extent}; {attrs.get('crs', 'no reference system')}"
+        if depths := depths_in(results["maps"]):
+            listed = ", ".join(f"{depth:g}" for depth in depths)
+            facts["Depths of the grid"] = f"{listed} {depth_unit(results['maps']) or ''}".strip()
     yield "<h2>How to repeat it</h2>"
     yield definitions({name: text for name, text in facts.items() if text})
     if command:

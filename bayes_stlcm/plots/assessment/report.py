@@ -109,6 +109,8 @@ class Report:
         if (result := self.results.get("zones")) is None:
             return
         words = f"A zone's figure is the mean over it. {tables.WITHIN_ZONES[result.attrs['weighted_by']]}"
+        if "depth" in result.coords:
+            words += " Each depth has a figure of its own."
         if result.attrs["draws"]:
             words += f" If the model is right, an interval holds it with a chance of {percent(result.attrs['level'])}."
         yield "<h2>Zones</h2>" + tag("p", words)

@@ -50,14 +50,14 @@ def zone_table(whole: Listed) -> Iterator[str]:
     """A statistic's heading and table."""
     listed = _worst(whole)
     rows = listed.rows
-    table = _estimated(listed, rows[["zone"]])
+    table = _estimated(listed, rows[["zone"]].assign(**listed.depth_column()))
     if listed.result.attrs["weighted_by"] == "weights":
         table["weight"] = rows["weight"].map(PEOPLE.text)
         if listed.is_share:
             exposed = rows[["exposed", "exposed_lower", "exposed_upper"]].to_numpy()
             table[f"exposed ({listed.interval})"] = [PEOPLE.with_interval(*row) for row in exposed]
     yield _heading(listed)
-    yield html_table(table, keys=1 + ("period" in table))
+    yield html_table(table, keys=1 + ("depth" in rows) + ("period" in table))
     yield from _left_out(whole)
 
 
@@ -69,6 +69,7 @@ def other_places(statistics: list[Listed]) -> Iterator[str]:
         listed = _worst(whole)
         where = listed.rows.filter(["lon", "lat", "x", "y"]).map(lambda at: exact(round(at, 6)))
         where = listed.rows.filter(["station"]).rename(columns={"station": "place"}).join(where)
+        where = where.assign(**listed.depth_column())
         table = _estimated(listed, where)
         yield _heading(listed)
         yield html_table(table, keys=where.shape[1] + ("period" in table))
@@ -76,8 +77,10 @@ def other_places(statistics: list[Listed]) -> Iterator[str]:
 
 
 def _stations(listed: Listed, data: Data) -> Iterator[str]:
-    silent = listed.rows.groupby("station")["silent"].transform("all")
-    absent = [called(station, data) for station in listed.rows["station"][silent].unique()]
+    station, at_depth = listed.rows["station"], listed.at_depths()
+    silent = listed.rows.groupby([station, at_depth])["silent"].transform("all")
+    screens = dict.fromkeys(zip(station[silent], at_depth[silent], strict=True))
+    absent = [called(name, data) + words for name, words in screens]
     if not silent.all():
         yield from _measuring_stations(replace(listed, rows=listed.rows[~silent]), data)
     if absent:
@@ -90,6 +93,7 @@ def _measuring_stations(whole: Listed, data: Data) -> Iterator[str]:
     table = rows[["station"]].copy()
     for column, texts in descriptions(data).items():
         table[f"station's {column}" if column in rows else column] = rows["station"].map(texts)
+    table = table.assign(**listed.depth_column())
     if listed.result.sizes["time"] > 1:
         table["period"] = rows["period"]
     keys = table.shape[1]

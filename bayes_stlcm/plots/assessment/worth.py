@@ -146,6 +146,12 @@ def section(trials: list[Trial]) -> Iterator[str]:
             f"mean square. A map has skill if its error is under {percent(SKILL)} of the plain mean's. "
             "In the plots, a perfect map would lie on the grey line.",
         )
+        if "depth" in tested[0].rows:
+            yield tag(
+                "p",
+                "A station was hidden with all its depths, and has a figure at each. The plain mean is of the other "
+                "stations' figures that lie nearest in depth, and the errors are those of all depths together.",
+            )
         table = pd.DataFrame(map(_row, tested))
         yield html_table(table.loc[:, (table != "").any()], words=["skill"], marked=["none"])
         yield gallery(image(plot(trial), f"At hidden stations: {trial.label}", dpi=120) for trial in tested)
