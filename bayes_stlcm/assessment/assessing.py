@@ -15,7 +15,7 @@ from bayes_stlcm.assessment.agreement import Tally, disagreement
 from bayes_stlcm.assessment.amounts import WeightSource
 from bayes_stlcm.assessment.official import Official, official_figures, reads_instants_of
 from bayes_stlcm.assessment.periods import Calendar, Period
-from bayes_stlcm.assessment.places import Listed, Nodes, Places
+from bayes_stlcm.assessment.places import Listed, Places, places_of
 from bayes_stlcm.assessment.reduction import Job, Outcomes, Reduced, reduce_tile
 from bayes_stlcm.assessment.request import Request, Statistics, request_of
 from bayes_stlcm.assessment.results import places_dataset, zones_dataset
@@ -176,7 +176,7 @@ def assessment(
     drawn = options.gaps == "draw"
     needed = (study.trend.covariates, (), study.observation.exposures) if drawn else ((),)
     targets = targets_for(targets, fit.data, *needed)
-    places = Nodes(targets) if isinstance(targets, Grid) else Listed(targets)
+    places = places_of(targets, fit.data)
     refuse_directions(request.statistics, study)
     refuse_repeated_steps(request.statistics, targets, fit.data)
     if drawn:

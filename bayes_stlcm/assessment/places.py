@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid, Points
+from bayes_stlcm.errors import InputError
 from bayes_stlcm.prediction.dataset import depth_attributes
 from bayes_stlcm.readers.cells.names import usual
 
@@ -136,3 +137,14 @@ class Listed(Places):
         if table is not None and (column := usual(list(table.columns), "station")):
             found["station"] = "place", table[column].fillna("").to_numpy(str)[self._first]
         return found
+
+
+def places_of(targets: Grid | Points, data: Data) -> Places:
+    """Refused unless they have the coordinates of the ``data``."""
+    places = Nodes(targets) if isinstance(targets, Grid) else Listed(targets)
+    if places.xy.shape[1] != len(data.frame.axes):
+        raise InputError(
+            f"The fit's places have the coordinates {', '.join(data.frame.axes)}, and the targets have "
+            f"{places.xy.shape[1]}. Give st.grid(fit.data, ...), or a table with those columns."
+        )
+    return places

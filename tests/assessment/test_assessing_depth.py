@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 import bayes_stlcm as st
 from bayes_stlcm.assessment import assessing
 from bayes_stlcm.assessment.hidden import at_hidden_stations
+from bayes_stlcm.assessment.places import Nodes
 from bayes_stlcm.data.targets import Grid, Points
 
 WELLS, DEPTHS, TIMES = np.random.default_rng(0).uniform(0, 30, (6, 2)), [2.0, 6.0], np.arange(5.0)
@@ -78,7 +79,7 @@ def test_a_grid_has_a_map_at_each_depth_with_the_covariates_of_its_plane(fit):
     agrees(found, fit, NODES, np.eye(len(NODES)), 150)
 
     clay = np.arange(6.0).reshape(1, 2, 3)
-    targets = assessing.Nodes(Grid(GRID.x, GRID.y, TIMES, {"clay": clay}, depths=GRID.depths)).points(slice(4, 15))[0]
+    targets = Nodes(Grid(GRID.x, GRID.y, TIMES, {"clay": clay}, depths=GRID.depths)).points(slice(4, 15))[0]
     np.testing.assert_array_equal(targets.covariates["clay"], targets.xy[:, 0] // 10 + 3 * (targets.xy[:, 1] // 10))
 
 
