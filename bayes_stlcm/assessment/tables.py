@@ -105,7 +105,7 @@ def _collection(result: xr.Dataset, table: pd.DataFrame) -> dict[str, Any]:
 def _shapes(result: xr.Dataset) -> list[shapely.Geometry]:
     """Of the zones or places, as RFC 7946 wants them: in degrees, cut at 180°, with outer rings anticlockwise."""
     if "zone" in result.dims:
-        shapes = np.repeat(shapely.from_wkt(result["geometry"].values), result.sizes.get("depth", 1))
+        shapes = shapely.from_wkt(result["geometry"].values.repeat(result.sizes.get("depth", 1)))
     elif "place" in result.dims:
         shapes = shapely.points(result["x"].values, result["y"].values)
     else:

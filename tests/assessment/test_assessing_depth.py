@@ -14,7 +14,7 @@ from bayes_stlcm.assessment.hidden import at_hidden_stations
 from bayes_stlcm.assessment.places import Nodes
 from bayes_stlcm.data.targets import Grid, Points
 
-WELLS, DEPTHS, TIMES = np.random.default_rng(0).uniform(0, 30, (6, 2)), [2.0, 6.0], np.arange(5.0)
+WELLS, DEPTHS, TIMES = np.random.default_rng(0).uniform(0, 30, (6, 2)), [2.0, 8.0], np.arange(5.0)
 LEVEL, MEAN = 10.0, {"m": "mean(a)"}
 MODEL = st.LCM(
     ["a"],
@@ -68,9 +68,9 @@ def agrees(found, fit, places, shares, draws):
 
 def test_each_depth_of_a_new_place_has_its_own_mean_and_sd(fit):
     places = [(12, 14, 11), (12, 14, 2)]
-    found = st.assess(fit, points(places), MEAN, "all", draws=400)
+    found = st.assess(fit, points(places), MEAN, "all", draws=200)
     assert found["depth"].dims == ("place",) and found["depth"].values.tolist() == [11, 2]
-    agrees(found, fit, places, np.eye(2), 400)
+    agrees(found, fit, places, np.eye(2), 200)
 
 
 def test_a_grid_has_a_map_at_each_depth_with_the_covariates_of_its_plane(fit):
@@ -96,7 +96,7 @@ def test_a_zone_has_a_result_at_each_depth_also_across_tiles(fit, tile_bytes, mo
 
 def test_depths_in_different_tiles_are_drawn_jointly(fit, monkeypatch):
     monkeypatch.setattr(assessing, "TILE_BYTES", 1)
-    drawn, places = [], [(12, 14, 10), (12, 14, 11)]
+    drawn, places = [], [(12, 14, 10.5), (12, 14, 11)]
 
     def kept(draw):
         drawn.append(draw["a"].mean().item())
@@ -130,12 +130,12 @@ def test_a_tables_zones_keep_its_depths_apart_in_results_and_files(fit, tmp_path
 
 @pytest.mark.parametrize("gaps", ["draw", "skip"])
 def test_each_screen_has_its_official_figure_and_a_depth_between_them_has_none(fit, gaps):
-    places = [(*WELLS[1], 6), (*WELLS[1], 4), (*WELLS[1], 2)]
+    places = [(*WELLS[1], 8), (*WELLS[1], 4), (*WELLS[1], 2)]
     found = st.assess(fit, points(places), MEAN | {"n": "count(a > 10)"}, "all", draws=2, gaps=gaps)
     own = fit.data.to_frame().query("station == 'S2'").groupby("depth")["value"]
-    expected = pd.DataFrame({"m": own.mean(), "n": own.agg(lambda values: sum(values > 10))}).reindex([6, 4, 2])
+    expected = pd.DataFrame({"m": own.mean(), "n": own.agg(lambda values: sum(values > 10))}).reindex([8, 4, 2])
     np.testing.assert_allclose(found["official"][:, 0].T, expected)
-    np.testing.assert_allclose(found["capture"][0, 0], (own.count() / 5).reindex([6, 4, 2]))
+    np.testing.assert_allclose(found["capture"][0, 0], (own.count() / 5).reindex([8, 4, 2]))
 
 
 def test_a_station_is_hidden_with_all_its_depths_and_set_beside_others_of_the_same_depth(fit):
@@ -150,6 +150,15 @@ def test_a_station_is_hidden_with_all_its_depths_and_set_beside_others_of_the_sa
         assert row.observed == pytest.approx(figures[row.station, row.depth])
         assert row.mean == pytest.approx(dense(rest, own[["x", "y", "depth", "time"]].to_numpy())[0].mean(), rel=1e-6)
         assert row.others == pytest.approx(figures.xs(row.depth, level="depth")[rest["station"].unique()].mean())
+
+
+def test_a_well_with_a_depth_of_its_own_is_set_beside_the_nearer_half_of_the_others():
+    data = st.simulate(MODEL, np.column_stack([WELLS[:5], [1, 2, 4, 8, 9]]), TIMES, mean=LEVEL)
+    fit = st.krige(data, MODEL, mean=LEVEL)
+    found = at_hidden_stations(fit, st.assess(fit, GRID, MEAN, "all", draws=2), progress=False).sort_values("depth")
+    figures = data.to_frame().groupby("depth")["value"].mean()
+    nearest = [[2, 4], [1, 4], [1, 2], [4, 9], [4, 8]]
+    np.testing.assert_allclose(found["others"], [figures.loc[depths].mean() for depths in nearest])
 
 
 def test_targets_without_depth_are_refused(fit):

@@ -44,7 +44,8 @@ def estimated_range(result: xr.Dataset, statistic: str) -> str:
     figures, means = Figures.of(result, statistic), result["mean"].sel(variable=statistic)
     span = figures.span(means.min().item(), means.max().item())
     amount = f"{span} {fact(result, 'units', statistic)}".strip() if span else "unknown"
-    return f"{capitalized(fact(result, 'label', statistic))}: estimated at {amount}{_over_depths(result)}."
+    where = _over_depths(depths_in(result), result)
+    return f"{capitalized(fact(result, 'label', statistic))}: estimated at {amount}{where}."
 
 
 def _verdicts(listed: Listed, data: Data) -> str:
@@ -80,11 +81,12 @@ def _official_range(listed: Listed) -> str:
         holding = listed.rows["station"][official > 0].nunique()
         return f"this holds{_somewhere(listed)} at {holding:,} of {counted(count, 'station')}"
     span = listed.figures.span(official.min(), official.max())
-    return f"{listed.amount(span)}, as measured at {counted(count, 'station')}{_over_depths(listed.result)}"
+    depths = sorted(set(listed.rows.get("depth", ())))
+    return f"{listed.amount(span)}, as measured at {counted(count, 'station')}{_over_depths(depths, listed.result)}"
 
 
-def _over_depths(result: xr.Dataset) -> str:
-    depths = depths_in(result)
+def _over_depths(depths: list[float], result: xr.Dataset) -> str:
+    """Words for the span of some of a result's ascending ``depths``; none if there are none."""
     if len(depths) < 2:
         return "".join(f", at {depth_words(depth, depth_unit(result))}" for depth in depths)
     return f", at depths from {depths[0]:g} to {depths[-1]:g} {depth_unit(result) or ''}".rstrip()

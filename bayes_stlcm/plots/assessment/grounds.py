@@ -40,6 +40,8 @@ def data_section(fit: Fit) -> Iterator[str]:
         yield "<p>The fit looked for spikes, stuck sensors and copied stations, and found none.</p>"
     else:
         yield "<p>This fit did not look for faults. Every value counts.</p>"
+    if data.frame.depth is not None:
+        yield "<p>Series that step or drift against the others were not looked for: that check cannot take depth.</p>"
 
 
 def model_section(fit: Fit) -> Iterator[str]:

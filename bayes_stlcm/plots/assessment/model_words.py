@@ -62,8 +62,9 @@ def _correlations(fit: Fit, a: int) -> Iterator[str]:
 
     if len(data.station_xy) > 1 and variance > 0:
         near, far = data.spacing, data.extent / 2
+        moment = "time" if data.frame.depth is None else "time and depth"
         yield (
-            f"At one time{' and depth' if data.frame.depth else ''}, {name} has a correlation of {correlation(near, 0)} between places "
+            f"At one {moment}, {name} has a correlation of {correlation(near, 0)} between places "
             f"{_distance(near, data.frame.space_unit)} apart, as neighbouring stations are, and of "
             f"{correlation(far, 0)} at {_distance(far, data.frame.space_unit)}."
         )

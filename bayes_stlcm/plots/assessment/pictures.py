@@ -61,6 +61,7 @@ class Atlas:
             options["measured"] = self._measured(result, statistic, quantity)
         shown = panel_times(masked(result, None, self.boundary, None))
         moments, titles = moments_of(shown)
+        titles = [title.replace(", depth ", "\ndepth ") for title in titles]  # on one line, neighbours would overlap
         times, depths = shown.sizes["time"], len(depths_in(shown))
         rows = depths if min(times, depths) > 1 else -(-len(moments) // COLUMNS)
         columns = -(-len(moments) // rows)
