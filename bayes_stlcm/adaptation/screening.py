@@ -42,7 +42,10 @@ def stuck(data: Data, exact: np.ndarray) -> np.ndarray:
 
 
 def copies(data: Data, exact: np.ndarray) -> np.ndarray:
-    """Where a series repeats another's values at nearly all the times that they share. The longer one is kept."""
+    """Where a series repeats another's values at nearly all the times that they share. The longer one is kept.
+
+    The depths of one station may well agree, as in water that is mixed.
+    """
     series = data.series
     level = _codes(data.variable, data.values)
     # Only a value that is rare in the network says anything by recurring.
@@ -57,8 +60,9 @@ def copies(data: Data, exact: np.ndarray) -> np.ndarray:
     same, when = (csr_array((np.ones(rows.size), (series[rows], key[rows]))) for key in (reading, moment))
     agree = triu(same @ same.T, 1).tocoo()
     shared = when @ when.T
+    station = data.station[np.unique(series, return_index=True)[1]]
     for a, b, count in zip(agree.row, agree.col, agree.data, strict=True):
-        if count >= FEWEST_COPIED and count >= COPIED_SHARE * shared[a, b]:
+        if station[a] != station[b] and count >= FEWEST_COPIED and count >= COPIED_SHARE * shared[a, b]:
             kept, copy = (a, b) if sizes[a] >= sizes[b] else (b, a)
             found |= (series == copy) & np.isin(reading, reading[series == kept])
     return found

@@ -160,13 +160,13 @@ def _witnessed(study: Study) -> PseudoValues:
 
 
 def with_lasting_peaks(study: Study) -> Study:
-    """``study`` where the likelihood weighs down only lone peaks, if the record is too short to have spells.
+    """``study`` where the likelihood weighs down only lone peaks, if the record has depth or is too short for spells.
 
     A long record's peaks are events, and the scale in time widens the errors while they last. Those of a survey are
-    the field itself. Parameters that left them out would be too sure everywhere.
+    the field itself, and so are the steps of a profile. Parameters that left them out would be too sure everywhere.
     """
     results = study.results
-    if np.unique(results.t).size >= FEWEST_TIMES:
+    if np.unique(results.t).size >= FEWEST_TIMES and results.frame.depth is None:
         return study
     pseudo = _witnessed(study)
     if pseudo.witnessed is None:

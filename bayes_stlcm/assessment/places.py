@@ -10,7 +10,6 @@ import pandas as pd
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid, Points
-from bayes_stlcm.errors import InputError
 from bayes_stlcm.prediction.dataset import depth_attributes
 from bayes_stlcm.readers.cells.names import usual
 
@@ -142,9 +141,5 @@ class Listed(Places):
 def places_of(targets: Grid | Points, data: Data) -> Places:
     """Refused unless they have the coordinates of the ``data``."""
     places = Nodes(targets) if isinstance(targets, Grid) else Listed(targets)
-    if places.xy.shape[1] != len(data.frame.axes):
-        raise InputError(
-            f"The fit's places have the coordinates {', '.join(data.frame.axes)}, and the targets have "
-            f"{places.xy.shape[1]}. Give st.grid(fit.data, ...), or a table with those columns."
-        )
+    data.frame.require_axes(places.xy.shape[1])
     return places

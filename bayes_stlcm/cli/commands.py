@@ -448,7 +448,8 @@ def variogram(arguments: Namespace) -> None:
         from bayes_stlcm.plots.style import blank, save
 
         p = len(data.variables)
-        save(st.plots.variograms(sample, model, ax=blank(p * (p + 1) // 2, 3)), arguments.out)
+        views = 3 if data.frame.depth is None else 4
+        save(st.plots.variograms(sample, model, ax=blank(p * (p + 1) // 2, views)), arguments.out)
     print(f"Wrote {arguments.out}")
 
 

@@ -86,7 +86,7 @@ def deseasonalize(
         towards the cycle. Results outside the intervals, or of a series with too few data, are dropped and
         counted in ``notes``.
     DataFrame
-        The cycles: ``station``, ``variable``, ``start`` (the time of phase 0), ``phase``, ``cycle``.
+        The cycles: ``station``, any depth, ``variable``, ``start`` (the time of phase 0), ``phase``, ``cycle``.
     """
     whole, side = data.joined()
     lattice, clock = whole.lattice, data.frame.clock
@@ -106,6 +106,7 @@ def deseasonalize(
         row, phase = np.nonzero(np.isfinite(cycles))
         columns = {
             "station": np.asarray(data.stations, dtype=object)[lattice.site[row]],
+            **{name: data.xy[lattice.site[row], 2] for name in data.frame.axes[2:]},
             "variable": np.asarray(data.variables, dtype=object)[lattice.variable[row]],
             "start": clock.decode(np.full(row.size, lattice.t[first])),
         }

@@ -155,6 +155,14 @@ class Frame:
         """The columns of a place's coordinates: ``x``, ``y`` and any ``depth``."""
         return [self.x, self.y] if self.depth is None else [self.x, self.y, self.depth]
 
+    def require_axes(self, count: int) -> None:
+        """Refuse targets whose ``count`` of coordinates is not that of the ``axes``."""
+        if count != len(self.axes):
+            raise InputError(
+                f"The fit's places have the coordinates {', '.join(self.axes)}, and the targets have {count}. "
+                "Give st.grid(fit.data, ...), or a table with those columns."
+            )
+
     def project(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
         """Model coordinates, shape (n, 2), of the user's."""
         x, y = np.asarray(x, dtype=float), np.asarray(y, dtype=float)

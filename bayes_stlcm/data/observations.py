@@ -366,7 +366,10 @@ class Data:
         if self.frame.depth is None:
             return stations
         depths = np.unique(self.xy[:, 2])
-        span = f"{depths[0]:g} to {depths[-1]:g} {self.frame.depth_unit or ''}".strip()
+        unit = self.frame.depth_unit or ""
+        if depths.size == 1:
+            return f"{stations} and a depth of {depths[0]:g} {unit}".strip()
+        span = f"{depths[0]:g} to {depths[-1]:g} {unit}".strip()
         return f"{stations} and {depths.size:,} depths ({span})"
 
     def __repr__(self) -> str:

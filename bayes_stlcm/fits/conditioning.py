@@ -18,6 +18,7 @@ from bayes_stlcm.data.observations import Data
 from bayes_stlcm.fits import draws
 from bayes_stlcm.fits.carrying import lengthened_ties, same_series, with_pseudo_values_of
 from bayes_stlcm.fits.state import State
+from bayes_stlcm.observation.conditions import Observed
 from bayes_stlcm.observation.pseudo_values import Fault
 from bayes_stlcm.observation.scale import Scale
 from bayes_stlcm.observation.study import Study
@@ -107,7 +108,7 @@ def _scale(
     if not gaussian.any():
         return None
     residuals = study.conditions.less(coefficients)
-    scale = Scale.learn(study.results, solver.contrasts(model, residuals), gaussian & (study.fault == Fault.NONE))
+    scale = Scale.learn(study.results, _contrasts(solver, model, residuals), gaussian & (study.fault == Fault.NONE))
     if scale is None:
         return None
     if keeps_places and (old := fit.scale):
@@ -118,6 +119,18 @@ def _scale(
     mean, variance = solver.without_station(predicting, residuals)
     scale = with_errors_elsewhere(scale, study, study.mean(coefficients) + mean, variance)
     return scale if scale.matters else None
+
+
+def _contrasts(solver: Solver, model: LCM, residuals: Observed) -> np.ndarray:
+    """Standardized errors (n,), whose sizes show the calm and the wild spells.
+
+    With depth they are those of whole stations. The values above and below would give each value away, and what is
+    left of it shows the kinks of a profile, which say little of a map's errors.
+    """
+    if solver.layout.frame.depth is None or len(solver.layout.station_xy) < 2:
+        return solver.contrasts(model, residuals)
+    mean, variance = solver.without_station(model, residuals)
+    return (residuals.values - mean) / np.sqrt(variance + residuals.own_noise)
 
 
 def with_all_results(fit: Fitted) -> Fitted:

@@ -23,7 +23,7 @@ def explaining_columns(data: Data, used: Collection[str] = ()) -> list[str]:
     A level is a station's mean, allowing for the times at which it measured. The share that a column explains is the
     fall in the squared error of each level, as the other stations predict it by least squares. It must be a fifth or
     more, and the column must pass an F test on the normal scores of the levels, with Bonferroni's correction for all
-    the columns and variables that were tried.
+    the columns and variables that were tried. Data with depth get none, as a station's depths are no independent tests.
 
     Parameters
     ----------
@@ -39,7 +39,7 @@ def explaining_columns(data: Data, used: Collection[str] = ()) -> list[str]:
     columns = _station_columns(data)
     names = [name.partition("=")[0] for name in used]
     taken = [name for name in columns if any(matching(own, [name]) for own in names)]
-    if len(taken) == len(columns):
+    if len(taken) == len(columns) or data.frame.depth is not None:
         return []
     results = data.joined()[0]
     trials = []

@@ -319,9 +319,8 @@ class Recipe:
         if "attributes" in self.parts and not study.trend.attributes and (fixed := fixed_covariates(study)):
             obstacle = self._against_attributes(study) or "the given model"
             notes.append(f"with {obstacle}, the mean alone depends on {', '.join(fixed)}, and the covariance does not")
-        if data.frame.depth is None:
-            notes += explaining_columns(data, study.target_columns)
-        elif data.frame.depth not in study.trend.covariates and self.method != "fixed":
+        notes += explaining_columns(data, study.target_columns)
+        if data.frame.depth not in (None, *study.trend.covariates) and self.method != "fixed":
             notes.append("some variable has one depth, so the covariance alone depends on depth, and the mean does not")
         if priors := self.method_options.get("priors"):
             notes += [*self._left_out_for_priors(), *mixed_scales(self.given_model(study), priors)]

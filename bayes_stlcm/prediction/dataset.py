@@ -49,11 +49,7 @@ def _broadcasting(targets: Grid | Points, frame: Frame) -> tuple[np.ndarray, np.
         covariates = {name: np.expand_dims(np.array(x, ndmin=3), 1) for name, x in targets.covariates.items()}
     else:
         xy, t, covariates = targets.xy, targets.t, dict(targets.covariates)
-    if xy.shape[-1] != len(frame.axes):
-        raise InputError(
-            f"The fit's places have the coordinates {', '.join(frame.axes)}, and the targets have {xy.shape[-1]}. "
-            "Make the targets from the fit's own data: st.grid(fit.data, ...), or a table with those columns."
-        )
+    frame.require_axes(xy.shape[-1])
     return xy, t, covariates | {name: xy[..., 2] for name in frame.axes[2:]}
 
 

@@ -120,6 +120,7 @@ def backtest(
     table.attrs = {
         "level": level,
         "units": dict(fit.data.units),
+        **({"depth_unit": fit.data.frame.depth_unit} if fit.data.frame.depth_unit else {}),
         "refitted": False,
         "parameters_have_seen": seen,
         "scheme": _scheme(fit, len(found), horizon, seen),

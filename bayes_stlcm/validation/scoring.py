@@ -82,6 +82,7 @@ def scored_table(
         "point_masses": dict(zip(results.variables, masses, strict=True)),
         "families": dict(zip(results.variables, kinds, strict=True)),
         "units": dict(results.units),
+        **({"depth_unit": frame.depth_unit} if frame.depth_unit else {}),
     }
     return table
 
