@@ -196,6 +196,13 @@ def survey(fit, samples):
     within("the hidden lead's errors in sds", np.sqrt((errors**2).mean()), 0.6, 1.5)
 
 
+def depth(fit, truth):
+    found = fit.predict(truth[["x", "y", "depth", "time"]]).sel(variable="nitrate")
+    errors = (found["mean"] - truth["value"].to_numpy()) / found["sd"]
+    within("the errors at an unsampled depth in sds", np.sqrt((errors**2).mean()), 0.6, 1.5)
+    within("the vertical range", fit.scales().loc[(2, "all", "depth range"), "median"], 6, 24)
+
+
 def classical(result):
     true = st.read_model("puglia_2006")
     ratios = np.diag(result.model.variogram(15, 3)) / np.diag(true.variogram(15, 3))
@@ -318,6 +325,7 @@ PAGES = {
     "rare-events.md": rare_events,
     "rasters.md": rasters,
     "survey.md": survey,
+    "depth.md": depth,
     "classical.md": classical,
     "maps.md": map_page,
     "cluster.md": cluster,

@@ -20,6 +20,7 @@ from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parents[1]
 DEMO = "stlcm-demo"
+WRITE_THEIR_DATA = {"depth.md"}  # pages whose commands read what their Python has written
 FIGURES = f"__import__('runpy').run_path({str(ROOT / '.ci' / 'figures.py')!r})"  # code that gives that file's names
 # Two run at a time. More threads for BLAS would only wait for each other.
 ENVIRONMENT = os.environ | {
@@ -62,13 +63,19 @@ def run_demo(scratch):
     python(["-c", f"{FIGURES}['demo']({DEMO!r}, {printed!r})"], scratch)
 
 
+def run_commands(page, folder):
+    for command in re.findall(r"^stlcm (?!demo)(.*)", blocks(page, "sh"), re.M):
+        python(["-m", "bayes_stlcm", *shlex.split(command, comments=True)], folder)
+
+
 def run_page(page, folder, demo):
     if needs_demo(page):
         demo.result()
         shutil.copytree(folder.parent / DEMO, folder / DEMO)
-        for command in re.findall(r"^stlcm (?!demo)(.*)", blocks(page, "sh"), re.M):
-            python(["-m", "bayes_stlcm", *shlex.split(command, comments=True)], folder)
+        run_commands(page, folder)
     python(["-c", f"{blocks(page, 'python')}\n{checking(page)}"], folder)
+    if page.name in WRITE_THEIR_DATA:
+        run_commands(page, folder)
 
 
 def run_notebook(path, folder):

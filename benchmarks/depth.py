@@ -1,6 +1,6 @@
-"""Fits with depth: the time of a soil network's, and the errors at what is hidden of an estuary's profiles.
+"""Fits with depth: a soil network's time, an estuary's hidden values, and the Vecchia posterior of some wells.
 
-Usage: python benchmarks/depth.py [soil] [estuary] [--default] [--variables N] [--seed N]
+Usage: python benchmarks/depth.py [soil] [estuary] [wells] [--default] [--variables N] [--seed N]
 
 The soil is simulated from a heat equation and a bucket, not from the package's model.
 """
@@ -95,9 +95,32 @@ def estuary(arguments):
     print(means.assign(rmse=np.sqrt(means.pop("square")))[["rmse", "crps", "inside"]].round(3))
 
 
+def wells(arguments):
+    """Twelve wells with four screens, each sampled on 25 days of its own, under a model with layers."""
+    rng = np.random.default_rng(arguments.seed)
+    well, screen, visit = np.indices((12, 4, 25)).reshape(3, -1)
+    xy = rng.uniform(0, 400, (12, 2)).round()
+    table = pd.DataFrame({"x": xy[well, 0], "y": xy[well, 1], "depth": np.array([1, 2.5, 4, 7])[screen]})
+    table = table.assign(time=visit + rng.uniform(0, 1, (12, 25))[well, visit], a=rng.normal(size=well.size))
+    basics = [
+        st.ProductSum(st.Nugget(), st.Nugget(), k=(0.6, 0.4, 0)),
+        st.ProductSum(st.Exponential(300, attribute_ranges=[9]), st.Exponential(12), k=(0.6, 0.3, 0.1)),
+        st.ProductSum(st.Layered(5), st.Exponential(20), k=(1, 0, 0)),
+    ]
+    model = st.LCM(["a"], basics, [0.05, 1.0, 0.4], attributes=["depth"])
+    data = st.simulate(model, st.read_data(table, depth="depth"), seed=arguments.seed)
+    fit = st.fit(data, seed=1, progress=False)
+    found = fit.verify()
+    print(fit, fit.scales().xs("depth range", level="quantity").round(1), sep="\n")
+    ratios = found["sd_ratio"]
+    print(
+        f"Means are off by up to {found['shift'].abs().max():.2f} sd; sds {ratios.min():.2f} to {ratios.max():.2f} times."
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["soil", "estuary"])
+    parser.add_argument("parts", nargs="*", default=["soil", "estuary", "wells"])
     parser.add_argument("--default", action="store_true", help="a default fit of the soil, not a quick one")
     parser.add_argument("--variables", type=int, default=1, choices=(1, 2, 3))
     parser.add_argument("--seed", type=int, default=0)
@@ -109,3 +132,5 @@ if __name__ == "__main__":
         soil(arguments, unit)
     if "estuary" in arguments.parts:
         estuary(arguments)
+    if "wells" in arguments.parts:
+        wells(arguments)

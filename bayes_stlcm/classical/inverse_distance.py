@@ -9,6 +9,7 @@ from bayes_stlcm.data.observations import Data
 
 BLOCK = 512  # rows of the distance matrix held at once
 USUAL_POWER = 2.0
+DEPTH_STEP = 5.0  # times the network's extent
 
 
 def time_slots(data: Data) -> np.ndarray:
@@ -19,12 +20,12 @@ def time_slots(data: Data) -> np.ndarray:
 def weighted_means(data: Data, values: np.ndarray, wanted: np.ndarray, power: float = USUAL_POWER) -> np.ndarray:
     """The predictions (k,) at the rows ``wanted`` (k,) of one variable's ``values`` (n,), with weights distance^−power.
 
-    A value alone at its time gets the other stations' overall mean. With depth, a step in it counts as much as the
-    network's extent, so that the values of the nearest depth lead.
+    A value alone at its time gets the other stations' overall mean. A step in depth counts as farther than any
+    station, so that the values of the nearest depth lead.
     """
     mean = mean_elsewhere(data, values)[wanted]
     xy = data.evened()[data.site] / data.spacing
-    xy[:, 2:] *= data.extent / data.spacing
+    xy[:, 2:] *= DEPTH_STEP * data.extent / data.spacing
     station = data.station
     at_time = pd.Series(data.t).groupby(data.t).indices
     for t, asked in pd.Series(wanted).groupby(data.t[wanted]).indices.items():

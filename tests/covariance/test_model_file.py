@@ -69,7 +69,7 @@ def test_files_saved_on_windows(tmp_path, encoding):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("format = 1", "format = 3", "format 3.*Upgrade"),
+        ("format = 1", "format = 4", "format 4.*Upgrade"),
         ("K = 0.3", "K = 0.9", "basic 1: .*K = 0.9, .*0.666667"),
         ("K = 0.3", "K = true", "basic 1: K is True"),
         ("K = 0.3", "K = 0,3", "line 6"),

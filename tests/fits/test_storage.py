@@ -76,6 +76,7 @@ def test_a_newer_format_asks_for_an_upgrade(classical_fit, tmp_path):
         ("format_3", "families"),  # known errors, a count, a yes or no and a direction
         ("format_3", "tails"),  # a tail, a fault, a scale, an attribute and a bend
         ("format_4", "ends"),  # hours 1 to 24, daily means at hour 24, descriptions, a fixed class and a layout
+        ("format_4", "wells"),  # depth, with layers and errors that change with the level
     ],
 )
 def test_each_kind_of_fit_to_simulated_data_predicts_and_fills_as_when_it_was_written(folder, name):
