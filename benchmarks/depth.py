@@ -112,10 +112,8 @@ def wells(arguments):
     fit = st.fit(data, seed=1, progress=False)
     found = fit.verify()
     print(fit, fit.scales().xs("depth range", level="quantity").round(1), sep="\n")
-    ratios = found["sd_ratio"]
-    print(
-        f"Means are off by up to {found['shift'].abs().max():.2f} sd; sds {ratios.min():.2f} to {ratios.max():.2f} times."
-    )
+    shift, ratios = found["shift"].abs().max(), found["sd_ratio"]
+    print(f"Means are off by up to {shift:.2f} sd; sds {ratios.min():.2f} to {ratios.max():.2f} times.")
 
 
 if __name__ == "__main__":

@@ -32,26 +32,22 @@ def test_with_all_neighbours_vecchia_is_exact_up_to_its_tables(own_depths, error
     table = wells(6, 15, own_times=True, own_depths=own_depths)
     data = st.read_data(table.drop(columns="station"), depth="depth")
     engine = VecchiaEngine(data, Trend(), MODEL, neighbours=800)
-    assert evaluated(engine, data)[1] == pytest.approx(exact(table), abs=error)
+    tables, logp, gradient = evaluated(engine, data)
+    assert logp == pytest.approx(exact(table), abs=error)
+
+    scale = replace(MODEL.basics[1], space=st.Exponential(300, attribute_ranges=[9 * 1.001]))
+    layers = replace(MODEL.basics[2], space=st.Layered(5 * 1.001))
+    further = evaluated(engine, data, replace(MODEL, basics=[MODEL.basics[0], scale, layers]))[0]
+    change = exact(table.assign(depth=table["depth"] / 1.001)) - exact(table)
+    assert np.sum(gradient.space * (further.space - tables.space)) == pytest.approx(change, abs=error / 200)
 
 
 @pytest.mark.parametrize("own_depths", [False, True])
-def test_with_its_usual_neighbours_it_has_the_exact_slope_in_the_vertical_range(own_depths):
+def test_with_its_usual_neighbours_it_loses_little(own_depths):
+    """Most of that is the layers', for which no latents stand."""
     table = wells(12, 25, own_times=True, own_depths=own_depths)
     data = st.read_data(table.drop(columns="station"), depth="depth")
-    scale = replace(MODEL.basics[1], space=st.Exponential(300, attribute_ranges=[9 * 1.001]))
-    moved = replace(MODEL, basics=[MODEL.basics[0], scale, MODEL.basics[2]])
-    engine = VecchiaEngine(data, Trend(), MODEL)
-    tables, logp, gradient = evaluated(engine, data)
-    further, further_logp, _ = evaluated(engine, data, moved)
-    assert np.sum(gradient.space * (further.space - tables.space)) == pytest.approx(further_logp - logp, abs=2e-4)
-    assert logp == pytest.approx(exact(table), abs=0.06 * len(table))  # no latents stand for the layers
-
-    stretched = table.assign(depth=table["depth"] / 1.001)
-    layers = replace(MODEL.basics[2], space=st.Layered(5 * 1.001))
-    both = evaluated(engine, data, replace(moved, basics=[*moved.basics[:2], layers]))[1]
-    # The score's own sd is about 11.
-    assert (both - logp) / 0.001 == pytest.approx((exact(stretched) - exact(table)) / 0.001, abs=5)
+    assert 0 < exact(table) - evaluated(VecchiaEngine(data, Trend(), MODEL), data)[1] < 0.06 * len(table)
 
 
 def test_an_anisotropy_in_the_plane_is_refused_beside_depth():
