@@ -216,6 +216,11 @@ class Data:
         """The stations in the model's plane, by their numbers; shape (stations, 2)."""
         return self.plane[np.unique(self.station_of, return_index=True)[1]]
 
+    @property
+    def depths_each(self) -> float:
+        """The mean number of a station's depths; 1 without depth."""
+        return len(self.xy) / len(self.station_xy)
+
     @cached_property
     def depth_step(self) -> float:
         """The usual gap between a station's depths, if the data have depth."""

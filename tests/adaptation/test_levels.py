@@ -31,6 +31,7 @@ def fitted(table, **options):
     return st.fit(table, sampler="laplace", draws=200, period=0, progress=False, **options)
 
 
+@pytest.mark.long
 def test_a_place_next_door_to_a_station_is_as_uncertain_as_the_levels_make_it():
     table = network(1.0)
     beside = table[table["time"] == 30][["x", "y", "time"]].drop_duplicates().assign(x=lambda t: t["x"] + 0.01)

@@ -97,9 +97,10 @@ def test_every_name_in_the_manuals_table_is_offered():
         st.Integrated(phi=st.GridMixing([1, 2], [1, 1])),
         st.Integrated(example=3),
         st.Gneiting(20.0, 3.0),
+        st.ProductSum(st.Layered(4), st.Exponential(3), K=0.5),
     ]
     levels = Levels(np.ones(2), np.ones(2), joint=True)
-    model = levels.added_to(st.LCM(["a", "b"], basics, [np.eye(2)] * 6, attributes=["height"]))
+    model = levels.added_to(st.LCM(["a", "b"], basics, [np.eye(2)] * 7, attributes=["height"]))
     scales = Scales((10, 1), (5, 1), np.zeros(2), np.ones(2), np.ones((1, 2)), (True, True), 1.0, np.ones(1))
     with pm.Model(coords={"measurand": range(2), "measurand_2": range(2), "term": range(3), "attribute": [0]}):
         priors = Priors(model, scales, {}, levels)

@@ -60,7 +60,7 @@ KINDS = {
     "neighbourhoods": Kind(COMMON_SIGNAL, 30, 128, False, "local neighbourhoods", error=0.15),
     "wells": Kind(LAYERS, 9, 75, True, "bands of frequencies", depths=(1, 2.5, 4, 7)),
     "few wells": Kind(LAYERS, 7, 18, True, "all the data, under each of", groups=25, depths=(1, 2.5, 4, 7)),
-    "many wells": Kind(LAYERS, 52, 10, True, "of the nearest 128 series", depths=(1, 2.5, 4, 5, 7)),
+    "many wells": Kind(LAYERS, 52, 15, True, "of the nearest 128 series", depths=(1, 2.5, 4, 5, 7)),
     "cruises": Kind(LAYERS, 14, 68, False, "local neighbourhoods", error=0.15, depths=(1, 2.5, 4, 7)),
 }
 SLOW = ("few wells", "many wells", "cruises")

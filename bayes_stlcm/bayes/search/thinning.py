@@ -59,11 +59,8 @@ def _some_tiles(data: Data) -> np.ndarray:
     centred = data.plane[data.site] - data.plane[data.site].mean(axis=0)
     along_its_axes = centred @ np.linalg.eigh(centred.T @ centred)[1]
     points = np.column_stack([along_its_axes, data.t - data.t.mean()]) / data.scales[[0, 0, 1]]
-    depths = len(data.xy) / len(data.station_xy)
-    tiles = sorted(
-        blocks_of(points, round(TILE * np.sqrt(depths))),
-        key=lambda tile: float(np.linalg.norm(points[tile].mean(axis=0))),
-    )
+    tiles = blocks_of(points, round(TILE * np.sqrt(data.depths_each)))
+    tiles.sort(key=lambda tile: float(np.linalg.norm(points[tile].mean(axis=0))))
     kept = np.zeros(len(data), dtype=bool)
     kept[np.concatenate(tiles[:: len(data) // SEARCHED_VALUES])] = True
     return kept

@@ -32,11 +32,12 @@ class SeriesGroups:
     pairs : SeriesPairs
     """
 
-    def __init__(self, layout: Data) -> None:
+    def __init__(self, layout: Data, widening: float = 1.0) -> None:
+        """``widening`` multiplies the usual number of neighbours."""
         lattice = layout.regular
         m = lattice.site.size
         p = len(layout.variables)
-        self.neighbours = p * round(NEIGHBOURS / np.sqrt(p))
+        self.neighbours = p * round(widening * NEIGHBOURS / np.sqrt(p))
         stations, station = np.unique(layout.station_of[lattice.site], return_inverse=True)
         per_station = m / stations.size
         station_groups = _levels(

@@ -40,7 +40,8 @@ class Record:
             return None
         from bayes_stlcm.solvers.lattice.groups import SeriesGroups  # Numba is slow to load
 
-        return SeriesGroups(self._layout)
+        # A station's depths take up many of the neighbours. Unlike a likelihood, one precision can afford more.
+        return SeriesGroups(self._layout, np.sqrt(self._layout.depths_each))
 
     def _terms(self, model: LCM) -> list[Term]:
         return model.terms(reach_of(self._layout.xy, self._layout.t))
