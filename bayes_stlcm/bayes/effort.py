@@ -19,6 +19,7 @@ CITY_SERIES = 120  # a network with more series and more values gets more work, 
 CITY_VALUES = 4000
 LARGEST = 5.0
 WITH_DEPTH = 3.0  # times the size: there are more ranges and basics, and a profile's values are nearly alike
+LARGEST_WITH_DEPTH = 3.5  # takes as long, since the solves beside the counted gradients are dearer
 
 
 class Effort:
@@ -39,7 +40,7 @@ class Effort:
         """Raise the limits to those that ``data`` deserve."""
         size = min(np.unique(data.series).size / CITY_SERIES, len(data) / CITY_VALUES)
         if data.frame.depth is not None:
-            size *= WITH_DEPTH
+            size = min(WITH_DEPTH * size, LARGEST_WITH_DEPTH)
         self._size = max(self._size, min(size, LARGEST))
 
     @property
