@@ -18,7 +18,7 @@ def depth_range_prior(setting: Setting) -> Law:
 
 @dataclass(frozen=True)
 class Layered(Structure):
-    """ρ = exp(−3 |Δz| / depth_range), however far apart two places lie. The depth z is the model's first attribute.
+    """ρ = exp(−3 Δz / depth_range) at the lag Δz in depth, whatever the distance. Depth is the first attribute.
 
     Attributes
     ----------
