@@ -6,20 +6,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.prediction.dataset import depth_attributes
 from bayes_stlcm.readers.cells.names import usual
-
-
-def numbered(*columns: np.ndarray) -> np.ndarray:
-    """A number (n,) for each distinct row of the ``columns`` (n,), in the order in which they first occur."""
-    number = np.zeros(len(columns[0]), dtype=int)
-    for column in columns:
-        number = pd.factorize(number + 1j * pd.factorize(column)[0])[0]
-    return number
+from bayes_stlcm.readers.table import groups
 
 
 class Places(ABC):
@@ -97,9 +89,9 @@ class Listed(Places):
     axis: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self._place = numbered(*self.targets.xy.T)
+        self._place = groups(*self.targets.xy.T)
         if self.targets.stations is not None:
-            self._place = numbered(self._place, self.targets.stations)
+            self._place = groups(self._place, self.targets.stations)
         self._first = np.unique(self._place, return_index=True)[1]
         self.xy = self.targets.xy[self._first]
         self.t, self._time = np.unique(self.targets.t, return_inverse=True)

@@ -21,12 +21,12 @@ from bayes_stlcm.assessment.expressions import (
     Variable,
 )
 from bayes_stlcm.assessment.grammar import is_condition, parse
-from bayes_stlcm.assessment.places import numbered
 from bayes_stlcm.data.frame import SECONDS
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid, Points
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.study import Study
+from bayes_stlcm.readers.table import groups
 
 Definition = str | Callable[[xr.Dataset], object]
 FUNCTION = "a Python function"  # in place of a definition
@@ -82,7 +82,7 @@ def refuse_repeated_steps(statistics: Iterable[Statistic], targets: Grid | Point
     adding = [statistic.name for statistic in statistics if _adds_steps(statistic.expression)]
     if not adding or data.frame.clock.step is None:
         return
-    place = 0 if isinstance(targets, Grid) else numbered(*targets.xy.T)
+    place = 0 if isinstance(targets, Grid) else groups(*targets.xy.T)
     rows = pd.DataFrame({"place": place, "t": targets.t}).drop_duplicates()
     rows["step"] = np.round((rows["t"] - rows.groupby("place")["t"].transform("min")) / data.step)
     if rows.duplicated(["place", "step"]).any():

@@ -149,8 +149,8 @@ def _basics(command: argparse.ArgumentParser) -> None:
 
 
 def _depths(command: argparse.ArgumentParser) -> None:
-    text = "of the maps, if the data have depth; by default their own, if those are few"
-    command.add_argument("--depths", type=_numbers(float), action="extend", metavar="D,D", help=text)
+    help_text = "of the maps, if the data have depth; by default their own, if those are few"
+    command.add_argument("--depths", type=_numbers(float), action="extend", metavar="D,D", help=help_text)
 
 
 def _grid(command: argparse.ArgumentParser) -> None:

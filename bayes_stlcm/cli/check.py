@@ -69,7 +69,8 @@ def _stations(data: Data) -> str:
     times, xy = pd.Series(data.t).groupby(row), frame.unproject(data.plane[first])
     columns: list[tuple[str, Any]] = [(frame.x, xy[:, 0]), (frame.y, xy[:, 1])]
     if frame.depth:
-        columns.append((frame.depth, [_depths(own) for _, own in pd.Series(data.xy[:, 2]).groupby(row_of)]))
+        by_station = pd.Series(data.xy[:, 2]).groupby(row_of)
+        columns.append((frame.depth, [_depths(depths) for _, depths in by_station]))
     if not frame.survey:
         columns += [("first", frame.clock.decode(times.min())), ("last", frame.clock.decode(times.max()))]
     columns += [
