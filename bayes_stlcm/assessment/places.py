@@ -9,7 +9,7 @@ import numpy as np
 
 from bayes_stlcm.data.observations import Data
 from bayes_stlcm.data.targets import Grid, Points
-from bayes_stlcm.prediction.dataset import depth_attributes
+from bayes_stlcm.prediction.dataset import depth_coordinate
 from bayes_stlcm.readers.cells.names import usual
 from bayes_stlcm.readers.table import groups
 
@@ -42,11 +42,6 @@ def _degrees(plane: np.ndarray, sizes: dict[str, int], data: Data) -> dict[str, 
     return {name: (tuple(sizes), values) for name, values in zip(("lon", "lat"), degrees, strict=True)}
 
 
-def depth_coordinate(dimension: str, depths: np.ndarray | None, data: Data) -> dict[str, Any]:
-    """A result's coordinate ``depth`` along this ``dimension``, if the data have depth."""
-    return {} if data.frame.depth is None else {"depth": (dimension, depths, depth_attributes(data.frame))}
-
-
 @dataclass(eq=False)
 class Nodes(Places):
     """A grid's nodes: x fastest, then y, then any depth."""
@@ -74,7 +69,7 @@ class Nodes(Places):
     def coordinates(self, data: Data) -> dict[str, Any]:
         grid = self.grid
         degrees = _degrees(grid.xy, {"y": grid.y.size, "x": grid.x.size}, data)
-        return {"y": grid.y, "x": grid.x, **degrees, **depth_coordinate("depth", grid.depths, data)}
+        return {"y": grid.y, "x": grid.x, **degrees, **depth_coordinate("depth", grid.depths, data.frame)}
 
 
 @dataclass(eq=False)
@@ -123,7 +118,7 @@ class Listed(Places):
 
     def coordinates(self, data: Data) -> dict[str, Any]:
         found = {"x": ("place", self.xy[:, 0]), "y": ("place", self.xy[:, 1])}
-        found |= _degrees(self.xy[:, :2], self.sizes, data) | depth_coordinate("place", self.xy[:, -1], data)
+        found |= _degrees(self.xy[:, :2], self.sizes, data) | depth_coordinate("place", self.xy[:, -1], data.frame)
         table = self.targets.table
         if table is not None and (column := usual(list(table.columns), "station")):
             found["station"] = "place", table[column].fillna("").to_numpy(str)[self._first]

@@ -8,11 +8,12 @@ import xarray as xr
 
 from bayes_stlcm.assessment.grammar import is_condition
 from bayes_stlcm.assessment.official import Official
-from bayes_stlcm.assessment.places import Listed, depth_coordinate
+from bayes_stlcm.assessment.places import Listed
 from bayes_stlcm.assessment.reduction import Job, Outcomes
 from bayes_stlcm.assessment.request import Request
 from bayes_stlcm.assessment.weighting import Weighting
 from bayes_stlcm.data.provenance import stamp
+from bayes_stlcm.prediction.dataset import depth_coordinate
 
 SHARE_OF = {"weights": "share of the weights", "area": "share of the area", "places": "share of the places"}
 OFFICIAL = ("official", "capture", "judged", "outside")
@@ -38,7 +39,7 @@ def places_dataset(
 def zones_dataset(job: Job, request: Request, gaps: str, weighting: Weighting, sums: Outcomes) -> xr.Dataset:
     """From the weighted ``sums`` over each zone, at each of any depths."""
     weight = sums.weight if weighting.totals is None else np.resize(weighting.totals, sums.weight.shape)
-    coords = weighting.coordinates() | depth_coordinate("depth", weighting.depths, job.fit.data)
+    coords = weighting.coordinates() | depth_coordinate("depth", weighting.depths, job.fit.data.frame)
     found = _dataset(job, request, gaps, sums.summary(job) | {"weight": weight}, weighting.sizes, coords)
     labels = _labels(job, f"{SHARE_OF[weighting.by]} with")
     return found.assign_coords(label=("variable", labels)).assign_attrs(weighted_by=weighting.by)

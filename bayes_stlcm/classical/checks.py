@@ -40,7 +40,7 @@ def nonseparability(
     lags = default_time_lags(data)[:6] if time_lags is None else time_lags
     each = (sample_variogram(data.select([name]), space_edges=edges, time_lags=lags) for name in data.variables)
     direct = xr.concat(
-        [own.isel(variable_2=0, depth_lag=0, drop=True, missing_dims="ignore") for own in each], "variable"
+        [one.isel(variable_2=0, depth_lag=0, drop=True, missing_dims="ignore") for one in each], "variable"
     )
     rho = 1 - direct["gamma"] / direct["sd"].where(direct["sd"] > 0) ** 2
     space, time = rho.isel(time_lag=0, drop=True), rho.isel(space_lag=0, drop=True)

@@ -101,8 +101,8 @@ def fit_components(variogram: xr.Dataset, found: Diagonalization, cycles: Sequen
         if values.max() > 1e-8 * found.diagonals.max():
             gamma = np.full(template["gamma"].shape, np.nan)
             gamma[complete, 0, 0] = np.maximum(values, 0)
-            own = template.assign(gamma=(dims, gamma), sd=("variable", [np.sqrt(values.max())]))
-            sample = Sample.of(own.assign_coords(variable=[f"component {i + 1}"]))
+            component = template.assign(gamma=(dims, gamma), sd=("variable", [np.sqrt(values.max())]))
+            sample = Sample.of(component.assign_coords(variable=[f"component {i + 1}"]))
             basics = spread_basics(sample, 1, cycles)
             models.append(descend(sample, sample.model(basics, list(psd_matrices(sample, basics))), [FREE] * 2))
     return models

@@ -47,7 +47,7 @@ class DiurnalModel:
         xy = np.atleast_2d(np.asarray(xy, dtype=float))
         axes = self.data.xy.shape[1]
         if xy.ndim != 2 or xy.shape[1] != axes or not np.isfinite(xy).all():
-            depth = ", with the depth last" * (axes > 2)
+            depth = ", with the depth last" if axes > 2 else ""
             raise InputError(f"Give the places as finite coordinates of shape (n, {axes}){depth}.")
         places, index = np.unique(xy, axis=0, return_inverse=True)
         known, weights, means = self._dual

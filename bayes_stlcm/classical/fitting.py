@@ -131,12 +131,13 @@ def fit_classical(
         refuse_depth(data, "The integrated basics", 'Use basics="product-sum".')
     censored, data = len(data.censored), _exact(data)
     shown = fitting_variogram(data, cycles) if variogram is None else variogram
-    if Sample.of(shown).variables != data.variables:
+    shown_sample = Sample.of(shown)
+    if shown_sample.variables != data.variables:
         raise InputError(f"The variogram is not of {', '.join(data.variables)}. Compute it from the same data.")
     residuals, found = remove_cycles(data, tuple(periods), harmonics)
     variogram = _on_same_classes(residuals, shown) if found else shown
     sample, given = Sample.of(variogram), None
-    require_fittable(data, Sample.of(shown), model)
+    require_fittable(data, shown_sample, model)
     if model is not None:
         model.require_dimension(data.dimension)
         given = model.in_units(*sample.units).basics

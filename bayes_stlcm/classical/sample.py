@@ -175,7 +175,8 @@ class Sample:
     def _correlations(self, basic: Basic) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """ρ(h, u), ρ(h, 0) and ρ(0, u), where h includes any lag in depth. Further attributes count as equal."""
         angle = np.radians(self.direction)
-        dx, dy, zero = self.h * np.sin(angle), self.h * np.cos(angle), np.zeros(())
+        dx, dy = self.h * np.sin(angle), self.h * np.cos(angle)
+        zero = np.zeros(())
         time = basic.joint(zero, zero, self.u)
         if self.depth and isinstance(basic, ProductSum):  # no other basic depends on depth
             further = [zero] * (max(basic.attribute_counts, default=1) - 1)

@@ -57,7 +57,7 @@ def choose_shapes(model: LCM, variogram: xr.Dataset) -> LCM:
     """Try a spherical and a Gaussian structure in place of each leading exponential; keep clear gains, refined."""
     sample, start = Sample.of(variogram), model
     free = [FREE] * len(model.basics)
-    axes = ["space"] * sample.has_both + ["time"] * sample.has_time
+    axes = [axis for axis, sampled in (("space", sample.has_both), ("time", sample.has_time)) if sampled]
     for j, axis in product(reversed(range(len(model.basics))), axes):
         basic = model.basics[j]
         structures = getattr(basic, axis).structures if isinstance(basic, ProductSum) else (None,)

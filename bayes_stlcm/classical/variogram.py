@@ -179,7 +179,7 @@ class _Table:
         self.sd = np.nanstd(self.z, axis=1) * (np.nanmax(self.z, axis=1) > np.nanmin(self.z, axis=1))
         self.z = (self.z - np.nanmean(self.z, axis=1)[:, None]) / np.where(self.sd > 0, self.sd, 1)[:, None]
         self.station = data.station_of[self.site]
-        self.stations = [np.unique(self.station[own]).size for own in self.has]
+        self.stations = [np.unique(self.station[observed]).size for observed in self.has]
 
     def records(self, a: int, b: int, min_shared: int) -> Records:
         both = self.has[a] & self.has[b]

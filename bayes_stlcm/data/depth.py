@@ -25,9 +25,7 @@ def depth_step(data: "Data") -> float:
 
 
 def varies_for_all(data: "Data") -> bool:
-    """Whether the data have depth, and each variable is measured at several."""
-    if data.frame.depth is None:
-        return False
+    """Whether each variable of ``data`` with depth is measured at several."""
     depth = data.xy[data.site, 2]
     return all(np.unique(depth[data.variable == a]).size > 1 for a in range(len(data.variables)))
 

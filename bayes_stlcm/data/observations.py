@@ -211,7 +211,7 @@ class Data:
         """The number of each value's station, shape (n,)."""
         return self.station_of[self.site]
 
-    @property
+    @cached_property
     def station_xy(self) -> np.ndarray:
         """The stations in the model's plane, by their numbers; shape (stations, 2)."""
         return self.plane[np.unique(self.station_of, return_index=True)[1]]

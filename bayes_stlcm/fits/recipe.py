@@ -135,7 +135,12 @@ class Recipe:
             raise InputError(
                 f"{data.variables[counts.argmin()]} has {counts.min()} values, too few to use. Leave it out."
             )
-        covariates = [*self.covariates, *self._depth_in_mean(data)]
+        covariates = list(self.covariates)
+        depth = data.frame.depth
+        if depth is not None and self.method != "fixed":
+            self._require_vertical_fit(data)
+            if varies_for_all(data) and not matching(depth, covariates):
+                covariates.append(depth)
         support = Support.of(data, self.support)
         bounds = checked_bounds(self.bounds, data)
         transforms = transforms_for(data, self.transform)
@@ -151,21 +156,17 @@ class Recipe:
         harmonics = self.harmonics if self.periods is None else None
         return adapted(plain, self.parts, transforms, bounds, harmonics)
 
-    def _depth_in_mean(self, data: Data) -> list[str]:
-        """The data's depth, if a fit should add it to the covariates. Options that cannot take depth are refused."""
-        depth = data.frame.depth
-        if depth is None or self.method == "fixed":
-            return []
+    def _require_vertical_fit(self, data: Data) -> None:
+        """Refuse options, and ``data`` with depth, for which no vertical range can be fitted."""
         if self.support:
             refuse_depth(data, "The likelihood of means over time", "Leave out support.")
         if self.model is None and self.basics != "product-sum":
             refuse_depth(data, f"The {self.basics} basics", 'Use basics="product-sum".')
         if np.ptp(data.xy[:, 2]) == 0:
             raise InputError(
-                f"All values have {depth} = {data.xy[0, 2]:g}, so no vertical range can be fitted. Read the data "
-                "without depth= (--depth)."
+                f"All values have {data.frame.depth} = {data.xy[0, 2]:g}, so no vertical range can be fitted. Read "
+                "the data without depth= (--depth)."
             )
-        return [depth] if varies_for_all(data) and not matching(depth, list(self.covariates)) else []
 
     def given_model(self, study: Study) -> LCM | None:
         """The user's ``model``, read or fitted to the readings that it holds."""

@@ -15,6 +15,7 @@ from bayes_stlcm.errors import InputError
 from bayes_stlcm.observation.families import Continuous
 from bayes_stlcm.observation.study import Study
 from bayes_stlcm.parallel import in_threads
+from bayes_stlcm.prediction.depths import VERTICAL
 from bayes_stlcm.prediction.prediction import Prediction
 from bayes_stlcm.prediction.search import Search
 from bayes_stlcm.solvers.problem import Targets
@@ -124,18 +125,19 @@ def coordinates(targets: Grid | Points, study: Study) -> tuple[dict[str, Any], d
         sizes = {"point": targets.t.size}
         coords = {"time": (places, np.asarray(time)), "x": (places, targets.xy[:, 0]), "y": (places, targets.xy[:, 1])}
         depths = "point", targets.xy[:, -1]
-    if frame.depth is not None:
-        coords["depth"] = *depths, depth_attributes(frame)
+    coords |= depth_coordinate(*depths, frame)
     if frame.geographic:
         for name, values in zip(("lon", "lat"), frame.unproject(targets.xy[:, :2]).T, strict=True):
             coords[name] = places, values.reshape([sizes[dim] for dim in places])
     return coords, sizes
 
 
-def depth_attributes(frame: Frame) -> dict[str, str]:
-    """Those of a result's coordinate ``depth``, by the CF conventions."""
+def depth_coordinate(dimension: str, depths: np.ndarray | None, frame: Frame) -> dict[str, Any]:
+    """A result's coordinate ``depth`` along this ``dimension``, if the ``frame`` has depth."""
+    if frame.depth is None:
+        return {}
     units = {"units": frame.depth_unit} if frame.depth_unit else {}
-    return {"standard_name": "depth", "long_name": str(frame.depth), "positive": "down", "axis": "Z", **units}
+    return {"depth": (dimension, depths, VERTICAL | {"long_name": frame.depth} | units)}
 
 
 def as_dataset(

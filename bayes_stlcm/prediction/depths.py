@@ -9,6 +9,8 @@ from numpy.typing import ArrayLike
 from bayes_stlcm.data.names import listing
 from bayes_stlcm.errors import InputError
 
+VERTICAL = {"standard_name": "depth", "positive": "down", "axis": "Z"}  # by the CF conventions
+
 
 def depths_in(result: xr.Dataset) -> list[float]:
     """The distinct ones, the shallowest first; none if the data had no depth."""

@@ -12,11 +12,10 @@ import xarray as xr
 
 from bayes_stlcm.data.provenance import stamp_in
 from bayes_stlcm.files import PathLike, atomic_path
-from bayes_stlcm.prediction.depths import each_depth, narrowed, with_depth, with_depth_axis
+from bayes_stlcm.prediction.depths import VERTICAL, each_depth, narrowed, with_depth, with_depth_axis
 from bayes_stlcm.prediction.summaries import cell_size, layer, marked_time_labels, quantities_of, require_grid
 
 KEPT = ("level", "method", "time_zone", "period", "comment", "basics", "for_sites")
-VERTICAL = {"axis": "Z", "positive": "down", "standard_name": "depth"}
 
 
 def safe_names(names: Iterable[Any]) -> dict[str, str]:

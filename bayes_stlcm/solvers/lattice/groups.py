@@ -49,13 +49,14 @@ class SeriesGroups:
         for k, group in enumerate(station_groups):
             number[group] = k
         number = number[station]
-        xy = layout.evened()[lattice.site]
+        evened = layout.evened()
+        xy = evened[lattice.site]
         by_variable = [_Earlier(xy, number, np.flatnonzero(lattice.variable == a)) for a in range(p)]
         series_groups = np.split(np.argsort(number, kind="stable"), np.cumsum(np.bincount(number))[:-1])
         sites = pd.Series(layout.station_of).groupby(layout.station_of).indices
         members, given = [], []
         for k, group in enumerate(series_groups):
-            probes = layout.evened()[np.concatenate([sites[i] for i in stations[station_groups[k]]])]
+            probes = evened[np.concatenate([sites[i] for i in stations[station_groups[k]]])]
             near = np.concatenate([earlier.nearest(k, probes, self.neighbours // p) for earlier in by_variable])
             members.append(np.concatenate([near, group]))
             given.append(near.size)
