@@ -3,7 +3,7 @@
 Usage: python benchmarks/exactness.py [--seed N] [ROW ...]
 
 Gaussian values come at sizes that take each engine by itself. Their draws are weighted to the exact posterior by a
-plain Cholesky factorization. The other families have 8 stations at 25 times, so that NUTS can sample a plain PyMC model
+plain Cholesky factorization. The other families have 8 stations at 25 times, so that plain chains can sample a model
 with a latent value for each result. It has the same priors, and the tail that the fit learned.
 """
 
@@ -11,13 +11,15 @@ import argparse
 from dataclasses import replace
 from functools import partial
 
+import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
 from common import gaps, repeat
 from scipy.linalg import cholesky, solve_triangular
 from scipy.spatial.distance import cdist
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, ndtri, softmax
 
 import bayes_stlcm as st
 from bayes_stlcm.bayes.sampling.sampling import positions
@@ -43,6 +45,7 @@ PRODUCT_SUM = st.LCM(
     [0.15, 1.5],
 )
 MEDIANS = {"space_range_2": 60, "time_range_2": 8, "sd_1": 0.3, "sd_2": 1.0}
+SIGMA, MEAN_SD = 0.4, 2.0  # of the priors: for the logarithms of those, and for the mean
 COMPARED = [*MEDIANS, "coefficient"]
 LAYOUTS = {
     "spectral": ("10 stations × 200 steps, half missing in runs", 10, 200, 0.5),
@@ -108,12 +111,12 @@ def gaussian_rows(engine, seed):
 
 
 def priors():
-    found = {name: pm.LogNormal.dist(np.log(median), 0.4) for name, median in MEDIANS.items()}
-    return found | {"coefficient": pm.Normal.dist(0, 2)}
+    found = {name: pm.LogNormal.dist(np.log(median), SIGMA) for name, median in MEDIANS.items()}
+    return found | {"coefficient": pm.Normal.dist(0, MEAN_SD)}
 
 
-def plain_draws(kind, xy, y, tail):
-    """Of the parameters, by NUTS over them and the field. Of non-detects, ``y`` holds the limit."""
+def by_nuts(kind, xy, y, tail):
+    """Draws of the parameters, by NUTS over them and the field."""
     distances, lags = cdist(xy, xy), np.subtract.outer(*[np.arange(TIMES)] * 2)
     with pm.Model() as model:
         space, time, noise, sd, mean = (
@@ -128,14 +131,58 @@ def plain_draws(kind, xy, y, tail):
             pm.Poisson("y", pt.exp(field + noise * pm.Normal("white", shape=y.shape)), observed=y)
         elif kind == "binary":
             pm.Bernoulli("y", pm.math.invprobit(field / pt.sqrt(1 + noise**2)), observed=y)
-        elif kind == "limits":
-            pm.Censored("y", pm.Normal.dist(field, noise), y.min(), None, observed=y)
         else:
             chances, rungs = tail.ladder()
             sds = pt.sqrt(noise**2 + tail.unit * rungs)
             each = np.log(chances) + pm.logp(pm.Normal.dist(field[..., None], sds), y[..., None])
             pm.Potential("y", pt.logsumexp(each, axis=-1).sum())
-        return pm.sample(1500, tune=500, chains=2, cores=1, random_seed=0, progressbar=False).posterior
+        trace = pm.sample(2000, tune=500, chains=2, cores=1, target_accept=0.9, random_seed=0, progressbar=False)
+    print(f"NUTS for {FAMILIES[kind]} has {trace.sample_stats['diverging'].sum().item()} divergences.")
+    return trace.posterior
+
+
+def by_gibbs(xy, y, rounds=40_000):
+    """The same for non-detects, where ``y`` holds the limit. There NUTS diverges as the noise gets small.
+
+    Metropolis steps move the parameters given the complete values. The field is then drawn, and from it the non-detects.
+    """
+    rng = np.random.default_rng(0)
+    distances, lags = cdist(xy, xy), np.abs(np.subtract.outer(*[np.arange(TIMES)] * 2))
+    prior_mean, prior_sd = np.append(np.log(list(MEDIANS.values())), 0), np.array([SIGMA] * 4 + [MEAN_SD])
+
+    def components(x, z):
+        """The axes in space and time; and along them the field's variances, those with the noise, and the values."""
+        space, time, noise, sd = np.exp(x[:4])
+        in_space, U = np.linalg.eigh(np.exp(-3 * distances / space))
+        in_time, V = np.linalg.eigh(np.exp(-3 * lags / time))
+        signal = sd**2 * np.outer(in_space, in_time)
+        return U, V, signal, signal + noise**2, U.T @ (z - x[4]) @ V
+
+    def log_density(x, z):
+        *_, total, values = components(x, z)
+        return -(np.sum(np.log(total) + values**2 / total) + np.sum(((x - prior_mean) / prior_sd) ** 2)) / 2
+
+    x, z, draws = prior_mean, y, []
+    for _ in range(rounds):
+        here = log_density(x, z)
+        for step in rng.normal(0, [0.2, 0.2, 0.15, 0.07, 0.25], (2, 5)):
+            if (there := log_density(x + step, z)) - here > np.log(rng.random()):
+                x, here = x + step, there
+        U, V, signal, total, values = components(x, z)
+        noise = np.exp(x[2])
+        field = x[4] + U @ rng.normal(signal / total * values, noise * np.sqrt(signal / total)) @ V.T
+        unseen = field + noise * ndtri(rng.random(y.shape) * ndtr((y.min() - field) / noise))
+        z = np.where(y == y.min(), unseen, y)
+        draws.append([*np.exp(x[:4]), x[4]])
+    kept = np.transpose(draws[rounds // 20 :: 4])
+    return xr.Dataset({name: (("chain", "draw"), row[None]) for name, row in zip(COMPARED, kept, strict=True)})
+
+
+def plain_draws(kind, xy, y, tail):
+    posterior = by_gibbs(xy, y) if kind == "limits" else by_nuts(kind, xy, y, tail)
+    ess = az.ess(posterior, var_names=COMPARED)
+    print(f"The plain chains for {FAMILIES[kind]} have a least ESS of {min(ess[n].item() for n in COMPARED):.0f}.")
+    return posterior
 
 
 def family_rows(kind, seed):
