@@ -144,7 +144,7 @@ def by_nuts(kind, xy, y, tail):
 def by_gibbs(xy, y, rounds=40_000):
     """The same for non-detects, where ``y`` holds the limit. There NUTS diverges as the noise gets small.
 
-    Metropolis steps move the parameters given the complete values. The field is then drawn, and from it the non-detects.
+    Metropolis steps move the parameters given the complete values. Then the field and the non-detects are drawn.
     """
     rng = np.random.default_rng(0)
     distances, lags = cdist(xy, xy), np.abs(np.subtract.outer(*[np.arange(TIMES)] * 2))
