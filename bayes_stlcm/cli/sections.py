@@ -4,7 +4,6 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 import bayes_stlcm as st
@@ -12,7 +11,7 @@ from bayes_stlcm.data.targets import Grid
 from bayes_stlcm.errors import InputError
 from bayes_stlcm.plots.captions import provenance
 from bayes_stlcm.plots.drawing import Pictures
-from bayes_stlcm.plots.style import blank, save
+from bayes_stlcm.plots.style import blank, first_to_last, save
 from bayes_stlcm.plots.vertical import SIZE
 from bayes_stlcm.prediction.export import safe_names
 
@@ -30,7 +29,7 @@ def check_grid(grid: Grid) -> None:
 def write_sections(maps: xr.Dataset, fit: "st.Fit", arguments: Namespace, look: dict[str, Any]) -> list[Path]:
     """A figure of each variable's mean, with a panel for each of a few evenly chosen times."""
     pictures = Pictures(look["breaks"], look["limit_line"], look["measured"], look["names"])
-    times = np.linspace(0, maps.sizes["time"] - 1, min(maps.sizes["time"], MOST_TIMES)).round().astype(int)
+    times = first_to_last(maps.sizes["time"], MOST_TIMES)
     written = []
     for variable, safe in safe_names(maps["variable"].values).items():
         options = pictures.options(maps, variable, "mean")

@@ -16,7 +16,7 @@ from bayes_stlcm.plots.drawing import MapDrawing, MapOptions
 from bayes_stlcm.plots.fields import extent, masked, require_mappable
 from bayes_stlcm.plots.outlines import ZonesShown
 from bayes_stlcm.plots.stations import data_of
-from bayes_stlcm.plots.style import SeveralAxes, several_axes
+from bayes_stlcm.plots.style import SeveralAxes, first_to_last, several_axes
 from bayes_stlcm.prediction.depths import at_depth, at_depths, depths_in, each_depth, narrowed, with_depth
 from bayes_stlcm.prediction.summaries import local_times
 
@@ -167,12 +167,8 @@ def panel_times(maps: xr.Dataset) -> xr.Dataset:
     """The prediction at as many evenly chosen times and depths as there are panels."""
     times, levels = _panel_counts(maps)
     depths = depths_in(maps)
-    chosen = [depths[i] for i in _evenly(len(depths), levels)] if depths else []
-    return at_depths(maps.isel(time=_evenly(maps.sizes["time"], times)), chosen)
-
-
-def _evenly(size: int, count: int) -> np.ndarray:
-    return np.linspace(0, size - 1, count).round().astype(int)
+    chosen = [depths[i] for i in first_to_last(len(depths), levels)] if depths else []
+    return at_depths(maps.isel(time=first_to_last(maps.sizes["time"], times)), chosen)
 
 
 def _panel_counts(maps: xr.Dataset) -> tuple[int, int]:

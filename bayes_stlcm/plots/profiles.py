@@ -17,7 +17,7 @@ from bayes_stlcm.plots.captions import Time, family_of
 from bayes_stlcm.plots.drawing import MapOptions, as_exceedances
 from bayes_stlcm.plots.scales import VALUES, check_limit_line, is_cyclic
 from bayes_stlcm.plots.stations import results_like
-from bayes_stlcm.plots.style import one_axes, plain, tick_dates
+from bayes_stlcm.plots.style import first_to_last, one_axes, plain, tick_dates
 from bayes_stlcm.plots.vertical import SIZE, draw_vertical, edges_around
 from bayes_stlcm.prediction.summaries import layer, variable_of
 
@@ -83,7 +83,7 @@ def profile(
     own = data.station == data.station_of[site]
     covariates = _covariates(fit, data, own)
     times = _times(data, own, covariates, first, last)
-    t = times[np.linspace(0, times.size - 1, min(times.size, MOST_TIMES)).round().astype(int)]
+    t = times[first_to_last(times.size, MOST_TIMES)]
     depths = _depths(data, own, covariates)
 
     thresholds = None if threshold is None else {variable: threshold}

@@ -146,3 +146,8 @@ def save(axes: Axes | SeveralAxes, path: PathLike, comment: str = "") -> Path:
     with atomic_path(path) as scratch:
         scratch.write_bytes(image_bytes(axes, path.suffix[1:].lower(), dpi=150, comment=comment))
     return path
+
+
+def first_to_last(size: int, most: int) -> np.ndarray:
+    """The indices of those of ``size`` things that are shown: all, or the ``most``, evenly from first to last."""
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)

@@ -21,6 +21,7 @@ from bayes_stlcm.plots.style import (
     SeveralAxes,
     band,
     colour,
+    first_to_last,
     named,
     one_axes,
     plain,
@@ -296,7 +297,7 @@ def _filled(sample: xr.Dataset, dim: str, lag: str) -> tuple[np.ndarray, np.ndar
 
 def _spread(classes: np.ndarray) -> np.ndarray:
     """Up to ``SLICES`` of the classes, evenly from the first to the last."""
-    return classes[np.unique(np.linspace(0, classes.size - 1, SLICES).round().astype(int))]
+    return classes[first_to_last(classes.size, SLICES)]
 
 
 def _covariance(model: LCM, dx: np.ndarray, dy: np.ndarray, dz: np.ndarray | float, u: np.ndarray) -> np.ndarray:
