@@ -136,7 +136,7 @@ def by_nuts(kind, xy, y, tail):
             sds = pt.sqrt(noise**2 + tail.unit * rungs)
             each = np.log(chances) + pm.logp(pm.Normal.dist(field[..., None], sds), y[..., None])
             pm.Potential("y", pt.logsumexp(each, axis=-1).sum())
-        trace = pm.sample(2000, tune=500, chains=2, cores=1, target_accept=0.9, random_seed=0, progressbar=False)
+        trace = pm.sample(1500, tune=500, chains=2, cores=1, random_seed=0, progressbar=False)
     print(f"NUTS for {FAMILIES[kind]} has {trace.sample_stats['diverging'].sum().item()} divergences.")
     return trace.posterior
 

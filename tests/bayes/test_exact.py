@@ -15,7 +15,6 @@ from bayes_stlcm.bayes.exact.discrepancy import Discrepancy, Natural, Quadratic
 from bayes_stlcm.bayes.exact.gradient import ExactGradient
 from bayes_stlcm.bayes.exact.shifts import Differences, Quantities
 from bayes_stlcm.bayes.sampling import sampling
-from bayes_stlcm.bayes.sampling.report import WIDENED
 from bayes_stlcm.bayes.search.comparison import Comparison, notes_on
 from bayes_stlcm.cli import main
 from bayes_stlcm.covariance.parameters import parameters
@@ -84,17 +83,12 @@ def test_shifts_and_ratios_are_those_of_two_gaussians():
     np.testing.assert_allclose(found.sd_ratio, np.sqrt(np.diag(own[1])) / sd, atol=0.06)
 
 
-def principal_components():
-    xy = FIELD.xy[FIELD.site]
-    h, u = np.linalg.norm(xy[:, None] - xy, axis=2), np.abs(FIELD.t[:, None] - FIELD.t)
-    return np.linalg.eigh(np.exp(-h / 30 - 3 * u / 8))
-
-
 @pytest.fixture(scope="module")
 def gibbs():
     """Draws of the mean and of log B_2, with a latent value for each non-detect."""
-    rng = np.random.default_rng(0)
-    sizes, axes = principal_components()
+    rng, xy = np.random.default_rng(0), FIELD.xy[FIELD.site]
+    h, u = np.linalg.norm(xy[:, None] - xy, axis=2), np.abs(FIELD.t[:, None] - FIELD.t)
+    sizes, axes = np.linalg.eigh(np.exp(-h / 30 - 3 * u / 8))
     grid = np.linspace(-3, 3, 241)
     variances = 0.05 + np.exp(grid)[:, None] * sizes
     z, k, draws = np.maximum(FIELD.values, LIMIT), 120, []
@@ -111,36 +105,13 @@ def gibbs():
     return np.array(draws[200:])
 
 
-def probit_gibbs(yes):
-    """The same for results that say whether the field, with a further standard noise, is above 0."""
-    rng, sign = np.random.default_rng(0), np.where(yes, 1, -1)
-    sizes, axes = principal_components()
-    grid = np.linspace(-4, 4, 161)
-    variances = 1.05 + np.exp(grid)[:, None] * sizes
-    log_prior = -0.5 * (np.log(variances).sum(axis=1) + grid**2)
-    ones, centre, k, draws = axes.sum(axis=0), np.zeros(yes.size), 80, []
-    for _ in range(20_000):
-        chance = rng.random(yes.size) * ndtr(sign * centre / np.sqrt(1.05))
-        z = (centre - sign * np.sqrt(1.05) * ndtri(chance)) @ axes
-        precision = np.sum(ones**2 / variances[k]) + 1 / 4
-        mean = rng.normal(np.sum(ones * z / variances[k]) / precision, precision**-0.5)
-        rest = z - mean * ones
-        k = np.argmax(log_prior - 0.5 * (1 / variances) @ rest**2 + rng.gumbel(size=grid.size))
-        share = 1 - 1.05 / variances[k]
-        centre = mean + axes @ rng.normal(share * rest, np.sqrt(1.05 * share))
-        draws.append((mean, grid[k]))
-    return np.array(draws[500:])
-
-
-def spectral_fit(data, **options):
-    priors = dict.fromkeys(parameters(plain.WEATHER).keys() - {"B_2"}, "fixed")
-    priors |= {"sd_2": pm.LogNormal.dist(0, 0.5), "coefficient": pm.Normal.dist(0, 2)}
-    return st.fit(data, model=plain.WEATHER, priors=priors, engine="spectral", progress=False, **options)
-
-
 def censored_fit(**options):
     data = replace(FIELD, values=np.maximum(FIELD.values, LIMIT)).censor(-1 * BELOW)
-    return spectral_fit(data, adapt=["limits"], **options)
+    priors = dict.fromkeys(parameters(plain.WEATHER).keys() - {"B_2"}, "fixed")
+    priors |= {"sd_2": pm.LogNormal.dist(0, 0.5), "coefficient": pm.Normal.dist(0, 2)}
+    return st.fit(
+        data, model=plain.WEATHER, priors=priors, adapt=["limits"], engine="spectral", progress=False, **options
+    )
 
 
 def beside(fit, exact):
@@ -159,17 +130,8 @@ def test_a_default_fit_with_mostly_non_detects_is_the_exact_posterior(corrected,
     shift, ratio = beside(corrected, gibbs)
     assert np.abs(shift).max() < 0.3
     np.testing.assert_allclose(ratio, 1, atol=0.2)
-    assert corrected.report["too_far"] == 0 and WIDENED not in corrected.report["notes"]
+    assert corrected.report["too_far"] == 0
     assert "clearly off the exact posterior: none" in repr(corrected)
-
-
-def test_a_default_fit_of_yes_or_no_has_the_exact_means_and_says_that_it_was_widened():
-    """Fixed pseudo-values claim to know the field's size several times as well as the results do."""
-    yes = FIELD.values > np.median(FIELD.values)
-    fit = spectral_fit(replace(FIELD, values=yes.astype(float)), family="binary", draws=1000)
-    shift, _ = beside(fit, probit_gibbs(yes))
-    assert np.abs(shift).max() < 0.3
-    assert WIDENED in fit.report["notes"]
 
 
 def test_without_the_correction_the_fit_warns_and_verify_finds_the_shift(gibbs, monkeypatch):

@@ -11,7 +11,7 @@ from bayes_stlcm.bayes.sampling.coordinates import term_basis
 from bayes_stlcm.bayes.search.mode import Gaussian
 from bayes_stlcm.bayes.search.posterior import Posterior
 
-ROUNDS = 8  # at most
+ROUNDS = 4  # at most
 WORK_SHARE = 0.15  # of the fit's work, after which no round begins
 STRONG = 1.0  # a partial correlation's inverse tanh, beyond which its tail towards ±1 is flat
 REACH = 5.0  # sds, beyond which draws here say too little of the posterior there
@@ -23,16 +23,14 @@ def correct(
 ) -> None:
     """Add to the density of ``posterior`` its discrepancy from the ``exact`` one.
 
-    ``draw(round)`` gives draws (N, d) of the density as it stands. A correction that moves or widens the posterior
-    much is measured again where it has led, and may then widen it further. One that is out of reach is not made, and
-    is left for the fit's check to report.
+    ``draw(round)`` gives draws (N, d) of the density as it stands. A correction that moves the posterior far is
+    measured again where it has led. One that is out of reach is not made, and is left for the fit's check to report.
     """
     density = posterior.density
     count = exact.affordable(posterior.effort.limit)
     points = np.zeros((0, posterior.size))
     gradients = np.zeros((0, posterior.size))
     seen = []
-    taken = 0.0
     most = posterior.effort.spent + WORK_SHARE * posterior.effort.limit
     for turn in range(ROUNDS):
         seen.append(draw(turn))
@@ -40,18 +38,15 @@ def correct(
         before = _gradients(density.discrepancy, x)
         points = np.vstack([points, x])
         gradients = np.vstack([gradients, lacking + before])
-        fitted = _fitted(posterior, np.vstack(seen), points, gradients, FLATTEST - taken)
+        fitted = _fitted(posterior, np.vstack(seen), points, gradients)
         if np.abs(fitted.quadratic.slope).max() > REACH:
             return
         density.discrepancy = fitted
-        taken = fitted.quadratic.taken
 
         frame = _frame_of(np.vstack(seen), posterior.locate().scale)
         covariance = frame.scale @ frame.scale.T
         moves = (_gradients(density.discrepancy, x) - before) @ covariance / np.sqrt(np.diag(covariance))
-        # Along an axis that has lost curvature, the same change of the gradient moves the posterior further.
-        settled = SHIFT * (1 - min(taken, -FLATTEST))
-        if np.sqrt(np.mean(moves**2, axis=0)).max() < settled or posterior.effort.spent > most:
+        if np.sqrt(np.mean(moves**2, axis=0)).max() < SHIFT or posterior.effort.spent > most:
             return
 
 
@@ -59,16 +54,14 @@ def _gradients(discrepancy: Discrepancy | None, x: np.ndarray) -> np.ndarray:
     return np.zeros_like(x) if discrepancy is None else np.array([discrepancy(point)[1] for point in x])
 
 
-def _fitted(
-    posterior: Posterior, draws: np.ndarray, points: np.ndarray, gradients: np.ndarray, flattest: float
-) -> Discrepancy:
+def _fitted(posterior: Posterior, draws: np.ndarray, points: np.ndarray, gradients: np.ndarray) -> Discrepancy:
     """That with these ``gradients`` (n, d) at the ``points`` (n, d), for a posterior with these ``draws`` (N, d)."""
     middle = draws.mean(axis=0)
     natural = _natural(posterior, middle)
     mode_scale = natural(middle)[1][:, None] * natural.basis @ posterior.locate().scale
     v, slopes = natural(points)
     d_v = np.linalg.solve(natural.basis.T, gradients.T).T / slopes
-    return Discrepancy(natural, Quadratic.fitted(*_frame_of(natural(draws)[0], mode_scale), v, d_v, flattest))
+    return Discrepancy(natural, Quadratic.fitted(*_frame_of(natural(draws)[0], mode_scale), v, d_v))
 
 
 def _natural(posterior: Posterior, middle: np.ndarray) -> Natural:

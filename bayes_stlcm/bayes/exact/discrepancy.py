@@ -9,7 +9,7 @@ RIDGES = np.geomspace(0.1, 1000, 9)  # that are tried: the points that a prior o
 LEFT_OUT = 16  # gradients, at most, that judge them
 STRAIGHT = 2.0  # sds, beyond which the quadratic levels off within one more; further, it would lift long tails
 FLATTENED = 0.9  # of a tail's slope; with all of it, the noise of a gradient there would be blown up
-FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away at once
+FLATTEST = -0.8  # of the curvature, so that at most so much of the posterior's is taken away
 
 
 class Quadratic(NamedTuple):
@@ -33,19 +33,12 @@ class Quadratic(NamedTuple):
         bent = self.curvature @ u
         return float((self.slope - bent / 2) @ u), ((self.slope - bent) * (1 - beyond**2)) @ self.whitener
 
-    @property
-    def taken(self) -> float:
-        """The most curvature that it takes away along any axis, as a share of the draws' own."""
-        return max(-float(np.linalg.eigvalsh(self.curvature)[0]), 0.0)
-
     @classmethod
-    def fitted(
-        cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray, flattest: float = FLATTEST
-    ) -> "Quadratic":
+    def fitted(cls, centre: np.ndarray, scale: np.ndarray, x: np.ndarray, gradients: np.ndarray) -> "Quadratic":
         """From its ``gradients`` (n, d) at draws ``x`` (n, d) of a posterior near centre + scale · N(0, I).
 
-        The curvature is shrunk as far as best predicts each gradient from the others, and is nowhere below the
-        ``flattest``. The slope keeps the share of its size that their noise does not explain (James and Stein).
+        The curvature is shrunk as far as best predicts each gradient from the others. The slope keeps the share of its
+        size that their noise does not explain (James and Stein).
         """
         whitener = np.linalg.inv(scale)
         z = (x - centre) @ whitener.T
@@ -56,7 +49,7 @@ class Quadratic(NamedTuple):
         values, vectors = np.linalg.eigh(curvatures[best])
         size = slope[best] @ slope[best]
         kept = 1 - errors[best] / len(z) / size if size > errors[best] / len(z) else 0.0
-        return cls(centre, whitener, kept * slope[best], vectors * np.maximum(values, flattest) @ vectors.T)
+        return cls(centre, whitener, kept * slope[best], vectors * np.maximum(values, FLATTEST) @ vectors.T)
 
 
 class Natural(NamedTuple):

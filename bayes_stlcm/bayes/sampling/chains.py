@@ -38,10 +38,11 @@ class Stretch(NamedTuple):
 
 
 class Gradient(NamedTuple):
-    """The gradient ``d_x`` at ``x``, which is a draw or might have been one."""
+    """The gradient ``d_x`` at ``x``. A point is ``typical`` if it might have been a draw."""
 
     x: np.ndarray
     d_x: np.ndarray
+    typical: bool
 
 
 class Point(NamedTuple):
@@ -122,7 +123,7 @@ class Chains(ABC):
         chosen = draws[:: 1 + len(draws) // GRADIENTS_AT_DRAWS]
         for x, (logp, d_x) in zip(chosen, in_threads(self.density, chosen), strict=True):
             if np.isfinite(logp):
-                self.gradients.append(Gradient(x, d_x))
+                self.gradients.append(Gradient(x, d_x, True))
 
     def forget(self) -> None:
         """Learn no more from the stretches so far, in which the chains may still have been on their way."""
@@ -132,19 +133,23 @@ class Chains(ABC):
     def consider(self, spread: Spread, origin: np.ndarray) -> None:
         """Take another ``spread`` of the coefficients, if the gradients so far are then nearer to a Gaussian's."""
         other = replace(self.coordinates, spread=spread, origin=origin)
-        if self.gradients and self._misfit(other) < self._misfit(self.coordinates):
+        if self._typical and self._misfit(other) < self._misfit(self.coordinates):
             self.coordinates = other
 
     def _misfit(self, coordinates: Coordinates) -> float:
         """Fisher's divergence from the best Gaussian in these ``coordinates``: the mean of |gradient + z|²."""
-        y, gradients = in_coordinates(coordinates, self.gradients)
+        y, gradients = in_coordinates(coordinates, self._typical)
         return float(np.mean(_squared_kicks(rounded(self.frame, y, gradients), y, gradients)))
 
     def misfits(self) -> np.ndarray:
         """How far the posterior is from the frame's Gaussian along each axis (d,): the mean of (gradient + z)²."""
-        if not self.gradients:
+        if not self._typical:
             return np.zeros(self.frame.centre.size)
-        return np.mean(_squared_kicks(self.frame, *in_coordinates(self.coordinates, self.gradients)), axis=0)
+        return np.mean(_squared_kicks(self.frame, *in_coordinates(self.coordinates, self._typical)), axis=0)
+
+    @property
+    def _typical(self) -> list[Gradient]:
+        return [gradient for gradient in self.gradients if gradient.typical]
 
     def learn(self) -> None:
         """Fit the skew and the frame to the past."""
@@ -152,8 +157,8 @@ class Chains(ABC):
         draws = np.vstack(self.visited)
         if len(draws) >= SKEW_DRAWS:
             self.coordinates = self.coordinates.with_skew_of(draws)
-        if self.gradients:
-            self.frame = rounded(self.frame, *in_coordinates(self.coordinates, self.gradients))
+        if self._typical:
+            self.frame = rounded(self.frame, *in_coordinates(self.coordinates, self._typical))
 
     def standardized(self, x: np.ndarray) -> np.ndarray:
         """z at x."""

@@ -93,8 +93,8 @@ class _Chain:
         error = float(kinetic_gain + start.logp - there.logp)
         if np.isnan(error):
             return np.inf
-        if error < TYPICAL:
-            self.gradients.append(Gradient(there.x, there.d_x))
+        if error < 10 + there.z.size / 10:
+            self.gradients.append(Gradient(there.x, there.d_x, error < TYPICAL))
         return error
 
     def _accept(self, end: _End, momentum: np.ndarray) -> float:

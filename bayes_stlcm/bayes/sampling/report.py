@@ -13,10 +13,6 @@ AFFECTED = 0.14  # sds of a prediction, by which an error of its mean raises the
 ROUGH_SIZE = 4.0  # a Gaussian at the mode may miss the posterior's mean by half an sd, as 4 draws do
 NAMED = 6  # variables in a warning
 UNFINISHED = 1.0  # in log density; a search that lacks less has as good as arrived
-WIDENED = (
-    "the engine's own posterior was far too narrow and has been widened, but a long tail may still end too soon; "
-    "on a few hundred results, engine='dense' needs no widening"
-)
 
 
 class Outcome(NamedTuple):

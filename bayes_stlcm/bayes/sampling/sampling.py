@@ -17,7 +17,7 @@ from bayes_stlcm.bayes.sampling.chains import Chains, Stretch
 from bayes_stlcm.bayes.sampling.coordinates import WEAK
 from bayes_stlcm.bayes.sampling.datasets import dataset, named_values, prior_group
 from bayes_stlcm.bayes.sampling.diagnostics import Monitor, convergence_of
-from bayes_stlcm.bayes.sampling.report import UNFINISHED, WIDENED, Outcome, faults, map_error, notes_of, warnings_of
+from bayes_stlcm.bayes.sampling.report import UNFINISHED, Outcome, faults, map_error, notes_of, warnings_of
 from bayes_stlcm.bayes.sampling.sensitivity import parameter_share
 from bayes_stlcm.bayes.sampling.settings import FEWEST_DRAWS, Settings, seeds_from
 from bayes_stlcm.bayes.search.comparison import notes_on
@@ -267,7 +267,5 @@ def _described(posterior: Posterior, stretch: Stretch, outcome: Outcome, seed: i
     report["notes"] = [*notes_of(outcome, posterior.shortfall), *notes_on(posterior.blueprint.compared)]
     if not evidence.solver.engine.exact and (obstacle := against_referee(evidence.study.results)):
         report["notes"].append(f"the posterior is neither corrected towards the exact one nor checked: {obstacle}")
-    if (discrepancy := posterior.density.discrepancy) is not None and discrepancy.quadratic.taken > 1:
-        report["notes"].append(WIDENED)
     report["warnings"] = warnings_of(outcome, report.get("map_error"))
     return Sampled(groups, report)
