@@ -45,7 +45,9 @@ PRODUCT_SUM = st.LCM(
     [0.15, 1.5],
 )
 MEDIANS = {"space_range_2": 60, "time_range_2": 8, "sd_1": 0.3, "sd_2": 1.0}
-SIGMA, MEAN_SD = 0.4, 2.0  # of the priors: for the logarithms of those, and for the mean
+SIGMA = 0.4  # of their logarithms, in the prior
+MEAN_SD = 2.0
+PROPOSAL_SDS = [0.2, 0.2, 0.15, 0.07, 0.25]  # of a Metropolis step in those logarithms and the mean
 COMPARED = [*MEDIANS, "coefficient"]
 LAYOUTS = {
     "spectral": ("10 stations × 200 steps, half missing in runs", 10, 200, 0.5),
@@ -147,8 +149,11 @@ def by_gibbs(xy, y, rounds=40_000):
     Metropolis steps move the parameters given the complete values. Then the field and the non-detects are drawn.
     """
     rng = np.random.default_rng(0)
-    distances, lags = cdist(xy, xy), np.abs(np.subtract.outer(*[np.arange(TIMES)] * 2))
-    prior_mean, prior_sd = np.append(np.log(list(MEDIANS.values())), 0), np.array([SIGMA] * 4 + [MEAN_SD])
+    distances = cdist(xy, xy)
+    lags = np.abs(np.arange(TIMES)[:, None] - np.arange(TIMES))
+    prior_mean = np.append(np.log(list(MEDIANS.values())), 0)
+    prior_sd = np.append(np.full(len(MEDIANS), SIGMA), MEAN_SD)
+    limit = y.min()
 
     def components(x, z):
         """The axes in space and time; and along them the field's variances, those with the noise, and the values."""
@@ -162,17 +167,21 @@ def by_gibbs(xy, y, rounds=40_000):
         *_, total, values = components(x, z)
         return -(np.sum(np.log(total) + values**2 / total) + np.sum(((x - prior_mean) / prior_sd) ** 2)) / 2
 
-    x, z, draws = prior_mean, y, []
+    x = prior_mean
+    z = y
+    draws = []
     for _ in range(rounds):
         here = log_density(x, z)
-        for step in rng.normal(0, [0.2, 0.2, 0.15, 0.07, 0.25], (2, 5)):
-            if (there := log_density(x + step, z)) - here > np.log(rng.random()):
-                x, here = x + step, there
+        for step in rng.normal(0, PROPOSAL_SDS, (2, x.size)):
+            there = log_density(x + step, z)
+            if there - here > np.log(rng.random()):
+                x = x + step
+                here = there
         U, V, signal, total, values = components(x, z)
         noise = np.exp(x[2])
         field = x[4] + U @ rng.normal(signal / total * values, noise * np.sqrt(signal / total)) @ V.T
-        unseen = field + noise * ndtri(rng.random(y.shape) * ndtr((y.min() - field) / noise))
-        z = np.where(y == y.min(), unseen, y)
+        unseen = field + noise * ndtri(rng.random(y.shape) * ndtr((limit - field) / noise))
+        z = np.where(y == limit, unseen, y)
         draws.append([*np.exp(x[:4]), x[4]])
     kept = np.transpose(draws[rounds // 20 :: 4])
     return xr.Dataset({name: (("chain", "draw"), row[None]) for name, row in zip(COMPARED, kept, strict=True)})
